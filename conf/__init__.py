@@ -1,0 +1,1 @@
+"""Hydra configuration of the `spqr` command; installed as `spqr.conf`."""

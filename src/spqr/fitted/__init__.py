@@ -1,0 +1,1 @@
+"""An encoding plus a stack of weights: prediction, summaries and the model file."""

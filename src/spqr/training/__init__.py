@@ -1,0 +1,1 @@
+"""MLE and MAP on Lightning."""
