@@ -1,0 +1,1 @@
+"""Files in, typed columns out: the one input path of every verb."""

@@ -1,0 +1,62 @@
+"""Files that store typed columns: Parquet and R's .rds."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from spqr.errors import InputError
+from spqr.tables.format import TableFormat
+from spqr.tables.grid import Column, Grid
+
+
+def read_parquet(data: bytes, format: TableFormat) -> Grid:
+    import pyarrow.parquet
+
+    table = pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read()
+    return Grid(list(map(_to_column, table.column_names, table.columns)), has_layout=False)
+
+
+def read_rds(data: bytes, format: TableFormat) -> Grid:
+    import rdata
+
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_date, "POSIXct": _r_time}
+    with warnings.catch_warnings():
+        # It warns of each class it passes over, such as a tibble's on the way to data.frame.
+        warnings.filterwarnings("ignore", module="rdata")
+        parsed = rdata.parser.parse_file(io.BytesIO(data), extension=".rds")
+        frame = rdata.conversion.convert(
+            parsed, classes, default_encoding=format.encoding or "utf-8"
+        )
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError("The .rds file holds no data frame. In R, save as.data.frame(x).")
+    columns = [_to_column(str(name), _to_arrow(values)) for name, values in frame.items()]
+    return Grid(columns, has_layout=False)
+
+
+def _r_date(days: Any, attributes: Any) -> pd.DatetimeIndex:
+    return _r_time(days * 86_400.0, attributes)
+
+
+def _r_time(seconds: Any, attributes: Any) -> pd.DatetimeIndex:
+    return pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s").round("us")
+
+
+def _to_arrow(values: pd.Series) -> pa.ChunkedArray:
+    try:
+        return pa.chunked_array([pa.array(values, from_pandas=True)])
+    except pa.ArrowException:
+        # A list column is refused only if it is used.
+        return pa.chunked_array([pa.array([[]] * len(values), pa.list_(pa.null()))])
+
+
+def _to_column(name: str, cells: pa.ChunkedArray) -> Column:
+    is_factor = pa.types.is_dictionary(cells.type)
+    if is_factor:
+        cells = cells.cast(cells.type.value_type)
+    if pa.types.is_null(cells.type) or pa.types.is_string_view(cells.type):
+        cells = cells.cast(pa.string())
+    return Column(name, cells, row_number=lambda index: index + 1, declared_text=is_factor)

@@ -1,0 +1,98 @@
+"""Dates and times. One with a time zone is converted to UTC."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spqr.errors import InputError
+from spqr.tables.format import TableFormat, option
+from spqr.tables.grid import Column, matches
+from spqr.tables.missing import text_of_values
+
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_YEAR = r"(?:\d{4}|\d\d)"
+_ISO_DAY = r"\d{4}-\d\d-\d\d"
+_DAY = "|".join(
+    [
+        r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+        rf"\d\d?[-/]\d\d?[-/]{_YEAR}",
+        r"\d\d?\.\d\d?\.\d{4}|\d\d\.\d\d\.\d\d",
+        rf"\d\d?[- ]?{_MONTH}[- ]?{_YEAR}",
+        rf"{_MONTH} \d\d?,? \d{{4}}",
+    ]
+)
+_TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:am|pm|z|utc|[-+]\d\d:?(?:\d\d)?)?"
+_DATE = rf"(?P<day>{_DAY})(?:(?:T|,? +)(?P<time>{_TIME}))?"
+_DAY_FORMATS = [
+    *(f"%Y{mark}%m{mark}%d" for mark in "-/."),
+    *(f"%d{mark}%m{mark}{year}" for mark in "-/." for year in ("%Y", "%y")),
+    *(f"%m{mark}%d{mark}{year}" for mark in "-/" for year in ("%Y", "%y")),
+    *(f"%d{mark}%b{mark}{year}" for mark in ("-", " ", "") for year in ("%Y", "%y")),
+    *("%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y"),
+]
+
+
+def stores_dates(column: Column) -> bool:
+    return pa.types.is_timestamp(column.cells.type) or pa.types.is_date(column.cells.type)
+
+
+def looks_like_date(text: pa.Array, date_format: str | None) -> np.ndarray:
+    """Whether each cell has the shape of a date, in whatever order of day and month."""
+    found = matches(text, _DATE)
+    return found | _convert(text.to_pandas(), date_format).notna() if date_format else found
+
+
+def parse_dates(column: Column, format: TableFormat, cure: str = "") -> np.ndarray:
+    """The column as datetime64, with NaT where missing. `cure` ends the message for a word."""
+    text = text_of_values(column, format.na_values)
+    distinct = pc.unique(text)
+    index = np.asarray(pc.index_in(text, distinct))
+    cells = distinct.to_pandas()
+    # ISO 8601 needs no format, and a format is meant for the columns that do.
+    if stores_dates(column) or matches(distinct.drop_null(), f"{_ISO_DAY}([T ].*)?").all():
+        dates = _convert(cells, "ISO8601")
+        if format.date_format and not stores_dates(column):
+            dates = _convert(cells, format.date_format).fillna(dates)
+    elif format.date_format:
+        dates = _convert(cells, format.date_format)
+    else:
+        dates = _detect(column, cells, index)
+    stray = (cells.notna() & dates.isna()).to_numpy()
+    if stray.any():
+        column.refuse(
+            stray[index],
+            "is not a date in this column's format, from 1678 to 2261. "
+            f"Correct it, or set {option('date_format')} or {option('na_values')}.{cure}",
+        )
+    return dates.to_numpy()[index]
+
+
+def _detect(column: Column, cells: pd.Series, index: np.ndarray) -> pd.Series:
+    """The dates in the format that fits most cells. `index` maps rows to the distinct `cells`."""
+    parts = cells.str.extract(f"(?i)^{_DATE}$")
+    days = parts["day"].drop_duplicates()
+    fits = {form: _convert(days, form).count() for form in _DAY_FORMATS}
+    best, *rivals = (form for form in fits if fits[form] == max(fits.values()))
+    dates = _convert(parts["day"], best)
+    times = _convert("1970-01-01 " + parts["time"].fillna("00:00"), "mixed") - pd.Timestamp(0)
+    for rival in rivals:
+        other = _convert(parts["day"], rival)
+        differs = (dates.notna() & other.notna() & (dates != other)).to_numpy()
+        if differs.any():
+            clock = ", with the time if there is one" if parts["time"].notna().any() else ""
+            column.refuse(
+                differs[index],
+                "may have the day or the month first. "
+                f"Set {option('date_format', best, rival)}{clock}.",
+            )
+    return dates + times
+
+
+def _convert(cells: pd.Series, form: str) -> pd.Series:
+    """Dates in one format, with NaT for cells that do not fit it."""
+    try:
+        dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    except ValueError as error:
+        raise InputError(f"Cannot use {option('date_format', form)}: {error}.") from None
+    return dates.where(dates.between(pd.Timestamp.min, pd.Timestamp.max)).dt.as_unit("ns")

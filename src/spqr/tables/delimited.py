@@ -1,0 +1,117 @@
+"""CSV and its kin. Arrow splits a regular file; Python's reader mends or refuses the rest."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.csv
+
+from spqr.errors import InputError
+from spqr.tables.decoding import NOT_A_TABLE, to_utf8
+from spqr.tables.format import TableFormat, option
+from spqr.tables.grid import Column, Grid
+from spqr.tables.header import HEAD_ROWS, Row, find_header
+from spqr.tables.separator import NO_SEPARATOR, find_separator, first_rows, split_rows, usual_width
+
+_BLOCK_BYTES = 1 << 24
+_BLOCK_ROWS = 10_000
+_OTHER_TEXT = re.compile(rb'\s*(<\?xml|<!doctype|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
+
+
+def read_delimited(data: bytes, format: TableFormat) -> Grid:
+    data = to_utf8(data, format.encoding)
+    if _OTHER_TEXT.match(data):
+        raise InputError(f"{NOT_A_TABLE} It looks like HTML, XML, JSON or PDF.")
+    sep = format.sep or find_separator(data)
+    head = first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
+    header = find_header(head, format.header_row)
+    names = _names(header, [row for row in head if row.number > header.number])
+    body = _Body(data, sep, header.number, len(names))
+    cells = body.split()
+    columns = [Column(*column, body.row_number) for column in zip(names, cells, strict=True)]
+    _refuse_open_quote(data, columns[-1])
+    return Grid(columns, sep=None if sep == NO_SEPARATOR else sep)
+
+
+def _names(header: Row, body: list[Row]) -> list[str]:
+    """The header's fields, with a blank for row numbers that R's write.table leaves unnamed."""
+    names, width = header.fields, usual_width(body)
+    if width == len(names) + 1 and any(width - 1 in row.filled for row in body):
+        labels = [row.fields[0] for row in body]
+        if labels == [str(count + 1) for count in range(len(body))] and len(names) > 1:
+            return ["", *names]
+    return names[: max(width, max(header.filled) + 1)]
+
+
+@dataclass(frozen=True)
+class _Body:
+    """The rows under the header."""
+
+    data: bytes
+    sep: str
+    header_row: int
+    width: int
+
+    def split(self) -> list[pa.ChunkedArray]:
+        """The cells of each column, as text."""
+        # Arrow neither merges spaces nor sees a quote that follows one.
+        if self.width > 1 and self.sep != " " and f'{self.sep} "'.encode() not in self.data:
+            with suppress(pa.ArrowInvalid):
+                return self._split_regular()
+        return self._split_irregular()
+
+    def row_number(self, index: int) -> int:
+        return next(islice(self._rows(), index, None)).number
+
+    def _rows(self) -> Iterator[Row]:
+        """In a file of one column an empty line is a missing value. Elsewhere it is no row."""
+        for row in split_rows(self.data, self.sep):
+            is_row = self.width in (1, len(row.fields)) or row.filled
+            if row.number > self.header_row and is_row:
+                yield row
+
+    def _split_regular(self) -> list[pa.ChunkedArray]:
+        first = next(self._rows(), None)
+        if first is None:
+            return self._split_irregular()
+        names = [str(position) for position in range(self.width)]
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(self.data),
+            pyarrow.csv.ReadOptions(
+                column_names=names, skip_rows=first.number - 1, block_size=_BLOCK_BYTES
+            ),
+            pyarrow.csv.ParseOptions(delimiter=self.sep, newlines_in_values=b'"' in self.data),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        ).columns
+
+    def _split_irregular(self) -> list[pa.ChunkedArray]:
+        rows = map(self._fit_to_header, self._rows())
+        chunks: list[list[pa.Array]] = [[] for _ in range(self.width)]
+        while block := list(islice(rows, _BLOCK_ROWS)):
+            for column, cells in zip(chunks, zip(*block, strict=True), strict=True):
+                column.append(pa.array(cells, pa.string()))
+        return [pa.chunked_array(column, pa.string()) for column in chunks]
+
+    def _fit_to_header(self, row: Row) -> list[str]:
+        fields = row.fields or [""]
+        if len(fields) < self.width or "".join(fields[self.width :]).strip():
+            raise InputError(
+                f"Row {row.number} has {len(fields)} fields, but the header in row "
+                f"{self.header_row} has {self.width}: {self.sep.join(fields)[:80]!r}. Look for a "
+                "file cut short, a note under the table, or a stray quote or separator; or set "
+                f"{option('sep')} or {option('header_row')}."
+            )
+        return fields[: self.width]
+
+
+def _refuse_open_quote(data: bytes, last: Column) -> None:
+    """Both readers take a quote that never closes, and the rest of the file, for one cell."""
+    if not len(last.cells):
+        return
+    cell = last.cells[-1].as_py().replace('"', '""')
+    if cell.strip('"') and data.endswith(f'"{cell}'.encode()):
+        row = last.row_number(len(last.cells) - 1)
+        raise InputError(f"Row {row} opens a quote that never closes. Is the file cut short?")

@@ -1,0 +1,94 @@
+"""Excel workbooks, .xlsx and .xls."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from itertools import islice, zip_longest
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from spqr.data.names import fold_name, list_names
+from spqr.errors import InputError
+from spqr.tables.format import TableFormat, option
+from spqr.tables.grid import Column, Grid
+from spqr.tables.header import HEAD_ROWS, Row, find_header
+
+Sheet = list[Sequence[Any]]
+
+
+def read_xlsx(data: bytes, format: TableFormat) -> Grid:
+    import openpyxl
+
+    with warnings.catch_warnings():
+        # Its warnings are about styles and extensions, which do not touch the values.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # Some programs record too small a size.
+        sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
+    return _to_grid(_choose(sheets, format.sheet), format)
+
+
+def read_xls(data: bytes, format: TableFormat) -> Grid:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        match cell.ctype:
+            case xlrd.XL_CELL_DATE:
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            case xlrd.XL_CELL_BOOLEAN:
+                return bool(cell.value)
+            case xlrd.XL_CELL_ERROR:
+                return xlrd.error_text_from_code[cell.value]
+        return cell.value
+
+    sheets: dict[str, Sheet] = {
+        sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()
+    }
+    return _to_grid(_choose(sheets, format.sheet), format)
+
+
+def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
+    if wanted is None:
+        used = [name for name, rows in sheets.items() if any(any(map(_text, r)) for r in rows)]
+        if len(used) > 1:
+            raise InputError(
+                f"The workbook has several sheets with data: {list_names(used)}. "
+                f"Choose one, as in {option('sheet', used[0])}."
+            )
+        return sheets[used[0]] if used else []
+    by_position = {str(position): rows for position, rows in enumerate(sheets.values(), 1)}
+    known = by_position | {fold_name(name): rows for name, rows in sheets.items()}
+    if fold_name(wanted) not in known:
+        raise InputError(
+            f"There is no sheet {wanted!r}. "
+            f"Set {option('sheet')} to one of {list_names(list(sheets))}."
+        )
+    return known[fold_name(wanted)]
+
+
+def _to_grid(sheet: Sheet, format: TableFormat) -> Grid:
+    rows = (Row(number, list(map(_text, cells))) for number, cells in enumerate(sheet, 1))
+    head = islice((row for row in rows if row.filled), HEAD_ROWS + (format.header_row or 0))
+    top = find_header(list(head), format.header_row).number
+    return Grid([_to_column(cells, top) for cells in zip_longest(*sheet[top - 1 :])])
+
+
+def _to_column(cells: Sequence[Any], header_row: int) -> Column:
+    name, *values = cells
+    return Column(
+        _text(name),
+        pa.array(map(_text, values), pa.string()),
+        row_number=lambda index: header_row + 1 + index,
+        stored=np.array([v if type(v) in (int, float) else np.nan for v in values], dtype=float),
+    )
+
+
+def _text(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    return str(value).removesuffix(".0").removesuffix(" 00:00:00")

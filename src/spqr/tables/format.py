@@ -1,0 +1,72 @@
+"""The options that settle what a file leaves open."""
+
+from typing import Any, Literal, Self
+
+from pydantic import ConfigDict, field_validator, model_validator
+
+from spqr.options import Count, Options
+
+
+class TableFormat(Options):
+    """How a table is written. Whatever is None is detected.
+
+    Attributes:
+        sep: The character between fields.
+        decimal: The decimal mark.
+        thousands: The mark between groups of digits.
+        encoding: The text encoding, such as "cp1250".
+        header_row: The row with the column names, counted from 1.
+        sheet: A workbook's sheet, by name or by position counted from 1.
+        na_values: Spellings of a missing value. They add to the usual ones in columns of numbers
+            and dates, and replace them in columns of text.
+        date_format: A `strptime` format, such as "%d/%m/%Y".
+    """
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    sep: str | None = None
+    decimal: Literal[".", ","] | None = None
+    thousands: Literal[",", ".", " ", "'"] | None = None
+    encoding: str | None = None
+    header_row: Count | None = None
+    sheet: str | None = None
+    na_values: tuple[str, ...] | None = None
+    date_format: str | None = None
+
+    @field_validator("sep")
+    @classmethod
+    def _one_character(cls, sep: str | None) -> str | None:
+        if sep in ("tab", r"\t"):
+            return "\t"
+        if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
+            raise ValueError(f"sep should be one character, such as ';', or 'tab', not {sep!r}.")
+        return sep
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"There is no encoding {encoding!r}. Try one like 'cp1252'.") from None
+        return encoding
+
+    @field_validator("na_values", mode="before")
+    @classmethod
+    def _one_or_many(cls, values: Any) -> Any:
+        return [values] if isinstance(values, str | int | float) else values
+
+    @model_validator(mode="after")
+    def _marks_differ(self) -> Self:
+        if self.decimal and self.decimal == self.thousands:
+            raise ValueError(f"decimal and thousands cannot both be {self.decimal!r}.")
+        return self
+
+
+DETECT = TableFormat()
+
+
+def option(name: str, *choices: object) -> str:
+    """An option as a message names it, for Python and for the command line."""
+    settings = " or ".join(f"{name}={choice!r}" for choice in choices) or name
+    return f"{settings} (data.{name} on the command line)"

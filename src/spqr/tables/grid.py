@@ -1,0 +1,117 @@
+"""A file's cells under their column names, before any is interpreted."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NoReturn, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spqr.data.names import find_columns
+from spqr.errors import InputError
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column's cells.
+
+    Attributes:
+        name: Its header.
+        cells: Text, or the numbers, booleans or dates of a file that stores types.
+        row_number: Maps an index into `cells` to the row that a person sees in the file.
+        stored: Where a spreadsheet mixes text and numbers, the numbers, with NaN at the text.
+        declared_text: The file marks the column as categories, whatever they look like.
+    """
+
+    name: str
+    cells: pa.Array
+    row_number: Callable[[int], int]
+    stored: np.ndarray | None = None
+    declared_text: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        return pa.types.is_string(self.cells.type) or pa.types.is_large_string(self.cells.type)
+
+    def text(self) -> pa.Array:
+        """The cells as text without the spaces around it. An empty cell is ""."""
+        cells = self.cells
+        if pa.types.is_boolean(cells.type):
+            cells = pc.if_else(cells, "True", "False")
+        elif pa.types.is_floating(cells.type):
+            cells = pc.if_else(pc.is_nan(cells), None, cells)
+        try:
+            return pc.utf8_trim_whitespace(cells.cast(pa.string())).fill_null("")
+        except pa.ArrowException:
+            raise InputError(
+                f"Column {self.name!r} holds {cells.type}, not numbers, dates or text. "
+                "Name the columns to use, without this one."
+            ) from None
+
+    def is_blank(self) -> np.ndarray:
+        blank = pc.equal(self.text(), "") if self.is_text else self.cells.is_null()
+        return np.asarray(blank)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(
+            self,
+            cells=self.cells.take(rows),
+            row_number=lambda index: self.row_number(int(rows[index])),
+            stored=None if self.stored is None else self.stored[rows],
+        )
+
+    def refuse(self, faulty: np.ndarray | pa.Array, problem: str) -> NoReturn:
+        """Raise an error that gives the row and the value of the first faulty cell."""
+        index = int(np.argmax(np.asarray(faulty)))
+        value = self.text()[index].as_py()
+        shown = value if len(value) <= 60 else value[:60] + "…"
+        raise InputError(f"Row {self.row_number(index)}, column {self.name!r}: {shown!r} {problem}")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Columns of equal length.
+
+    Attributes:
+        sep: The field separator, if the file has one. It hints at the decimal mark.
+        has_layout: The file is laid out for the eye, so an empty row may be mere spacing.
+    """
+
+    columns: list[Column]
+    sep: str | None = None
+    has_layout: bool = True
+
+    def __len__(self) -> int:
+        return len(self.columns[0].cells) if self.columns else 0
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def positions(self, names: Iterable[str]) -> list[int]:
+        return find_columns(names, self.names)
+
+    def column(self, name: str) -> Column:
+        return self.columns[self.positions([name])[0]]
+
+    def where(self, wanted: np.ndarray) -> Self:
+        """The rows at which `wanted` is true."""
+        if wanted.all():
+            return self
+        rows = np.flatnonzero(wanted)
+        return replace(self, columns=[column.take(rows) for column in self.columns])
+
+    def blank_rows(self) -> np.ndarray:
+        blank = np.full(len(self), self.has_layout)
+        for column in self.columns:
+            if blank.any():
+                blank &= column.is_blank()
+        return blank
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    """Whether each cell is wholly `pattern`, in any letter case. A missing cell is not."""
+    found = pc.match_substring_regex(text, f"^(?:{pattern})$", ignore_case=True)
+    return np.asarray(found.fill_null(False))

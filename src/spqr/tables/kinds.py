@@ -1,0 +1,72 @@
+"""Telling whether a column holds numbers, dates or categories, and reading it as that."""
+
+from collections.abc import Collection
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
+from spqr.tables.format import TableFormat, option
+from spqr.tables.grid import Column, Grid
+from spqr.tables.missing import text_of_levels, text_of_values
+from spqr.tables.numbers import NumberParser, looks_numeric
+
+Kind = Literal["number", "category", "date"]
+Values = np.ndarray | pd.Categorical
+
+_SAMPLE = 2000
+
+
+class ColumnReader:
+    """Gives the columns of one file their types."""
+
+    def __init__(self, grid: Grid, format: TableFormat) -> None:
+        self._format = format
+        self._numbers = NumberParser(grid, format)
+
+    def detect(self, column: Column) -> Kind:
+        """The kind of most cells, so that a stray word is an error and not a new kind."""
+        if stores_dates(column):
+            return "date"
+        if column.declared_text:
+            return "category"
+        text = text_of_values(column, self._format.na_values).drop_null()
+        if not len(text):
+            return "number"
+        spread = np.linspace(0, len(text) - 1, min(len(text), _SAMPLE), dtype=int)
+        distinct, counts = pc.value_counts(text.take(spread)).flatten()
+        if _is_most(looks_like_date(distinct, self._format.date_format), counts):
+            return "date"
+        return "number" if _is_most(looks_numeric(distinct), counts) else "category"
+
+    def is_empty(self, column: Column) -> bool:
+        if not column.is_text:
+            return column.cells.is_null(nan_is_null=True).to_numpy().all()
+        return text_of_values(column, self._format.na_values).null_count == len(column.cells)
+
+    def read(self, column: Column, kind: Kind | None = None) -> Values:
+        """The column as `kind`, or as the kind detected."""
+        cure = (
+            "" if kind else f" If the column holds categories, list it in {option('categorical')}."
+        )
+        match kind or self.detect(column):
+            case "number":
+                return self._numbers.parse(column, cure)
+            case "date":
+                return parse_dates(column, self._format, cure)
+        return self.categories(column)
+
+    def categories(self, column: Column, known: Collection[str] | None = None) -> pd.Categorical:
+        """The column's text as categories in sorted order. `known` are those of training."""
+        text = text_of_levels(column, self._format.na_values, known)
+        levels = pc.unique(text).drop_null().sort()
+        codes = pc.index_in(text, levels).fill_null(-1)
+        return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels.to_pandas()))
+
+
+def _is_most(fits: np.ndarray, counts: pa.Array) -> bool:
+    """Whether half of the cells fit, or most of the distinct values."""
+    return bool(np.average(fits, weights=np.asarray(counts)) >= 0.5 or np.mean(fits) > 0.5)

@@ -1,0 +1,161 @@
+"""Numbers as people write them, parsed to the nearest float64."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spqr.tables.format import TableFormat, option
+from spqr.tables.grid import Column, Grid, matches
+from spqr.tables.missing import text_of_values
+
+_OTHER = {".": ",", ",": "."}
+_SPACES = " \u00a0\u202f\u2009"
+_GROUPINGS = {" ": _SPACES, "'": "'’", ",": ",", ".": "."}
+_UNITS = "[%$€£¥₹]"
+_TRUE, _FALSE = "true|wahr|vrai", "false|falsch|faux"
+# 1,234 and 1.234 are numbers under either decimal mark.
+_TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_SAMPLE = 1000
+
+
+def looks_numeric(text: pa.Array) -> np.ndarray:
+    """Whether each cell is a number in some convention, or a boolean."""
+    return matches(_plain(text), f"{_pattern('.')}|{_pattern(',')}|{_TRUE}|{_FALSE}")
+
+
+@dataclass(frozen=True)
+class NumberParser:
+    """Parses one file's columns, of which one may settle the decimal mark for another."""
+
+    grid: Grid
+    format: TableFormat
+
+    def parse(self, column: Column, cure: str = "") -> np.ndarray:
+        """The column as float64, with NaN where missing. `cure` ends the message for a word."""
+        kind = column.cells.type
+        if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+            values = _to_floats(column.cells)
+        else:
+            values = self._parse_text(column, cure)
+        if column.stored is not None:
+            values = np.where(np.isnan(column.stored), values, column.stored)
+        codes = pa.array(self.format.na_values or (), pa.string())
+        is_code = np.isin(values, _to_floats(codes.filter(matches(codes, r"-?\d+\.?\d*"))))
+        return np.where(is_code, np.nan, values)
+
+    def _parse_text(self, column: Column, cure: str) -> np.ndarray:
+        text = self._text(column)
+        # A float that Arrow parses is right unless its point may part thousands.
+        if _marks_shown(text[:_SAMPLE]) == {"."} or not _contains(text, "."):
+            with suppress(pa.ArrowInvalid):
+                if self._given_mark != ",":
+                    return _to_floats(text)
+        present = np.asarray(text.is_valid())
+        is_boolean = matches(text, f"{_TRUE}|{_FALSE}")
+        if is_boolean.sum() == present.sum():
+            return np.where(present, matches(text, _TRUE), np.nan)
+
+        plain = _plain(text)
+        decimal = self._given_mark or self._detect_mark(column, plain)
+        stray = present & ~matches(plain, _pattern(decimal, self.format.thousands))
+        if stray.any():
+            _refuse_stray(column, stray, decimal, cure)
+        plain = pc.replace_substring_regex(plain, f"[{_OTHER[decimal]}{_SPACES}'’]", "")
+        plain = pc.replace_substring(plain, decimal, ".")
+        if _common_unit(column, text) == "%":
+            return _to_floats(plain) / 100
+        return _to_floats(plain)
+
+    def _text(self, column: Column) -> pa.Array:
+        text = text_of_values(column, self.format.na_values)
+        return text if column.stored is None else pc.if_else(np.isnan(column.stored), text, None)
+
+    @property
+    def _given_mark(self) -> str | None:
+        if self.format.decimal:
+            return self.format.decimal
+        return _OTHER.get(self.format.thousands or "")
+
+    def _detect_mark(self, column: Column, plain: pa.Array) -> str:
+        point, comma = (matches(plain, _pattern(mark)).sum() for mark in ".,")
+        two_ways = matches(plain, _TWO_WAYS)
+        if point != comma:
+            return "." if point > comma else ","
+        if not two_ways.any():
+            return "."
+        if len(self._marks_in_file) == 1:
+            return next(iter(self._marks_in_file))
+        if self.grid.sep in (",", " ", None) and not _contains(plain, ","):
+            return "."
+        column.refuse(
+            two_ways,
+            "has either a decimal mark or a thousands separator, and the file does not settle "
+            f"which. Set {option('decimal', '.', ',')}.",
+        )
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        texts = (self._text(column) for column in self.grid.columns if column.is_text)
+        return set().union(*(_marks_shown(_plain(pc.unique(text))) for text in texts))
+
+
+def _pattern(decimal: str, thousands: str | None = None) -> str:
+    marks = _GROUPINGS[thousands] if thousands else f"{_OTHER[decimal]}{_SPACES}'’"
+    # The groups of two are India's 12,34,567.
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{marks}]\d{{3}})+|[1-9]\d?([{marks}]\d\d)+[{marks}]\d{{3}})"
+    point = re.escape(decimal)
+    return rf"[-+]?(({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?|inf|infinity)"
+
+
+def _plain(text: pa.Array) -> pa.Array:
+    """Without a currency or percent sign, and with "-" for a true minus or accountants' ( )."""
+    if not pc.any(pc.match_substring_regex(text, f"{_UNITS}|[−(]")).as_py():
+        return text
+    text = pc.replace_substring_regex(text, f"[{_SPACES}]?{_UNITS}[{_SPACES}]?", "")
+    return pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), r"^\((.+)\)$", r"-\1")
+
+
+def _marks_shown(text: pa.Array) -> set[str]:
+    """The decimal mark under which every cell is a number, if just one will do."""
+    marks = {mark for mark in ".," if matches(text.drop_null(), _pattern(mark)).all()}
+    return marks if len(marks) == 1 else set()
+
+
+def _common_unit(column: Column, text: pa.Array) -> str:
+    """The currency or percent sign of a column, if any. It must be that of every cell."""
+    signs = pc.struct_field(pc.extract_regex(text, f"(?P<unit>{_UNITS})"), "unit").drop_null()
+    if not len(signs):
+        return ""
+    unit = signs[0].as_py()
+    differs = pc.invert(pc.match_substring(text, unit)).fill_null(False)
+    if pc.any(differs).as_py():
+        column.refuse(differs, f"lacks the {unit} of other rows. Give the column one unit.")
+    return unit
+
+
+def _refuse_stray(column: Column, stray: np.ndarray, decimal: str, cure: str) -> None:
+    if re.fullmatch(r"[-+\d\s.,'’]*\d", column.text()[int(stray.argmax())].as_py()):
+        column.refuse(
+            stray,
+            f"is not a number with the decimal mark {decimal!r}. "
+            f"Correct it, or set {option('decimal')} or {option('thousands')}.{cure}",
+        )
+    others = f" ({stray.sum():,} cells are not)" if stray.sum() > 1 else ""
+    column.refuse(
+        stray,
+        f"is not a number{others}. "
+        f"Correct it, or if it marks a missing value add it to {option('na_values')}.{cure}",
+    )
+
+
+def _contains(text: pa.Array, mark: str) -> bool:
+    return bool(pc.any(pc.match_substring(text, mark)).as_py())
+
+
+def _to_floats(cells: pa.Array) -> np.ndarray:
+    return np.asarray(cells.cast(pa.float64(), safe=False))
