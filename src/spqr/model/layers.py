@@ -1,0 +1,103 @@
+"""Layers that run S independent members at once, on activations shaped (S, units, rows)."""
+
+import math
+
+import torch
+from torch import Tensor, distributed, nn
+
+
+def uniform(bound: float, *shape: int, generator: torch.Generator | None) -> nn.Parameter:
+    """A parameter drawn from U(−bound, bound)."""
+    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound, generator=generator))
+
+
+class StackedLinear(nn.Module):
+    """z = W x + b, with W (S, outputs, inputs) and b (S, outputs, 1)."""
+
+    def __init__(
+        self, members: int, inputs: int, outputs: int, generator: torch.Generator | None
+    ) -> None:
+        super().__init__()
+        self.weight = uniform(inputs**-0.5, members, outputs, inputs, generator=generator)
+        self.bias = uniform(inputs**-0.5, members, outputs, 1, generator=generator)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias, self.weight, x)
+
+
+class CosineEmbedding(nn.Module):
+    """Beside each of the first p features x, T learned terms a cos(2π f x + φ).
+
+    They let a small network follow a rough function (Gorishniy et al., 2022).
+    Shapes: (S, inputs, n) → (S, inputs + pT, n).
+    """
+
+    def __init__(
+        self, members: int, features: int, terms: int, generator: torch.Generator | None
+    ) -> None:
+        super().__init__()
+        shape = (members, features, terms, 1)
+        self.frequency = nn.Parameter(torch.randn(shape, generator=generator))
+        self.phase = uniform(math.pi, *shape, generator=generator)
+        self.amplitude = nn.Parameter(torch.full(shape, 0.1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        features = x[:, : self.frequency.shape[1], None]
+        angle = torch.addcmul(self.phase, 2 * math.pi * self.frequency, features)
+        return torch.cat([x, (self.amplitude * angle.cos()).flatten(1, 2)], dim=1)
+
+
+class StackedBatchNorm(nn.Module):
+    """Batch normalisation whose statistics skip padding and span all distributed ranks."""
+
+    running_mean: Tensor
+    running_var: Tensor
+    momentum = 0.1
+    epsilon = 1e-5
+
+    def __init__(self, members: int, units: int) -> None:
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(members, units, 1))
+        self.shift = nn.Parameter(torch.zeros(members, units, 1))
+        self.register_buffer("running_mean", torch.zeros(members, units, 1))
+        self.register_buffer("running_var", torch.ones(members, units, 1))
+
+    def forward(self, x: Tensor, real_rows: Tensor | None = None) -> Tensor:
+        if self.training:
+            mean, var = self._observe(x, real_rows)
+        else:
+            mean, var = self.running_mean, self.running_var
+        return self.shift + self.gain * (x - mean) * (var + self.epsilon).rsqrt()
+
+    def _observe(self, x: Tensor, real_rows: Tensor | None) -> tuple[Tensor, Tensor]:
+        mask = torch.ones_like(x[:, :1]) if real_rows is None else real_rows.to(x.dtype)
+        count = _sum_over_rows(mask)
+        mean = _sum_over_rows(x * mask) / count.clamp_min(1)
+        var = _sum_over_rows((x - mean).square() * mask) / count.clamp_min(1)
+        with torch.no_grad():
+            rate = self.momentum * (count > 1).to(x.dtype)
+            self.running_mean.lerp_(mean, rate)
+            self.running_var.lerp_(var * count / (count - 1).clamp_min(1), rate)
+        return mean, var
+
+
+def _sum_over_rows(values: Tensor) -> Tensor:
+    total = values.sum(-1, keepdim=True)
+    if distributed.is_available() and distributed.is_initialized():
+        from torch.distributed.nn.functional import all_reduce
+
+        return all_reduce(total)
+    return total
+
+
+def keyed_dropout(x: Tensor, rate: float, keys: Tensor, layer: int) -> Tensor:
+    """Dropout whose mask is a hash (SplitMix64) of each row's key, (S, 1, n), and the unit.
+
+    A shared generator would make a row's mask depend on the other members and on the number
+    of ranks.
+    """
+    units = torch.arange(x.shape[1], device=x.device)[:, None] + (layer << 32)
+    bits = keys + units * -0x61C8864680B583EB
+    for shift, factor in (30, -0x40A7B892E31B1A47), (27, -0x6B2FB644ECCEEE15):
+        bits = (bits ^ ((bits >> shift) & ((1 << 64 - shift) - 1))) * factor
+    return x * ((bits >> 40) & 0xFFFFFF >= rate * 2**24) / (1 - rate)

@@ -1,0 +1,65 @@
+"""The non-centred form of a prior, which MAP optimises."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from spqr.errors import InputError
+from spqr.model.layers import StackedLinear
+from spqr.model.priors import Prior
+
+
+class NonCentred(nn.Module):
+    """Runs a network with W = σλZ, where Z is what its linear layers hold.
+
+    The layers may be a `SplineNetwork`'s, or the `nn.Linear`s of any other module.
+    """
+
+    shape: Tensor
+    rate: Tensor
+
+    def __init__(self, network: nn.Module, prior: Prior, members: int) -> None:
+        super().__init__()
+        self.network = network
+        self._layers = {
+            f"{name}." if name else "": layer
+            for name, layer in network.named_modules()
+            if isinstance(layer, StackedLinear | nn.Linear)
+        }
+        if not self._layers:
+            raise InputError("A prior needs a network with linear layers. Use prior=None.")
+        weights = [layer.weight for layer in self._layers.values()]
+        self._variances = prior._variances([weight.shape[-1] for weight in weights])
+        self.register_buffer("shape", self._variances.shape.to(weights[0]), persistent=False)
+        self.register_buffer("rate", self._variances.rate.to(weights[0]), persistent=False)
+        self.log_variance = nn.Parameter(weights[0].new_zeros(members, len(self.shape)))
+
+    def forward(self, *inputs: Tensor) -> Any:
+        return functional_call(self.network, self.weights(), inputs, tie_weights=False)
+
+    def scales(self) -> list[Tensor]:
+        """σλ per layer, (S, inputs + 1), the bias first."""
+        return [log_scale.exp() for log_scale in self._variances.log_scales(self.log_variance)]
+
+    def weights(self) -> dict[str, Tensor]:
+        """The centred weights W, under their names in the network's state dict."""
+        weights = {}
+        for (prefix, layer), scale in zip(self._layers.items(), self.scales(), strict=True):
+            scale = scale.unsqueeze(1) if isinstance(layer, StackedLinear) else scale[0]
+            weights[prefix + "weight"] = layer.weight * scale[..., 1:]
+            if layer.bias is not None:
+                weights[prefix + "bias"] = layer.bias * scale[..., :1]
+        return weights
+
+    def penalty(self) -> Tensor:
+        """−log p(Z, v) = ½ ΣZ² + Σ ((shape + 1) log v + rate / v) + constant, (S,).
+
+        This is the density of the variances v themselves: no Jacobian for optimising log v.
+        """
+        members = len(self.log_variance)
+        layers = self._layers.values()
+        z = torch.cat([z.view(members, -1) for layer in layers for z in layer.parameters()], dim=1)
+        hyperprior = (self.shape + 1) * self.log_variance + self.rate * (-self.log_variance).exp()
+        return z.square().sum(1) / 2 + hyperprior.sum(1)

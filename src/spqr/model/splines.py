@@ -1,0 +1,86 @@
+"""Quadratic M-splines on [0, 1] and their integrals, the I-splines (Ramsay, 1988).
+
+K basis functions divide [0, 1] into K − 2 equal pieces. On piece j only functions j, j + 1 and
+j + 2 are non-zero. The basis axis comes first here, so that sums over it vectorise along rows.
+"""
+
+import torch
+from torch import Tensor
+
+# From the starting point below, this many steps reach double precision for any piece.
+_NEWTON_STEPS = 7
+
+
+def knot_vector(n_knots: int, like: Tensor) -> Tensor:
+    """The K + 3 knots t = (0, 0, 0, h, 2h, …, 1, 1, 1), where h = 1 / (K − 2)."""
+    steps = torch.arange(-2, n_knots + 1, dtype=like.dtype, device=like.device)
+    return (steps / (n_knots - 2)).clamp(0, 1)
+
+
+def heights(n_knots: int, like: Tensor) -> Tensor:
+    """The factors 3 / (tₖ₊₃ − tₖ) that turn B-splines into densities, (K,)."""
+    spans = [1, 2, *[3] * (n_knots - 4), 2, 1]
+    return like.new_tensor([3 * (n_knots - 2) / span for span in spans])
+
+
+def locate(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
+    """The piece that holds each y in [0, 1], and y's position in it, from 0 to 1."""
+    stretched = y * (n_knots - 2)
+    # Clamped as an integer, so that a NaN gives a NaN position instead of a wild index.
+    piece = stretched.long().clamp(0, n_knots - 3)
+    return piece, stretched - piece
+
+
+def local_basis(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
+    """The indices k and values Mₖ(y) of the three M-splines that cover y, each (3, *y.shape)."""
+    piece, position = locate(y, n_knots)
+    index = torch.stack([piece, piece + 1, piece + 2])
+    falling = (1 - position).square() / (1 + (piece > 0))
+    rising = position.square() / (1 + (piece < n_knots - 3))
+    b_splines = torch.stack([falling, 1 - falling - rising, rising])
+    return index, b_splines * heights(n_knots, y).take(index)
+
+
+def piece_masses(weights: Tensor) -> Tensor:
+    """The density Σ θₖ Mₖ on each piece, as Bernstein coefficients scaled to be masses.
+
+    On a piece with masses (a, b, c), the probability up to position u is
+    G(u) = a (1 − (1 − u)³) + b (3u² − 2u³) + c u³, and the whole piece holds a + b + c.
+
+    Shapes: θ (K, …) → (3, K − 2, …).
+    """
+    n_knots = len(weights)
+    scale = heights(n_knots, weights) / (3 * (n_knots - 2))
+    control = weights * scale.view(-1, *[1] * (weights.ndim - 1))
+    joints = torch.cat([control[:1], (control[1:-2] + control[2:-1]) / 2, control[-1:]])
+    return torch.stack([joints[:-1], control[1:-1], joints[1:]])
+
+
+def piece_cdf(masses: Tensor, position: Tensor) -> Tensor:
+    """G(u) of `piece_masses`, for masses (3, …) and positions u (…)."""
+    a, b, c = masses
+    return position * (3 * a + position * (3 * (b - a) + position * (a - 2 * b + c)))
+
+
+def piece_quantile(masses: Tensor, probability: Tensor) -> Tensor:
+    """The position u in [0, 1] where G(u) = probability, for masses (3, …).
+
+    The cubic is solved from the nearer end of the piece. On that half, each term of G is within
+    a factor two of its leading power, so the smallest of their three roots is a start from which
+    Newton's method converges, however small a mass is.
+    """
+    a, b, c = masses
+    tiny = torch.finfo(masses.dtype).tiny
+    mirrored = probability > (7 * a + 4 * b + c) / 8
+    target = torch.where(mirrored, a + b + c - probability, probability).clamp_min(tiny)
+    a, c = torch.where(mirrored, c, a), torch.where(mirrored, a, c)
+
+    linear, square, cube = 3 * a, 3 * (b - a), a - 2 * b + c
+    u = torch.minimum(target / linear, (target / (3 * b)).sqrt())
+    u = torch.minimum(u, (target / c).log().div(3).exp()).clamp_max(0.5)
+    for _ in range(_NEWTON_STEPS):
+        inner = square.addcmul(cube, u)
+        outer = linear.addcmul(inner, u)
+        slope = outer.addcmul(inner.addcmul(cube, u), u).clamp_min(tiny)
+        u = u.addcdiv(target.addcmul(outer, u, value=-1), slope).clamp(0, 0.5)
+    return torch.where(mirrored, 1 - u, u)
