@@ -1,0 +1,201 @@
+"""One feature: how its values become codes, and its codes the network's inputs.
+
+A code is the number itself, a date's seconds since 1970, or a category's index. NaN is missing.
+"""
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from spqr.data.inputs import parse_numbers, refuse_rows
+from spqr.data.scaling import Scaling, centre_and_spread, soften
+from spqr.errors import DataWarning, InputError
+from spqr.limits import check_limit
+from spqr.options import Options
+
+_DATE_TYPES = {"datetime64", "datetime", "date"}
+
+
+class NumberColumn(Options):
+    """A number or a date. A missing value becomes `fill`, the training median."""
+
+    kind: Literal["number", "date"]
+    name: str
+    centre: float
+    spread: float
+    fill: float
+    has_missing: bool
+    softened: bool
+
+    @property
+    def n_indicators(self) -> int:
+        return int(self.has_missing)
+
+    def codes(self, values: pd.Series) -> np.ndarray:
+        codes = _numbers(values, self.kind)
+        if not self.has_missing and (count := np.isnan(codes).sum()):
+            _warn(
+                f"Column {self.name!r} is missing in {count} rows, but never was in training. "
+                "Its training median is used there."
+            )
+        return codes
+
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        """The inverse of `codes`."""
+        return pd.to_datetime(codes, unit="s").to_numpy() if self.kind == "date" else codes
+
+    def scaled(self, codes: np.ndarray) -> np.ndarray:
+        if not self.spread:
+            return np.zeros_like(codes)
+        scaled = (np.where(np.isnan(codes), self.fill, codes) - self.centre) / self.spread
+        return soften(scaled) if self.softened else scaled
+
+    def indicators(self, codes: np.ndarray) -> np.ndarray:
+        return np.isnan(codes)[:, None][:, : self.n_indicators]
+
+    def indicator_names(self) -> list[str]:
+        return [f"{self.name}=missing"] * self.n_indicators
+
+
+class CategoryColumn(Options):
+    """One indicator per level, and one for missing values if training had any.
+
+    A value that training never saw gets each indicator's training mean, `shares`.
+    """
+
+    kind: Literal["category"] = "category"
+    name: str
+    levels: tuple[str, ...]
+    shares: tuple[float, ...]
+
+    @property
+    def n_indicators(self) -> int:
+        return len(self.shares)
+
+    @property
+    def has_missing(self) -> bool:
+        return len(self.shares) > len(self.levels)
+
+    def codes(self, values: pd.Series) -> np.ndarray:
+        rows, labels = _labels(values)
+        index = {level: code for code, level in enumerate(self.levels)}
+        found = [index.get(label, index.get(_respelled(label), -1)) for label in labels]
+        codes = np.array([*found, np.nan])[rows]
+        if -1 in found:
+            _warn(
+                f"Column {self.name!r} has an unseen category, such as {labels[found.index(-1)]!r},"
+                f" in {(codes == -1).sum()} rows. They get the average of the training levels."
+            )
+        if not self.has_missing and (count := (rows < 0).sum()):
+            _warn(
+                f"Column {self.name!r} is missing in {count} rows, but never was in training. "
+                "They get the average of the training levels."
+            )
+        return codes
+
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        """The inverse of `codes`, with None for what is missing or unseen."""
+        return np.array([*self.levels, None], dtype=object)[
+            np.nan_to_num(codes, nan=-1).astype(int)
+        ]
+
+    def indicators(self, codes: np.ndarray) -> np.ndarray:
+        codes = np.nan_to_num(codes, nan=len(self.levels) if self.has_missing else -1)[:, None]
+        return np.where(codes < 0, self.shares, codes == np.arange(self.n_indicators))
+
+    def indicator_names(self) -> list[str]:
+        return [f"{self.name}={level}" for level in (*self.levels, "missing")][: self.n_indicators]
+
+
+Column = NumberColumn | CategoryColumn
+
+
+def learn_column(values: pd.Series, scaling: Scaling) -> Column:
+    """Decide what a training column is, and learn its scale or its levels."""
+    kind = _kind(values)
+    if kind == "category":
+        return _learn_levels(values)
+    codes = _numbers(values, kind)
+    present = codes[~np.isnan(codes)]
+    known = present if len(present) else np.zeros(1)
+    centre, spread = centre_and_spread(known, scaling)
+    if not np.isfinite(spread):
+        raise InputError(f"Column {values.name!r} spans more than a float holds. Rescale it.")
+    return NumberColumn(
+        kind=kind,
+        name=values.name,
+        centre=centre,
+        spread=spread,
+        fill=np.median(known),
+        has_missing=len(present) < len(codes),
+        softened=scaling == "robust",
+    )
+
+
+def _kind(values: pd.Series) -> Literal["number", "date", "category"]:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return "category"
+    if values.dtype.kind in "biufcm":
+        return "number"
+    if pd.api.types.infer_dtype(values) in _DATE_TYPES:
+        return "date"
+    # Mostly numbers: a stray word is then reported, and does not make categories of them all.
+    numbers = np.count_nonzero(~np.isnan(parse_numbers(values)))
+    return "number" if 2 * numbers >= values.count() else "category"
+
+
+def _numbers(values: pd.Series, kind: str) -> np.ndarray:
+    name = f"Column {values.name!r}"
+    present = values.notna().to_numpy()
+    if not present.any():
+        return np.full(len(values), np.nan)
+    if kind == "date":
+        if values.dtype.kind in "biuf":
+            raise InputError(f"{name} held dates in training, but now holds numbers.")
+        dates = pd.to_datetime(values.astype(object), errors="coerce", format="ISO8601", utc=True)
+        refuse_rows(values, dates.isna().to_numpy() & present, name, "is not a date")
+        return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+    if values.dtype.kind in "cM":
+        raise InputError(f"{name} must hold real numbers, not {values.dtype}.")
+    numbers = parse_numbers(values.dt.total_seconds() if values.dtype.kind == "m" else values)
+    cure = "Correct it, or, if these are categories, fit with the column as dtype 'category'."
+    refuse_rows(values, np.isnan(numbers) & present, name, "is not a number", cure)
+    refuse_rows(values, np.isinf(numbers), name, "is infinite", "Make it finite, or missing.")
+    return numbers
+
+
+def _learn_levels(values: pd.Series) -> CategoryColumn:
+    rows, labels = _labels(values)
+    cure = f"Leave out column {values.name!r}, or merge its rare levels."
+    check_limit("category levels", len(labels), cure)
+    counts = pd.Series(np.bincount(rows[rows >= 0]), labels).groupby(level=0, sort=False).sum()
+    if not getattr(values.dtype, "ordered", False):
+        counts = counts.sort_index()
+    missing = [count] if (count := (rows < 0).sum()) else []
+    shares = np.array([*counts, *missing]) / len(values)
+    return CategoryColumn(name=values.name, levels=list(counts.index), shares=shares.tolist())
+
+
+def _labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """The distinct values as text, and each row's index among them; −1 where it is missing."""
+    rows, distinct = pd.factorize(values, sort=getattr(values.dtype, "ordered", None) is True)
+    return rows, [_label(value) for value in distinct]
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def _respelled(label: str) -> str:
+    """How Python writes the number or boolean that a file spells `label`, as in 1.0 or TRUE."""
+    if label.lower() in ("true", "false"):
+        return label.capitalize()
+    return label.removesuffix(".0")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)

@@ -1,0 +1,110 @@
+"""Checking what a caller passes as X, y, weights and groups."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array, column_or_1d
+
+from spqr.errors import InputError
+
+
+class Table(NamedTuple):
+    """Features under text labels. `named` says whether the caller chose the labels."""
+
+    frame: pd.DataFrame
+    named: bool
+
+
+def as_table(X: Any) -> Table:
+    """X as a pandas frame. The columns of an array are called x0, x1, …"""
+    if sparse.issparse(X):
+        raise InputError("Sparse input is not supported. Pass X.toarray().")
+    if hasattr(X, "columns") and hasattr(X, "to_pandas"):
+        X = X.to_pandas()
+    if not isinstance(X, pd.DataFrame):
+        # As objects, so that a list mixing text and numbers does not become all text.
+        X = pd.DataFrame(_as_matrix(np.array(X, dtype=object) if isinstance(X, list) else X))
+    if X.empty:
+        raise InputError(f"X is empty: it has {X.shape[0]} rows and {X.shape[1]} columns.")
+    named = not X.columns.equals(pd.RangeIndex(X.shape[1]))
+    labels = [str(label) if named else f"x{label}" for label in X.columns]
+    frame = X.copy(deep=False)
+    frame.columns = pd.Index(labels)
+    return Table(frame, named)
+
+
+def as_vector(values: Any, name: str, n_rows: int | None = None) -> np.ndarray:
+    """One float64 per row, NaN where a value is missing."""
+    if values is None:
+        raise InputError(f"This call requires {name} to be passed, but the target {name} is None.")
+    if not isinstance(values, pd.Series):
+        array = np.asarray(values)
+        if array.ndim != 1 and array.shape[1:] != (1,):
+            raise InputError(f"{name} should be a 1d array, but has the shape {array.shape}.")
+        values = pd.Series(column_or_1d(array, warn=True))
+    if values.dtype.kind in "cmM":
+        raise InputError(f"{name} must hold real numbers, not {values.dtype}.")
+    check_length(values, name, n_rows)
+    numbers = parse_numbers(values)
+    refuse_rows(values, np.isnan(numbers) & values.notna().to_numpy(), name, "is not a number")
+    refuse_rows(values, np.isinf(numbers), name, "is infinite")
+    return numbers
+
+
+def as_observed(y: Any, n_rows: int | None = None) -> np.ndarray:
+    """A target with no missing value."""
+    numbers = as_vector(y, "y", n_rows)
+    refuse_rows(pd.Series(numbers), np.isnan(numbers), "y", "is missing (NaN)")
+    return numbers
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    """A finite, non-negative weight per row; ones by default."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weight = as_vector(sample_weight, "sample_weight", n_rows)
+    refuse_rows(pd.Series(weight), ~(weight >= 0), "sample_weight", "is negative or missing")
+    if not weight.any():
+        raise InputError("Every sample weight is zero. At least one must be positive.")
+    return weight
+
+
+def as_groups(groups: Any, n_rows: int) -> np.ndarray | None:
+    """Group labels as a one-dimensional array with none missing."""
+    if groups is None:
+        return None
+    labels = pd.Series(np.asarray(groups).ravel())
+    check_length(labels, "groups", n_rows)
+    refuse_rows(labels, labels.isna().to_numpy(), "groups", "is missing")
+    return labels.to_numpy()
+
+
+def parse_numbers(values: pd.Series) -> np.ndarray:
+    """The values as float64, with NaN for what is missing or not a number."""
+    if values.dtype.kind not in "biuf":
+        values = pd.to_numeric(values.astype(object), errors="coerce")
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def check_length(values: pd.Series, name: str, n_rows: int | None) -> None:
+    if n_rows is not None and len(values) != n_rows:
+        raise InputError(f"{name} has {len(values)} values, but there are {n_rows} rows.")
+
+
+def refuse_rows(values: pd.Series, bad: np.ndarray, name: str, fault: str, cure: str = "") -> None:
+    """Name the first bad row, if there is one."""
+    if bad.any():
+        row = int(bad.argmax())
+        (value,) = values.iloc[row : row + 1].tolist()
+        others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
+        place = f"in row {row + 1} (counting from 1)"
+        raise InputError(f"{name}: {value!r} {place} {fault}{others}. {cure}".strip())
+
+
+def _as_matrix(X: Any) -> np.ndarray:
+    try:
+        return check_array(X, dtype=None, ensure_all_finite=False)
+    except ValueError as error:
+        raise InputError(str(error)) from None

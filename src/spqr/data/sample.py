@@ -1,0 +1,97 @@
+"""The rows a model learns from, checked and encoded."""
+
+import hashlib
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from spqr.data.features import FeatureEncoding
+from spqr.data.inputs import Table, as_groups, as_table, as_vector, as_weights
+from spqr.data.scaling import Scaling
+from spqr.data.target import TargetScale
+from spqr.errors import DataWarning, InputError
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that have a target and a positive weight. No other row affects anything.
+
+    Attributes:
+        codes: the features, as `FeatureEncoding.codes` gives them, (n, p).
+        y: the target, in its own units, (n,).
+        weight: positive, (n,).
+        groups: an integer per row, in order of first appearance, or None.
+        used: which of the caller's rows these are, a mask.
+    """
+
+    features: FeatureEncoding
+    target: TargetScale
+    codes: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    groups: np.ndarray | None
+    used: np.ndarray
+
+    @classmethod
+    def prepare(
+        cls,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        scaling: Scaling = "minmax",
+        y_range: Any = None,
+    ) -> Self:
+        frame, named = as_table(X)
+        values = as_vector(y, "y", len(frame))
+        weight = as_weights(sample_weight, len(frame))
+        labels = as_groups(groups, len(frame))
+        used = _usable(values, weight)
+
+        table = Table(frame if used.all() else frame[used], named)
+        features = FeatureEncoding.learn(table, scaling)
+        name = getattr(y, "name", None)
+        target = TargetScale.learn(values[used], str(name or "y"), scaling, y_range)
+        return cls(
+            features,
+            target,
+            features.codes(table),
+            values[used],
+            weight[used],
+            None if labels is None else pd.factorize(labels[used])[0],
+            used,
+        )
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def z(self) -> np.ndarray:
+        """The scaled target."""
+        return self.target.to_model(self.y)
+
+    def digest(self) -> str:
+        """A hash that tells this data from any other."""
+        digest = hashlib.sha256(f"{self.features!r}{self.target!r}".encode())
+        for array in (*self.codes.T, self.y, self.weight, self.groups):
+            if array is not None:
+                digest.update(np.ascontiguousarray(array))
+        return digest.hexdigest()
+
+
+def _usable(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    missing = np.isnan(y) & (weight > 0)
+    used = ~missing & (weight > 0)
+    if used.sum() < 2:
+        raise InputError(
+            f"Fitting needs at least 2 rows with a target that is not NaN, but got {used.sum()} "
+            "sample(s)."
+        )
+    if missing.any():
+        message = f"Dropped {missing.sum()} of {len(y)} rows, whose target is missing."
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return used
