@@ -1,0 +1,134 @@
+"""The model file: safetensors, with everything but the tensors as JSON in its header.
+
+Format 1. The header's metadata has `spqr_format`, `spqr` (the JSON) and `sha256` (of that JSON
+and the tensors). Tensors are `network.*`, `summary.*` and, if calibrated, `calibration`.
+"""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+import torch
+
+from spqr.atomic import atomic_write
+from spqr.data.features import FeatureEncoding
+from spqr.data.target import TargetScale
+from spqr.errors import InputError
+from spqr.fitted.model import FittedModel
+from spqr.fitted.summary import Summary, TrainingSummary
+from spqr.model.network import Architecture, SplineNetwork
+
+FORMAT = 1
+
+_SUMMARIES: dict[str, type[Summary]] = {kind._kind: kind for kind in (TrainingSummary,)}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """The contents of a model file. `estimator` names the class, and `params` are its arguments."""
+
+    estimator: str
+    params: dict[str, Any]
+    model: FittedModel
+    summary: Summary
+    calibration: np.ndarray | None
+
+
+def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
+    model, summary = contents.model, contents.summary
+    tensors = {f"network.{k}": v.numpy() for k, v in model.network.state_dict().items()}
+    facts = {}
+    for field in fields(summary):
+        value = getattr(summary, field.name)
+        if isinstance(value, np.ndarray):
+            tensors[f"summary.{field.name}"] = value
+        else:
+            facts[field.name] = value
+    if contents.calibration is not None:
+        tensors["calibration"] = contents.calibration
+    # safetensors writes an array's memory as it lies, whatever its strides.
+    tensors = {name: np.asarray(value, order="C") for name, value in tensors.items()}
+
+    description = {
+        "estimator": contents.estimator,
+        "params": contents.params,
+        "features": model.features.model_dump(),
+        "target": model.target.model_dump(),
+        "architecture": model.network.architecture.model_dump(),
+        "summary_kind": summary._kind,
+        "summary": facts,
+    }
+    text = json.dumps(description, default=_plain)
+    metadata = {"spqr_format": str(FORMAT), "spqr": text, "sha256": _checksum(text, tensors)}
+    with atomic_write(path) as file:
+        file.write(safetensors.numpy.save(tensors, metadata))
+
+
+def read_model(path: str | os.PathLike[str]) -> ModelFile:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no model file {file}. A fit writes one as model.spqr.")
+    try:
+        return _decode(*_read_checked(file))
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, ValueError, TypeError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{file} is not an spqr model file, or is truncated or damaged ({error})."
+        ) from None
+
+
+def _read_checked(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with safetensors.safe_open(path, "numpy") as file:
+        metadata = file.metadata() or {}
+        if "spqr_format" not in metadata:
+            raise InputError(f"{path} holds tensors, but is not an spqr model file.")
+        if (version := int(metadata["spqr_format"])) > FORMAT:
+            raise InputError(
+                f"{path} has the newer format {version}, and this spqr reads up to {FORMAT}. "
+                "Upgrade spqr."
+            )
+        tensors = {name: file.get_tensor(name) for name in file.offset_keys()}
+    if version < 1 or metadata["sha256"] != _checksum(metadata["spqr"], tensors):
+        raise InputError(f"{path} is damaged: its checksum is wrong. Copy it again, or refit.")
+    return json.loads(metadata["spqr"]), tensors
+
+
+def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> ModelFile:
+    def section(prefix: str) -> dict[str, np.ndarray]:
+        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+    weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
+    model = FittedModel(
+        FeatureEncoding(**description["features"]),
+        TargetScale(**description["target"]),
+        SplineNetwork.from_weights(Architecture(**description["architecture"]), weights),
+    )
+    summary = _SUMMARIES[description["summary_kind"]](
+        **description["summary"], **section("summary.")
+    )
+    params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
+    return ModelFile(description["estimator"], params, model, summary, tensors.get("calibration"))
+
+
+def _checksum(text: str, tensors: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, value in sorted(tensors.items()):
+        digest.update(f"{name} {value.dtype.str} {value.shape}".encode())
+        digest.update(value.tobytes())
+    return digest.hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    """An argument that JSON has no type for. A random generator's state is not kept."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, range):
+        return list(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else None

@@ -1,0 +1,36 @@
+"""What every fitting method is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from spqr.data.sample import Sample
+from spqr.hardware import Hardware
+from spqr.model.network import Architecture
+from spqr.model.priors import Prior
+from spqr.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Job:
+    """The data, the model and the means of one fit. Without a folder it writes no file."""
+
+    method: str
+    sample: Sample
+    architecture: Architecture
+    prior: Prior | None
+    seed: int
+    hardware: Hardware
+    folder: RunFolder | None
+    verbose: bool
+
+    def facts(self, seconds: float) -> dict[str, Any]:
+        """The fields common to every `Summary`."""
+        return {
+            "method": self.method,
+            "prior": self.prior and self.prior.kind,
+            "n_rows": len(self.sample),
+            "layers": list(self.architecture.widths),
+            "activation": self.architecture.activation,
+            "seed": self.seed,
+            "seconds": seconds,
+        }

@@ -1,0 +1,185 @@
+"""Every question a fitted estimator answers."""
+
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from spqr.data.inputs import as_observed, as_weights
+from spqr.errors import InputError
+from spqr.fitted import conformal, evaluation
+from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
+from spqr.fitted.summary import Summary
+from spqr.model.ensemble import Members, mix
+
+
+class Band(NamedTuple):
+    """Pointwise quantiles of the draws' curves, and their mean."""
+
+    lower: np.ndarray
+    mean: np.ndarray
+    upper: np.ndarray
+
+
+class Predictor(RegressorMixin, BaseEstimator):
+    """The prediction methods. Inputs and results are in the data's own units.
+
+    X is an array or a data frame with n rows. All but `predict_draws` and `predict_band` describe
+    the mixture over the S ensemble members or posterior draws.
+    """
+
+    _fitted: FittedModel
+    _summary: Summary
+    _calibration: np.ndarray | None
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The conditional mean, (n,)."""
+        codes = self._codes(X)
+        scaled = self._fitted.collect(codes, (), lambda members, _: mix(members).mean, width=16)
+        return self._fitted.target.from_model(scaled)
+
+    def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
+        """Quantiles at the T levels `tau` in [0, 1], (n, T). They never cross."""
+        return self._curves(X, "quantile", tau)
+
+    def predict_pdf(self, X: Any, y: Any) -> np.ndarray:
+        """The density of every row at each of G values, (n, G)."""
+        return self._curves(X, "pdf", y)
+
+    def predict_cdf(self, X: Any, y: Any) -> np.ndarray:
+        """The CDF of every row at each of G values, (n, G)."""
+        return self._curves(X, "cdf", y)
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
+        """The central prediction interval, (n, 2). After `calibrate` it is split-conformal."""
+        return self._interval(self._codes(X), coverage)
+
+    def log_prob(self, X: Any, y: Any) -> np.ndarray:
+        """The log density of row i at y[i], (n,); −∞ outside the support."""
+        codes = self._codes(X)
+        return self._fitted.log_prob(codes, as_observed(y, len(codes)))
+
+    def pit(self, X: Any, y: Any) -> np.ndarray:
+        """The CDF of row i at y[i], (n,): uniform on new rows if the model is right."""
+        codes = self._codes(X)
+        return self._fitted.pit(codes, as_observed(y, len(codes)))
+
+    def sample(self, X: Any, n_samples: int, random_state: Any = None) -> np.ndarray:
+        """Random values of y for each row, (n, n_samples)."""
+        codes = self._codes(X)
+        if not isinstance(n_samples, Integral) or n_samples < 1:
+            raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
+        rng = np.random.default_rng(random_state)
+
+        def draw(members: Members, _: slice) -> Tensor:
+            uniform = rng.uniform(2.0**-54, 1, (members.batch_shape[1], n_samples))
+            return self._fitted.target.from_model(mix(members).icdf(torch.from_numpy(uniform.T)).T)
+
+        return self._fitted.collect(codes, (n_samples,), draw, n_samples)
+
+    def spline_weights(self, X: Any) -> np.ndarray:
+        """The weights θ of the K basis functions, averaged over members, (n, K)."""
+        codes = self._codes(X)
+        shape = (self._fitted.network.architecture.n_knots,)
+        return self._fitted.collect(codes, shape, lambda members, _: members.weights.mean(0))
+
+    def predict_draws(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
+        """Each draw's or member's "quantile", "pdf" or "cdf" curve, (S, n, len(at))."""
+        codes = self._codes(X)
+        return self._fitted.draws(codes, kind, at)
+
+    def predict_band(self, X: Any, kind: Kind, at: Any, level: float = 0.95) -> Band:
+        """The pointwise credible band and mean of `predict_draws`, each (n, len(at))."""
+        codes, points = self._codes(X), check_points(kind, at)
+        tails = central_levels(level, "level")
+
+        def summarise(members: Members, _: slice) -> Tensor:
+            curves = self._fitted.curve(members, kind, points).numpy()
+            return torch.from_numpy(np.stack(band_of(curves, tails), axis=1))
+
+        bands = self._fitted.collect(codes, (3, len(points)), summarise, len(points))
+        return Band(*bands.swapaxes(0, 1))
+
+    def calibrate(self, X: Any, y: Any) -> Self:
+        """Make `predict_interval` split-conformal, from rows that were not used in `fit`.
+
+        Coverage c needs at least c / (1 − c) rows. Other predictions do not change.
+        """
+        codes = self._codes(X)
+        observed = as_observed(y, len(codes))
+        self._calibration = conformal.conformity_scores(self._fitted, codes, observed)
+        return self
+
+    def evaluate(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        tau: Any = (0.1, 0.5, 0.9),
+        coverage: float = 0.9,
+    ) -> dict[str, Any]:
+        """Mean scores per row.
+
+        Returns:
+            `nll`, `crps`, `pinball` by level, the `coverage` and `interval_width` of
+            `predict_interval`, and `rows`. `nll` is infinite if any of them is `outside_support`;
+            `nll_inside_support` leaves those out.
+        """
+        codes = self._codes(X)
+        observed, weight = as_observed(y, len(codes)), as_weights(sample_weight, len(codes))
+        codes, observed, weight = (values[weight > 0] for values in (codes, observed, weight))
+        interval = self._interval(codes, coverage)
+        return evaluation.evaluate(self._fitted, codes, observed, weight, tau, interval)
+
+    def summary(self) -> Summary:
+        """The losses or the MCMC diagnostics of the fit. It prints as a short table."""
+        check_is_fitted(self)
+        return self._summary
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.string = True
+        return tags
+
+    def _adopt(
+        self, fitted: FittedModel, summary: Summary, calibration: np.ndarray | None = None
+    ) -> Self:
+        self._fitted, self._summary, self._calibration = fitted, summary, calibration
+        self.n_features_in_ = len(fitted.features.columns)
+        if fitted.features.named:
+            self.feature_names_in_ = np.array(fitted.features.names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self
+
+    def _codes(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return self._fitted.features.codes(X)
+
+    def _curves(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
+        codes = self._codes(X)
+        return self._fitted.curves(codes, kind, at)
+
+    def _interval(self, codes: np.ndarray, coverage: float) -> np.ndarray:
+        levels = central_levels(coverage, "coverage")
+        if self._calibration is None:
+            return self._fitted.curves(codes, "quantile", levels)
+        return conformal.conformal_interval(self._fitted, codes, self._calibration, coverage)
+
+
+def band_of(draws: np.ndarray, tails: tuple[float, float]) -> Band:
+    """The quantiles `tails` and the mean over the first axis."""
+    mean = draws.mean(axis=0)
+    # Levels 0 and 1 of an open support are infinite in every draw, and cannot be interpolated.
+    lower, upper = np.quantile(np.nan_to_num(draws), tails, axis=0)
+    infinite = np.isinf(mean)
+    return Band(np.where(infinite, mean, lower), mean, np.where(infinite, mean, upper))

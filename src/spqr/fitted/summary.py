@@ -1,0 +1,108 @@
+"""What a fit reports about itself. The model file stores it, field by field."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Summary:
+    """The facts common to every method. A field is a NumPy array or a plain JSON value.
+
+    Attributes:
+        layers: units per layer, from the inputs to the outputs.
+        seed: the one that was used, also when `random_state` was None.
+    """
+
+    _kind: ClassVar[str]
+
+    method: str
+    prior: str | None
+    n_rows: int
+    layers: list[int]
+    activation: str
+    seed: int
+    seconds: float
+
+    def __repr__(self) -> str:
+        prior = f" with the {self.prior.upper()} prior" if self.prior else ""
+        lines = {
+            "network": f"{' → '.join(map(str, self.layers))}, {self.activation}",
+            **self._details(),
+            "time": f"{self.seconds:.1f} s",
+        }
+        width = max(map(len, lines))
+        table = [f"  {label:<{width}}  {value}" for label, value in lines.items()]
+        title = f"SPQR fitted by {self.method.upper()}{prior} on {self.n_rows:,} rows"
+        return "\n".join([title, *table, *(f"! {line}" for line in self.advice)])
+
+    @property
+    def advice(self) -> list[str]:
+        """What looks wrong with the fit, and what to change."""
+        return []
+
+    def _details(self) -> dict[str, str]:
+        return {}
+
+    def _results(self) -> dict[str, float]:
+        """The figures that fits are compared by."""
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TrainingSummary(Summary):
+    """An MLE or MAP fit. Losses are the mean negative log-likelihood per row, in y's units.
+
+    Attributes:
+        train_history, valid_history: per epoch and member; NaN once a member has stopped, and
+            for validation when there was none.
+        best_epochs: the zero-based epoch each member was restored to.
+        prior_scales: for MAP, σλ of the first layer by input name, averaged over members.
+    """
+
+    _kind: ClassVar[str] = "training"
+
+    lr: float
+    batch_size: int
+    max_epochs: int
+    train_history: np.ndarray
+    valid_history: np.ndarray
+    best_epochs: np.ndarray
+    prior_scales: dict[str, float]
+
+    @property
+    def epochs(self) -> int:
+        """How many epochs ran."""
+        return len(self.train_history)
+
+    @property
+    def train_loss(self) -> float:
+        """During the best epoch, averaged over members."""
+        return self._at_best(self.train_history)
+
+    @property
+    def valid_loss(self) -> float | None:
+        """After the best epoch, averaged over members; None without validation rows."""
+        return None if np.isnan(self.valid_history).all() else self._at_best(self.valid_history)
+
+    @property
+    def advice(self) -> list[str]:
+        if self.valid_loss is None or self.best_epochs.mean() + 1 < 0.98 * self.max_epochs:
+            return []
+        return ["The validation loss was still falling at the last epoch. Raise epochs or lr."]
+
+    def _at_best(self, history: np.ndarray) -> float:
+        return float(np.take_along_axis(history, self.best_epochs[None], axis=0).mean())
+
+    def _details(self) -> dict[str, str]:
+        validation = "" if self.valid_loss is None else f", validation {self.valid_loss:.4f}"
+        return {
+            "optimiser": f"Adam, learning rate {self.lr:g}, batches of {self.batch_size}",
+            "epochs": f"{self.epochs}, best {', '.join(map(str, self.best_epochs + 1))}",
+            "loss": f"training {self.train_loss:.4f}{validation}",
+        }
+
+    def _results(self) -> dict[str, float]:
+        validation = {} if self.valid_loss is None else {"valid_loss": self.valid_loss}
+        return {"train_loss": self.train_loss} | validation

@@ -1,0 +1,70 @@
+"""Which devices, ranks and threads a fit uses."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal, Self
+
+import joblib
+import torch
+from pydantic import model_validator
+
+from spqr.options import Count, Options
+
+
+class Hardware(Options):
+    """`devices` is per machine. `n_jobs` caps the CPU cores, and counts as in joblib."""
+
+    accelerator: Literal["cpu", "gpu", "cuda", "auto"] = "cpu"
+    devices: Count | Literal[-1, "auto"] = 1
+    n_jobs: int | None = None
+
+    @model_validator(mode="after")
+    def _check_available(self) -> Self:
+        gpus = torch.cuda.device_count()
+        if self.n_jobs == 0:
+            raise ValueError("n_jobs cannot be 0. Use None, or -1 for every core.")
+        if self.on_gpu and not gpus:
+            raise ValueError(
+                "A GPU was asked for, but PyTorch finds no CUDA GPU here. Use accelerator='cpu' "
+                "(trainer=cpu on the command line), or install a CUDA build of PyTorch."
+            )
+        if self.on_gpu and self.n_devices > gpus:
+            raise ValueError(f"devices={self.devices}, but this machine has {gpus} GPU(s).")
+        return self
+
+    @property
+    def on_gpu(self) -> bool:
+        return (
+            torch.cuda.is_available() if self.accelerator == "auto" else self.accelerator != "cpu"
+        )
+
+    @property
+    def n_devices(self) -> int:
+        if isinstance(self.devices, int) and self.devices > 0:
+            return self.devices
+        return torch.cuda.device_count() if self.on_gpu else 1
+
+    @property
+    def n_cores(self) -> int:
+        return joblib.effective_n_jobs(-1 if self.n_jobs is None else self.n_jobs)
+
+
+def launched_by_torchrun() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ
+
+
+def is_rank_zero() -> bool:
+    """Whether this process may write files and print."""
+    return not launched_by_torchrun() or os.environ["RANK"] == "0"
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Use this many threads for now, and then as many as before."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
