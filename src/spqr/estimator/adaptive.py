@@ -1,0 +1,98 @@
+"""SPQR with a learned location and scale, and defaults that follow the data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spqr.data.sample import Sample
+from spqr.data.scaling import Scaling
+from spqr.errors import InputError
+from spqr.estimator.paper import SPQR
+from spqr.estimator.plan import pick
+from spqr.model.network import Architecture, Warp
+
+
+@dataclass(repr=False, eq=False)
+class AdaptiveSPQR(SPQR):
+    """The estimator we recommend for your own data: accurate without tuning.
+
+    The network also gives a location μ(x) and a scale s(x), and the spline sits on a logistic
+    function of (y − μ) / s: see `WarpedSplineMixture`. So the support is the whole line, and a
+    density can be as sharp as the data is. X and y are standardised by robust statistics.
+
+    The arguments are those of `SPQR`. One left at "auto" follows the data and the method.
+
+    Args:
+        y_range: bounds (lower, upper) that hold all the mass; None leaves an end open.
+        embedding: learned cosine terms beside each numeric feature.
+        averaging: the rate of the running average of the weights; 0 for none.
+    """
+
+    _name = "AdaptiveSPQR"
+
+    method: str = "mle"
+    hidden: tuple[int, ...] | str = "auto"
+    activation: str = "silu"
+    members: int | str = "auto"
+    lr: float = 0.005
+    epochs: int | str = "auto"
+    batch_size: int | str = "auto"
+    valid_fraction: float | str = "auto"
+    patience: int | str = "auto"
+    embedding: int | str = "auto"
+    averaging: float | str = "auto"
+
+    def _scaling(self) -> Scaling:
+        if not self.normalize:
+            raise InputError("AdaptiveSPQR always standardises the data. Leave normalize=True.")
+        return "robust"
+
+    def _settings(self, sample: Sample) -> dict[str, Any]:
+        settings = self.get_params()
+        for name, value in _defaults(sample, self.method).items():
+            if isinstance(settings[name], str) and settings[name] == "auto":
+                settings[name] = value
+        n_knots = pick(Architecture, {"n_features": 1, "n_knots": self.n_knots}).n_knots
+        target = sample.target
+        warp = Warp(
+            min_scale=scale_floor(sample.z, n_knots),
+            lower=None if target.lower is None else target.to_model(target.lower),
+            upper=None if target.upper is None else target.to_model(target.upper),
+        )
+        extras = {"warp": warp, "n_embedded": sample.features.n_numbers, "max_grad_norm": 1.0}
+        return settings | extras
+
+
+def scale_floor(z: np.ndarray, n_knots: int) -> float:
+    """The least scale, in standardised units, so that tied targets cannot win by spiking.
+
+    A mixture of scale s peaks below 3 (K − 2) / (16 s). Values rounded to a gap δ should not get
+    a density above 1 / δ, which sets one floor. A value shared by many rows, such as the zero of
+    a zero-inflated target, sets another: it grows with the chance that two rows tie.
+    """
+    values, counts = np.unique(z, return_counts=True)
+    gap = np.quantile(np.diff(values), 0.1, method="lower")
+    tie_chance = (counts * (counts - 1.0)).sum() / (len(z) * (len(z) - 1))
+    rounding = gap * 3 * (n_knots - 2) / 16 if tie_chance else 0.0
+    return float(np.float32(max(rounding, tie_chance / 10, 1e-3)))
+
+
+def _defaults(sample: Sample, method: str) -> dict[str, Any]:
+    n_rows = len(sample)
+    batch_size = 128 if n_rows < 3000 else 256
+    steps = math.ceil(n_rows / batch_size)
+    defaults = {
+        "hidden": (64, 64),
+        "members": 5,
+        "embedding": 8,
+        "batch_size": batch_size,
+        "epochs": 1000,
+        "valid_fraction": 0.1,
+        "patience": 40,
+        "averaging": 0.03,
+    }
+    if method == "mcmc":
+        defaults |= {"hidden": (16,), "members": 1, "embedding": 0}
+    return defaults

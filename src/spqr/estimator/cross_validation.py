@@ -1,0 +1,90 @@
+"""Cross-validation, with all the folds trained as one stack."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spqr.data.folds import check_folds, make_folds
+from spqr.data.sample import Sample
+from spqr.errors import InputError
+from spqr.estimator.paper import SPQR
+from spqr.estimator.plan import pick, plan
+from spqr.fitted.model import FittedModel
+from spqr.hardware import is_rank_zero
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """Held-out negative log-likelihood per row, in y's units.
+
+    Attributes:
+        fold_errors: per fold; NaN for one that diverged, which makes `error` NaN too.
+        epochs: how many ran, until the last fold stopped.
+    """
+
+    fold_errors: np.ndarray
+    epochs: int
+    seconds: float
+
+    @property
+    def error(self) -> float:
+        return float(self.fold_errors.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """Of `error`, from the spread over folds."""
+        n_folds = len(self.fold_errors)
+        return float(self.fold_errors.std(ddof=1) / np.sqrt(n_folds)) if n_folds > 1 else np.nan
+
+
+def cross_validate(
+    model: SPQR, X: Any, y: Any, folds: int | Iterable[Any] = 5, sample_weight: Any = None
+) -> CrossValidation:
+    """Score the settings of an MLE or MAP `model`, which itself is left as it is.
+
+    Each fold stops early on its held-out rows and reports their loss, as R SPQR does. That ranks
+    settings well, and is slightly optimistic about new data.
+
+    Args:
+        folds: each fold's held-out row indices, as from `make_folds`; or a number of folds, which
+            are then the same in every call.
+    """
+    from spqr.training.fit import TrainingOptions, train
+
+    if not isinstance(model, SPQR):
+        raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
+    if model.method == "mcmc":
+        raise InputError(
+            "Cross-validation is for method 'mle' and 'map'. Compare MCMC fits by the elpd_loo "
+            "of their summary, which `spqr fit -m` ranks."
+        )
+    sample = model._prepare(X, y, sample_weight, None)
+    if not isinstance(folds, Iterable):
+        folds = make_folds(y, folds, random_state=0)
+    folds = list(folds)
+    held_out = check_folds(folds, sample.used)
+    settings = model._settings(sample)
+    options = pick(TrainingOptions, settings)
+    job = plan(sample, settings, options, [rows.tobytes() for rows in held_out])
+
+    network, summary, diverged = train(job, options, folds)
+    stack = FittedModel(sample.features, sample.target, network)
+    members = np.arange(network.members).reshape(len(held_out), -1)
+    errors = [
+        np.nan if diverged[own].any() else _error(stack.select(own), sample, rows)
+        for own, rows in zip(members, held_out, strict=True)
+    ]
+    if failed := np.flatnonzero(np.isnan(errors)).tolist():
+        warnings.warn(f"Folds {failed} diverged. Lower lr.", RuntimeWarning, stacklevel=2)
+    result = CrossValidation(np.array(errors), summary.epochs, summary.seconds)
+    if job.folder and is_rank_zero():
+        job.folder.finish(model._hyperparameters(settings), {"cv_error": result.error})
+    return result
+
+
+def _error(model: FittedModel, sample: Sample, rows: np.ndarray) -> float:
+    log_prob = model.log_prob(sample.codes[rows], sample.y[rows])
+    return -float(np.average(log_prob, weights=sample.weight[rows]))

@@ -1,0 +1,48 @@
+"""Keeps Lightning's messages and its changes to the process inside a fit."""
+
+import logging
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from lightning.pytorch.strategies import DDPStrategy
+
+
+@contextmanager
+def contained() -> Iterator[None]:
+    """Silence Lightning, let Ctrl-C be a KeyboardInterrupt, and undo what it leaves changed."""
+    with ExitStack() as undo, warnings.catch_warnings():
+        for logger in _loggers():
+            undo.callback(logger.setLevel, logger.level)
+        if threading.current_thread() is threading.main_thread():
+            undo.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+        if "MASTER_PORT" not in os.environ:
+            undo.callback(os.environ.pop, "MASTER_PORT", None)
+        _silence()
+        try:
+            yield
+        except SystemExit as stop:
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise stop.__context__ from None
+            raise
+
+
+class QuietDDP(DDPStrategy):
+    """A spawned rank is a new process, where Lightning has to be silenced again."""
+
+    def setup_environment(self) -> None:
+        _silence()
+        super().setup_environment()
+
+
+def _loggers() -> list[logging.Logger]:
+    return [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+
+
+def _silence() -> None:
+    for logger in _loggers():
+        logger.setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module=r"lightning\.")

@@ -1,0 +1,107 @@
+"""The LightningDataModule: scaling, the validation split and folds."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+
+from spqr.data.folds import check_folds, validation_rows
+from spqr.data.sample import Sample
+from spqr.options import Count, Fraction, Options
+from spqr.training.batches import StackedBatches
+
+_VALIDATION_BATCH = 2048
+
+
+class _Batching(Options):
+    batch_size: Count
+    valid_fraction: Fraction
+    members: Count
+
+
+class SPQRDataModule(LightningDataModule):
+    """Encodes a table, and serves each member of a stack its own training and validation rows.
+
+    Args:
+        X, y, sample_weight, groups: as for `SPQR.fit`.
+        normalize, y_range: as for `SPQR`.
+        batch_size: the most rows in one step, over all ranks together.
+        valid_fraction: the share of rows, or of groups, that each member holds out.
+        members: how many networks train together; with `folds`, how many per fold.
+        folds: held-out row indices to use in place of `valid_fraction`.
+        seed: of the split and the order of the rows.
+
+    Attributes:
+        n_features: the network's number of inputs.
+        y_scale: the unit of the scaled target, in y's own units.
+        train_rows, valid_rows: per member, positions among the rows that have a target and a
+            positive weight.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        normalize: bool = True,
+        y_range: tuple[float | None, float | None] | None = None,
+        batch_size: int = 128,
+        valid_fraction: float = 0.2,
+        members: int = 1,
+        folds: Iterable[Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        options = _Batching(batch_size=batch_size, valid_fraction=valid_fraction, members=members)
+        self.batch_size, self.seed = options.batch_size, seed
+        if isinstance(X, Sample):
+            sample = X
+        else:
+            sample = Sample.prepare(
+                X,
+                y,
+                sample_weight,
+                groups,
+                scaling="minmax" if normalize else "none",
+                y_range=y_range,
+            )
+        self._features = sample.features
+        self.n_features, self.y_scale = sample.features.width, sample.target.spread
+
+        if folds is None:
+            self.valid_rows = validation_rows(
+                len(sample), options.valid_fraction, options.members, sample.groups, seed
+            )
+        else:
+            held_out = check_folds(folds, sample.used)
+            self.valid_rows = [rows for rows in held_out for _ in range(options.members)]
+        self.train_rows = [np.delete(np.arange(len(sample)), rows) for rows in self.valid_rows]
+        # As arrays, because tensors would be moved to shared memory for spawned ranks.
+        self._arrays = (
+            sample.features.inputs(sample.codes, np.float32),
+            sample.z.clip(-1e15, 1e15).astype(np.float32),
+            (sample.weight / sample.weight.max()).astype(np.float32),
+        )
+
+    def transform(self, X: Any) -> torch.Tensor:
+        """New rows as the network's inputs, (n, n_features)."""
+        return torch.from_numpy(self._features.inputs(self._features.codes(X), np.float32))
+
+    def train_dataloader(self) -> StackedBatches:
+        return self._batches(self.train_rows, self.batch_size, seed=self.seed, epoch=self._epoch)
+
+    def val_dataloader(self) -> StackedBatches | list[StackedBatches]:
+        return self._batches(self.valid_rows, _VALIDATION_BATCH) if len(self.valid_rows[0]) else []
+
+    def _epoch(self) -> int:
+        return self.trainer.current_epoch if self.trainer else 0
+
+    def _batches(self, rows: list[np.ndarray], size: int, **order: Any) -> StackedBatches:
+        x, y, weight = map(torch.from_numpy, self._arrays)
+        if self.trainer:
+            order |= {"rank": self.trainer.global_rank, "world_size": self.trainer.world_size}
+        return StackedBatches((x, y, weight), rows, size, **order)

@@ -1,0 +1,81 @@
+"""Adam for a stack of members that must not affect each other."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_BETAS = (0.9, 0.999)
+_EPSILON = 1e-8
+
+
+class StackedAdam(torch.optim.Optimizer):
+    """Adam (Kingma and Ba, 2015), with its step count, clipping and averaging kept per member.
+
+    torch's Adam would move a member that sits a step out, by its momentum, and Lightning's
+    clipping would let one member's gradient shrink the others'. Here a member whose gradient is
+    exactly zero is left untouched.
+
+    Args:
+        members: the length S of every parameter's first axis; 1 allows any shape.
+        max_grad_norm: each member's gradient is scaled down to this norm.
+        averaging: the rate r of the running average w̄ ← w̄ + r (w − w̄); 0 for none.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        members: int,
+        lr: float,
+        max_grad_norm: float | None = None,
+        averaging: float = 0.0,
+    ) -> None:
+        super().__init__(params, {"lr": lr})
+        self._members, self._max_grad_norm, self._averaging = members, max_grad_norm, averaging
+        self._params: list[Tensor] = self.param_groups[0]["params"]
+        self._sizes = [param.numel() // members for param in self._params]
+        weights = self._flatten(param.detach() for param in self._params)
+        self.state[self._params[0]] = {
+            "steps": weights.new_zeros(members, 1),
+            "mean": torch.zeros_like(weights),
+            "square": torch.zeros_like(weights),
+            "average": weights,
+        }
+
+    def averages(self) -> list[Tensor]:
+        """The running average of each parameter."""
+        return self._unflatten(self.state[self._params[0]]["average"])
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            self._update(self.state[self._params[0]])
+        return loss
+
+    def _update(self, state: dict[str, Tensor]) -> None:
+        gradient = self._flatten(
+            torch.zeros_like(param) if param.grad is None else param.grad for param in self._params
+        )
+        norm = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
+        if self._max_grad_norm is not None:
+            gradient /= (norm / self._max_grad_norm).clamp_min(1)
+        active = (norm != 0).to(gradient.dtype)
+        steps = state["steps"].add_(active).clamp_min(1)
+
+        state["mean"].lerp_(gradient, active * (1 - _BETAS[0]))
+        state["square"].lerp_(gradient.square_(), active * (1 - _BETAS[1]))
+        spread = (state["square"] / (1 - _BETAS[1] ** steps)).sqrt_().add_(_EPSILON)
+        rate = active * self.param_groups[0]["lr"] / (1 - _BETAS[0] ** steps)
+        torch._foreach_sub_(self._params, self._unflatten((state["mean"] * rate).div_(spread)))
+        if self._averaging:
+            # A plain mean at first, so that the random start is soon forgotten.
+            averaging = active * steps.reciprocal().clamp_min(self._averaging)
+            state["average"].lerp_(self._flatten(self._params), averaging)
+
+    def _flatten(self, tensors: Iterable[Tensor]) -> Tensor:
+        return torch.cat([tensor.reshape(self._members, -1) for tensor in tensors], dim=1)
+
+    def _unflatten(self, flat: Tensor) -> list[Tensor]:
+        pieces = flat.split_with_sizes(self._sizes, dim=1)
+        return [piece.view_as(param) for piece, param in zip(pieces, self._params, strict=True)]

@@ -1,0 +1,92 @@
+"""Assembles and runs the Trainer behind the estimators."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from torch.multiprocessing import ProcessRaisedException
+
+from spqr.errors import DivergenceError
+from spqr.hardware import Hardware, launched_by_torchrun, torch_threads
+from spqr.run_folder import RunFolder
+from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm
+from spqr.training.containment import QuietDDP, contained
+from spqr.training.datamodule import SPQRDataModule
+from spqr.training.module import DIVERGED, MONITOR, SPQRModule
+
+
+def run_trainer(
+    module: SPQRModule,
+    data: SPQRDataModule,
+    *,
+    epochs: int,
+    hardware: Hardware,
+    folder: RunFolder | None,
+    callbacks: Sequence[Callback] = (),
+) -> None:
+    """Fit `module` in place, resuming from the folder's last checkpoint if there is one."""
+    monitor = MONITOR if len(data.valid_rows[0]) else None
+    callbacks = [*callbacks, KeepSigterm()]
+    if monitor:
+        patience = module.best.patience
+        callbacks.append(EarlyStopping(monitor, patience=patience, check_on_train_epoch_end=True))
+    logger, last = None, None
+    if folder:
+        callbacks += _checkpoints(folder, monitor)
+        logger = TensorBoardLogger(
+            folder.tensorboard, "", "", default_hp_metric=False, flush_secs=5
+        )
+        last = next(folder.checkpoints.glob("last.ckpt"), None)
+
+    # Small steps gain nothing from threads, and spin against other jobs: one unless asked.
+    with contained(), torch_threads(1 if hardware.n_jobs is None else hardware.n_cores):
+        trainer = Trainer(
+            max_epochs=epochs,
+            callbacks=callbacks,
+            logger=logger or False,
+            enable_checkpointing=folder is not None,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            enable_autolog_hparams=False,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,
+            **_placement(hardware),
+        )
+        try:
+            trainer.fit(module, data, ckpt_path=last, weights_only=True)
+        except ProcessRaisedException as error:
+            if DIVERGED in str(error):
+                raise DivergenceError(DIVERGED) from None
+            raise
+
+
+def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:
+    """The best epoch, and the last: a monitored callback's own `save_last` would lag behind."""
+    common: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
+    # Without validation, the latest epoch is the best.
+    best = {"monitor": monitor} if monitor else {"monitor": "step", "mode": "max"}
+    return [
+        ModelCheckpoint(folder.checkpoints, "best", **common | best),
+        ModelCheckpoint(folder.checkpoints, "last", **common),
+    ]
+
+
+def _placement(hardware: Hardware) -> dict[str, Any]:
+    """One process, ranks spawned here (which works in a sweep too), or torchrun's ranks."""
+    external = launched_by_torchrun()
+    devices = int(os.environ["LOCAL_WORLD_SIZE"]) if external else hardware.n_devices
+    world_size = int(os.environ["WORLD_SIZE"]) if external else devices
+    strategy = QuietDDP(start_method="popen" if external else "spawn", broadcast_buffers=False)
+    # Named, so that Lightning does not take a Slurm job's tasks for ranks of this fit.
+    environment = TorchElasticEnvironment() if external else LightningEnvironment()
+    return {
+        "accelerator": "cuda" if hardware.on_gpu else "cpu",
+        "devices": devices,
+        "num_nodes": world_size // devices,
+        "strategy": strategy if world_size > 1 else "auto",
+        "plugins": [AtomicCheckpointIO(), environment],
+    }
