@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,11 @@ def read_parquet(data: bytes, format: TableFormat) -> Grid:
 def read_rds(data: bytes, format: TableFormat) -> Grid:
     import rdata
 
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _r_date, "POSIXct": _r_time}
+    classes: dict[str | bytes, Any] = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": partial(_r_dates, seconds=86_400),
+        "POSIXct": partial(_r_dates, seconds=1),
+    }
     with warnings.catch_warnings():
         # It warns of each class it passes over, such as a tibble's on the way to data.frame.
         warnings.filterwarnings("ignore", module="rdata")
@@ -37,12 +42,12 @@ def read_rds(data: bytes, format: TableFormat) -> Grid:
     return Grid(columns, has_layout=False)
 
 
-def _r_date(days: Any, attributes: Any) -> pd.DatetimeIndex:
-    return _r_time(days * 86_400.0, attributes)
-
-
-def _r_time(seconds: Any, attributes: Any) -> pd.DatetimeIndex:
-    return pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s").round("us")
+def _r_dates(counts: Any, attributes: Any, seconds: int) -> pd.DatetimeIndex:
+    """R counts days or seconds since 1970."""
+    # R's NA is a signalling NaN, on which arithmetic warns.
+    with np.errstate(invalid="ignore"):
+        elapsed = np.ma.filled(counts * float(seconds), np.nan)
+    return pd.to_datetime(elapsed, unit="s").round("us")
 
 
 def _to_arrow(values: pd.Series) -> pa.ChunkedArray:

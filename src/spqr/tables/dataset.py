@@ -93,15 +93,13 @@ def read_like(
 ) -> Dataset:
     """Read the columns of training, under their names and as their `kinds`, from another file.
 
-    Without a target there is one row for each of the file's, down to the last that is not blank.
+    Without a target there is one row for each of the file's, even if all its cells are empty.
     `levels` gives the categories of training, which tell a level "NA" from a missing value.
     """
     grid = read_grid(path, format)
     reader = ColumnReader(grid, format)
-    if target is None:
-        last = np.flatnonzero(~grid.blank_rows())[-1]
-        grid, y, dropped_rows = grid.where(np.arange(len(grid)) <= last), None, 0
-    else:
+    y, dropped_rows = None, 0
+    if target is not None:
         grid, y, dropped_rows = _rows_with_target(grid, target, reader)
     values: dict[str, Values] = {}
     for name, position in _find_features(grid, list(kinds), {}).items():
@@ -138,7 +136,7 @@ def _choose_features(
     for position, column in enumerate(grid.columns):
         if position in taken:
             continue
-        if position not in as_text and (reason := reason_to_leave_out(column, reader)):
+        if position not in as_text and (reason := reason_to_leave_out(column, position, reader)):
             left_out[label(column, position)] = reason
         else:
             names.append(column.name)

@@ -29,6 +29,8 @@ def read_delimited(data: bytes, format: TableFormat) -> Grid:
     head = first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
     header = find_header(head, format.header_row)
     names = _names(header, [row for row in head if row.number > header.number])
+    if len(names) == 1:
+        data = data.rstrip()  # Empty lines at the end are not missing values.
     body = _Body(data, sep, header.number, len(names))
     cells = body.split()
     columns = [Column(*column, body.row_number) for column in zip(names, cells, strict=True)]
@@ -99,7 +101,7 @@ class _Body:
         fields = row.fields or [""]
         if len(fields) < self.width or "".join(fields[self.width :]).strip():
             raise InputError(
-                f"Row {row.number} has {len(fields)} fields, but the header in row "
+                f"Row {row.number} has {len(fields)} field(s), but the header in row "
                 f"{self.header_row} has {self.width}: {self.sep.join(fields)[:80]!r}. Look for a "
                 "file cut short, a note under the table, or a stray quote or separator; or set "
                 f"{option('sep')} or {option('header_row')}."

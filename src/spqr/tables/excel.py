@@ -54,7 +54,7 @@ def read_xls(data: bytes, format: TableFormat) -> Grid:
 
 def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
     if wanted is None:
-        used = [name for name, rows in sheets.items() if any(any(map(_text, r)) for r in rows)]
+        used = [name for name, rows in sheets.items() if any(map(_is_filled, rows))]
         if len(used) > 1:
             raise InputError(
                 f"The workbook has several sheets with data: {list_names(used)}. "
@@ -75,7 +75,8 @@ def _to_grid(sheet: Sheet, format: TableFormat) -> Grid:
     rows = (Row(number, list(map(_text, cells))) for number, cells in enumerate(sheet, 1))
     head = islice((row for row in rows if row.filled), HEAD_ROWS + (format.header_row or 0))
     top = find_header(list(head), format.header_row).number
-    return Grid([_to_column(cells, top) for cells in zip_longest(*sheet[top - 1 :])])
+    end = next(end for end in range(len(sheet), 0, -1) if _is_filled(sheet[end - 1]))
+    return Grid([_to_column(cells, top) for cells in zip_longest(*sheet[top - 1 : end])])
 
 
 def _to_column(cells: Sequence[Any], header_row: int) -> Column:
@@ -86,6 +87,10 @@ def _to_column(cells: Sequence[Any], header_row: int) -> Column:
         row_number=lambda index: header_row + 1 + index,
         stored=np.array([v if type(v) in (int, float) else np.nan for v in values], dtype=float),
     )
+
+
+def _is_filled(row: Sequence[Any]) -> bool:
+    return any(map(_text, row))
 
 
 def _text(value: Any) -> str:

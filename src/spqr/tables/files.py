@@ -16,6 +16,7 @@ from spqr.tables.delimited import read_delimited
 from spqr.tables.excel import read_xls, read_xlsx
 from spqr.tables.format import TableFormat
 from spqr.tables.grid import Grid
+from spqr.tables.totals import without_totals
 
 FilePath = str | os.PathLike[str]
 
@@ -41,9 +42,9 @@ def read_grid(path: FilePath, format: TableFormat) -> Grid:
         if column.name.strip() or not column.is_blank().all()
     ]
     grid = replace(grid, columns=columns)
-    if grid.blank_rows().all():
+    if not len(grid):
         raise InputError(f"{os.fspath(path)} has no rows of data.")
-    return grid
+    return without_totals(grid, format)
 
 
 def _read_bytes(path: FilePath) -> bytes:

@@ -1,7 +1,7 @@
 """Telling whether a column holds numbers, dates or categories, and reading it as that."""
 
 from collections.abc import Collection
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
 from spqr.tables.format import TableFormat, option
 from spqr.tables.grid import Column, Grid
 from spqr.tables.missing import text_of_levels, text_of_values
-from spqr.tables.numbers import NumberParser, looks_numeric
+from spqr.tables.numbers import NumberParser, looks_numeric, stores_numbers
 
 Kind = Literal["number", "category", "date"]
-Values = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | pd.Categorical
 
 _SAMPLE = 2000
 
@@ -33,19 +33,17 @@ class ColumnReader:
             return "date"
         if column.declared_text:
             return "category"
-        text = text_of_values(column, self._format.na_values).drop_null()
-        if not len(text):
+        if stores_numbers(column) or not len(sample := self._sample(column)):
             return "number"
-        spread = np.linspace(0, len(text) - 1, min(len(text), _SAMPLE), dtype=int)
-        distinct, counts = pc.value_counts(text.take(spread)).flatten()
+        distinct, counts = pc.value_counts(sample).flatten()
         if _is_most(looks_like_date(distinct, self._format.date_format), counts):
             return "date"
         return "number" if _is_most(looks_numeric(distinct), counts) else "category"
 
     def is_empty(self, column: Column) -> bool:
-        if not column.is_text:
-            return column.cells.is_null(nan_is_null=True).to_numpy().all()
-        return text_of_values(column, self._format.na_values).null_count == len(column.cells)
+        if column.declared_text:
+            return bool(column.is_blank().all())
+        return not len(self._sample(column))
 
     def read(self, column: Column, kind: Kind | None = None) -> Values:
         """The column as `kind`, or as the kind detected."""
@@ -65,6 +63,16 @@ class ColumnReader:
         levels = pc.unique(text).drop_null().sort()
         codes = pc.index_in(text, levels).fill_null(-1)
         return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels.to_pandas()))
+
+    def _sample(self, column: Column) -> pa.Array:
+        """Cells that are not missing, from all parts of the column."""
+        if len(column.cells) > _SAMPLE:
+            # Random rows, since even steps could fall in with a period of the data.
+            rows = np.random.default_rng(0).integers(len(column.cells), size=_SAMPLE)
+            sample = self._sample(column.take(rows))
+            if len(sample) > _SAMPLE / 10:
+                return sample
+        return text_of_values(column, self._format.na_values).drop_null()
 
 
 def _is_most(fits: np.ndarray, counts: pa.Array) -> bool:

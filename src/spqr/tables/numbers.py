@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +21,12 @@ _UNITS = "[%$€£¥₹]"
 _TRUE, _FALSE = "true|wahr|vrai", "false|falsch|faux"
 # 1,234 and 1.234 are numbers under either decimal mark.
 _TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-_SAMPLE = 1000
+_SAMPLE = 5000
+
+
+def stores_numbers(column: Column) -> bool:
+    kind = column.cells.type
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
 
 
 def looks_numeric(text: pa.Array) -> np.ndarray:
@@ -37,8 +43,7 @@ class NumberParser:
 
     def parse(self, column: Column, cure: str = "") -> np.ndarray:
         """The column as float64, with NaN where missing. `cure` ends the message for a word."""
-        kind = column.cells.type
-        if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        if stores_numbers(column):
             values = _to_floats(column.cells)
         else:
             values = self._parse_text(column, cure)
@@ -50,14 +55,11 @@ class NumberParser:
 
     def _parse_text(self, column: Column, cure: str) -> np.ndarray:
         text = self._text(column)
-        # A float that Arrow parses is right unless its point may part thousands.
-        if _marks_shown(text[:_SAMPLE]) == {"."} or not _contains(text, "."):
-            with suppress(pa.ArrowInvalid):
-                if self._given_mark != ",":
-                    return _to_floats(text)
+        with suppress(pa.ArrowInvalid):
+            if (values := self._parse_bare(text)) is not None:
+                return values
         present = np.asarray(text.is_valid())
-        is_boolean = matches(text, f"{_TRUE}|{_FALSE}")
-        if is_boolean.sum() == present.sum():
+        if matches(text, f"{_TRUE}|{_FALSE}").sum() == present.sum():
             return np.where(present, matches(text, _TRUE), np.nan)
 
         plain = _plain(text)
@@ -68,8 +70,23 @@ class NumberParser:
         plain = pc.replace_substring_regex(plain, f"[{_OTHER[decimal]}{_SPACES}'’]", "")
         plain = pc.replace_substring(plain, decimal, ".")
         if _common_unit(column, text) == "%":
-            return _to_floats(plain) / 100
+            # Dividing by 100 would round twice.
+            plain = pc.replace_substring_regex(plain, r"^([-+\d.]+)$", r"\1e-2")
+            return _to_floats(plain) / np.where(matches(text, r".*\de.*"), 100, 1)
         return _to_floats(plain)
+
+    def _parse_bare(self, text: pa.Array) -> np.ndarray | None:
+        """The quick way, for numbers with no sign of unit or grouping, once their mark is known."""
+        sample = text[:_SAMPLE]
+        decimal = self._given_mark or _only(_marks_shown(sample))
+        if not decimal and _contains(text, ".") and matches(sample, _TWO_WAYS).any():
+            # Only a point is taken on trust: a later cell such as 0.5 would overrule a comma.
+            decimal = "." if self._mark_of_file(text) == "." else None
+        if decimal == ".":
+            return _to_floats(text)
+        if _contains(text, "."):
+            return None
+        return _to_floats(pc.replace_substring(text, ",", ".") if decimal else text)
 
     def _text(self, column: Column) -> pa.Array:
         text = text_of_values(column, self.format.na_values)
@@ -82,26 +99,29 @@ class NumberParser:
         return _OTHER.get(self.format.thousands or "")
 
     def _detect_mark(self, column: Column, plain: pa.Array) -> str:
+        """The mark that fits more of the column, or else that of the file."""
         point, comma = (matches(plain, _pattern(mark)).sum() for mark in ".,")
         two_ways = matches(plain, _TWO_WAYS)
-        if point != comma:
-            return "." if point > comma else ","
-        if not two_ways.any():
-            return "."
-        if len(self._marks_in_file) == 1:
-            return next(iter(self._marks_in_file))
-        if self.grid.sep in (",", " ", None) and not _contains(plain, ","):
-            return "."
-        column.refuse(
-            two_ways,
-            "has either a decimal mark or a thousands separator, and the file does not settle "
-            f"which. Set {option('decimal', '.', ',')}.",
-        )
+        if point != comma or not two_ways.any():
+            return "." if point >= comma else ","
+        decimal = self._mark_of_file(plain)
+        if decimal is None:
+            column.refuse(
+                two_ways,
+                "has either a decimal mark or a thousands separator, and the file does not settle "
+                f"which. Set {option('decimal', '.', ',')}.",
+            )
+        return decimal
+
+    def _mark_of_file(self, text: pa.Array) -> str | None:
+        """The mark that other columns show. Failing that, 1.234 in a comma file is as it seems."""
+        is_ordinary = self.grid.sep in (",", " ", None) and not _contains(text, ",")
+        return _only(self._marks_in_file) or ("." if is_ordinary else None)
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        texts = (self._text(column) for column in self.grid.columns if column.is_text)
-        return set().union(*(_marks_shown(_plain(pc.unique(text))) for text in texts))
+        texts = (self._text(column)[:_SAMPLE] for column in self.grid.columns if column.is_text)
+        return set().union(*(_marks_shown(_plain(text)) for text in texts))
 
 
 def _pattern(decimal: str, thousands: str | None = None) -> str:
@@ -138,7 +158,7 @@ def _common_unit(column: Column, text: pa.Array) -> str:
     return unit
 
 
-def _refuse_stray(column: Column, stray: np.ndarray, decimal: str, cure: str) -> None:
+def _refuse_stray(column: Column, stray: np.ndarray, decimal: str, cure: str) -> NoReturn:
     if re.fullmatch(r"[-+\d\s.,'’]*\d", column.text()[int(stray.argmax())].as_py()):
         column.refuse(
             stray,
@@ -151,6 +171,10 @@ def _refuse_stray(column: Column, stray: np.ndarray, decimal: str, cure: str) ->
         f"is not a number{others}. "
         f"Correct it, or if it marks a missing value add it to {option('na_values')}.{cure}",
     )
+
+
+def _only(marks: set[str]) -> str | None:
+    return min(marks) if len(marks) == 1 else None
 
 
 def _contains(text: pa.Array, mark: str) -> bool:

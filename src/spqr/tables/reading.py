@@ -39,7 +39,7 @@ def read_table(
         chosen = {
             label(column, position): position
             for position, column in enumerate(grid.columns)
-            if not is_row_numbers(column)
+            if not is_row_numbers(column, position)
         }
         grid.positions(name for name in chosen if name in grid.names)  # Refuses duplicates.
     else:

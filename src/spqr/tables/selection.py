@@ -13,12 +13,13 @@ _FEW_ROWS = 5
 _FEW_LEVELS = 20
 
 
-def is_row_numbers(column: Column) -> bool:
-    return _is_unnamed(column) and bool(matches(column.text(), r"\d+").all())
+def is_row_numbers(column: Column, position: int) -> bool:
+    is_index = _is_unnamed(column) if column.name else position == 0
+    return is_index and bool(matches(column.text(), r"\d+").all())
 
 
-def reason_to_leave_out(column: Column, reader: ColumnReader) -> str | None:
-    if is_row_numbers(column):
+def reason_to_leave_out(column: Column, position: int, reader: ColumnReader) -> str | None:
+    if is_row_numbers(column, position):
         return "row numbers"
     if reader.is_empty(column):
         return "empty"
