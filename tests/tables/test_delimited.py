@@ -69,7 +69,7 @@ def test_row_of_totals_is_left_out_only_if_it_adds_up(file):
     [
         ("x\n1,5\n2,25\n", {}, {"x": [1.5, 2.25]}),
         ("home city\nNew York\n", {}, {"home city": ["New York"]}),
-        ('"x" "y"\n"1" 0.5 2\n"2" 1.5 3\n', {}, {"x": [0.5, 1.5], "y": [2, 3]}),
+        ('"x" "y"\n"1" 0.5 2\n"5" 1.5 3\n', {}, {"x": [0.5, 1.5], "y": [2, 3]}),
         (",x\n0,5\n1,6\n", {}, {"x": [5, 6]}),
         ("a,,c\n1,2,3\n", {}, {"a": [1], "column 2": [2], "c": [3]}),
         ("2019,2020\n1,2\n", {}, {"2019": [1], "2020": [2]}),
@@ -92,6 +92,8 @@ def test_layout(text, options, expected, file):
         ("a,b\n1,5,2\n7,5,3\n", "Row 2 has 3 field"),
         ("a,b\n1,5,2,5\n7,5,3,5\n", "Row 2 "),
         ('a,b\n1,x\n2,"y\n3,z\n', "Row 3 opens a quote"),
+        ('a,b\n1,"x\n2,y\n3,"z"\n4,w\n', "Row 2 opens a quote"),
+        ('a,b\n1,x\n2,"y', "Row 3 opens a quote"),
         ("1.5,2\n3,4\n", "Row 1 looks like data.*header_row=1"),
         ("a,b,a\n1,2,3\n", "2 columns are called 'a'"),
         ('Title\n\na,b\n1,"x\ny"\n\n2,z\noops,z\n', "Row 8, column 'a': 'oops'"),

@@ -64,4 +64,6 @@ def _to_column(name: str, cells: pa.ChunkedArray) -> Column:
         cells = cells.cast(cells.type.value_type)
     if pa.types.is_null(cells.type) or pa.types.is_string_view(cells.type):
         cells = cells.cast(pa.string())
+    if pa.types.is_duration(cells.type):
+        cells = pa.chunked_array([cells.to_numpy() / np.timedelta64(1, "s")])
     return Column(name, cells, row_number=lambda index: index + 1, declared_text=is_factor)

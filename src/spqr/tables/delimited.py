@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from spqr.errors import InputError
@@ -28,22 +29,25 @@ def read_delimited(data: bytes, format: TableFormat) -> Grid:
     sep = format.sep or find_separator(data)
     head = first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
     header = find_header(head, format.header_row)
-    names = _names(header, [row for row in head if row.number > header.number])
+    names = _names(header, [row for row in head if row.number > header.number], sep)
     if len(names) == 1:
         data = data.rstrip()  # Empty lines at the end are not missing values.
     body = _Body(data, sep, header.number, len(names))
     cells = body.split()
+    _refuse_open_quote(data, sep, cells)
     columns = [Column(*column, body.row_number) for column in zip(names, cells, strict=True)]
-    _refuse_open_quote(data, columns[-1])
     return Grid(columns, sep=None if sep == NO_SEPARATOR else sep)
 
 
-def _names(header: Row, body: list[Row]) -> list[str]:
+def _names(header: Row, body: list[Row], sep: str) -> list[str]:
     """The header's fields, with a blank for row numbers that R's write.table leaves unnamed."""
     names, width = header.fields, usual_width(body)
     if width == len(names) + 1 and any(width - 1 in row.filled for row in body):
         labels = [row.fields[0] for row in body]
-        if labels == [str(count + 1) for count in range(len(body))] and len(names) > 1:
+        counts_up = labels == [str(count + 1) for count in range(len(body))]
+        are_distinct = len(set(filter(str.isdigit, labels))) == len(labels)
+        # Between commas the extra field may come from a decimal comma, so ask for more proof.
+        if len(names) > 1 and (counts_up if sep == "," else are_distinct):
             return ["", *names]
     return names[: max(width, max(header.filled) + 1)]
 
@@ -109,11 +113,11 @@ class _Body:
         return fields[: self.width]
 
 
-def _refuse_open_quote(data: bytes, last: Column) -> None:
-    """Both readers take a quote that never closes, and the rest of the file, for one cell."""
-    if not len(last.cells):
+def _refuse_open_quote(data: bytes, sep: str, cells: list[pa.ChunkedArray]) -> None:
+    """A lenient reader takes all that follows a stray quote, whole rows too, for one cell."""
+    if b'"' not in data:
         return
-    cell = last.cells[-1].as_py().replace('"', '""')
-    if cell.strip('"') and data.endswith(f'"{cell}'.encode()):
-        row = last.row_number(len(last.cells) - 1)
-        raise InputError(f"Row {row} opens a quote that never closes. Is the file cut short?")
+    ends_open = data.count(b'"', data.rfind(b"\n") + 1) % 2
+    if ends_open or any(pc.any(pc.match_substring(text, "\n")).as_py() for text in cells):
+        for _ in split_rows(data, sep, strict=True):
+            pass

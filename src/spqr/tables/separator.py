@@ -17,19 +17,25 @@ NO_SEPARATOR = "\x1f"
 _SAMPLE = 1 << 20
 
 
-def split_rows(data: bytes, sep: str) -> Iterator[Row]:
+def split_rows(data: bytes, sep: str, strict: bool = False) -> Iterator[Row]:
     """Every row of UTF-8 text, numbered by the line on which it starts."""
     lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "replace", newline="")
     reader = csv.reader(
-        map(_trim, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True
+        map(_trim, lines) if sep == " " else lines,
+        delimiter=sep,
+        skipinitialspace=True,
+        strict=strict,
     )
     start = 1
     try:
         for fields in reader:
             yield Row(start, fields)
             start = reader.line_num + 1
-    except csv.Error:
-        raise InputError(f"Row {start} has an overlong field. Is a quote left open?") from None
+    except csv.Error as error:
+        raise InputError(
+            f"Row {start} opens a quote that does not close properly ({error}). "
+            "Correct it, or if the file is cut short, export it again."
+        ) from None
 
 
 def first_rows(data: bytes, sep: str, count: int = HEAD_ROWS) -> list[Row]:
