@@ -9,6 +9,7 @@ from .model.distribution import SplineMixture
 from .model.network import SplineNetwork
 from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
+from .tables.reading import read_table
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
 from .training.module import SPQRModule
@@ -34,6 +35,7 @@ __all__ = [
     "cross_validate",
     "load",
     "make_folds",
+    "read_table",
     "simulate",
     "simulation_quantiles",
 ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -77,12 +78,10 @@ class SplineMixture(InvertibleDistribution):
         return SplineMixture(self.logits.expand(*batch_shape, -1))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        value = self._broadcast(value)
-        inside = value.clamp(0, 1)
-        index, basis = splines.local_basis(inside, self.n_knots)
-        # The relu passes no gradient back from log(0), which would be NaN.
-        terms = _gather(self._log_weights, index) + basis.relu().log()
-        return terms.logsumexp(0).masked_fill((value - inside).abs() > 0, -math.inf)
+        return self._log_prob(*splines.log_basis(self._broadcast(value), self.n_knots))
+
+    def _log_prob(self, index: Tensor, log_basis: Tensor) -> Tensor:
+        return (_gather(self._log_weights, index) + log_basis).logsumexp(0)
 
     def cdf(self, value: Tensor) -> Tensor:
         value = self._broadcast(value)
@@ -123,7 +122,10 @@ class SplineMixture(InvertibleDistribution):
         return _gather(self._mass_below, piece[None])[0], masses
 
     def _broadcast(self, value: Tensor) -> Tensor:
-        return torch.broadcast_tensors(self._tensor(value), self.logits.detach()[..., 0])[0]
+        value = self._tensor(value)
+        if value.shape == self.batch_shape:
+            return value
+        return value.expand(np.broadcast_shapes(value.shape, self.batch_shape))
 
     def _knot_windows(self) -> Tensor:
         return splines.knot_vector(self.n_knots, self.logits).unfold(0, 4, 1)

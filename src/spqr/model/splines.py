@@ -35,10 +35,19 @@ def local_basis(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
     """The indices k and values Mₖ(y) of the three M-splines that cover y, each (3, *y.shape)."""
     piece, position = locate(y, n_knots)
     index = torch.stack([piece, piece + 1, piece + 2])
-    falling = (1 - position).square() / (1 + (piece > 0))
-    rising = position.square() / (1 + (piece < n_knots - 3))
+    falling, rising = (1 - position).square(), position.square()
+    falling = falling.where(piece == 0, falling / 2)
+    rising = rising.where(piece == n_knots - 3, rising / 2)
     b_splines = torch.stack([falling, 1 - falling - rising, rising])
     return index, b_splines * heights(n_knots, y).take(index)
+
+
+def log_basis(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
+    """`local_basis` with log Mₖ(y), for any y: −∞ outside [0, 1]."""
+    inside = y.clamp(0, 1)
+    index, values = local_basis(inside, n_knots)
+    # The relu passes no gradient back from log(0), which would be NaN.
+    return index, values.masked_fill((y - inside).abs() > 0, 0).relu().log()
 
 
 def piece_masses(weights: Tensor) -> Tensor:

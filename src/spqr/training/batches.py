@@ -2,11 +2,16 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from spqr.model import splines
+
+_ROWS_AT_ONCE = 2**15
 
 
 class Batch(NamedTuple):
@@ -18,6 +23,7 @@ class Batch(NamedTuple):
         share: the row's coefficient in the loss, so that Σ share · NLL is the batch's mean.
         keys: as `SplineNetwork.forward` takes them.
         active: whether the member has a real row in this batch on any rank, (S,).
+        basis: `splines.log_basis` of y, (3, S, B) twice, where the network cannot change it.
     """
 
     x: Tensor
@@ -26,6 +32,7 @@ class Batch(NamedTuple):
     share: Tensor | None = None
     keys: Tensor | None = None
     active: Tensor | None = None
+    basis: tuple[Tensor, Tensor] | None = None
 
 
 class StackedBatches:
@@ -40,6 +47,7 @@ class StackedBatches:
         data: x (n, p), y (n,) and weight (n,).
         rows: each member's row indices.
         epoch: gives the current epoch; None keeps the rows in order.
+        n_knots: for the batches' `basis`, which is cheaper for a whole epoch than step by step.
         rank, world_size: this process takes its part of every batch.
     """
 
@@ -51,10 +59,12 @@ class StackedBatches:
         *,
         seed: int = 0,
         epoch: Callable[[], int] | None = None,
+        n_knots: int | None = None,
         rank: int = 0,
         world_size: int = 1,
     ) -> None:
         self._x, self._y, self._weight = data
+        self._n_knots = n_knots
         self._rows, self._epoch, self._rank, self._world_size = rows, epoch, rank, world_size
         self._seeds = [(seed, zlib.crc32(member.tobytes())) for member in rows]
         self._steps = [-(-len(member) // batch_size) for member in rows]
@@ -66,15 +76,33 @@ class StackedBatches:
         return max(self._steps)
 
     def __iter__(self) -> Iterator[Batch]:
+        return iter(self._in_order) if self._epoch is None else self._batches()
+
+    @cached_property
+    def _in_order(self) -> list[Batch]:
+        return list(self._batches())
+
+    def _batches(self) -> Iterator[Batch]:
         index, keys = self._deal()
+        run = max(1, _ROWS_AT_ONCE // index[0].numel())
+        for part in zip(index.split(run), keys.split(run), strict=True):
+            yield from self._gather(*part)
+
+    def _gather(self, index: Tensor, keys: Tensor) -> Iterator[Batch]:
+        """A run of steps, prepared together so that a step costs only its views."""
         real = keys > 0
         weight = self._weight[index] * real / self._mean_weight[:, None]
         # DDP averages the ranks' gradients, and we want their sum.
         share = weight * self._world_size / real.sum(-1, keepdim=True).clamp_min(1)
-        parts = (index, self._y[index], weight, share, keys)
-        mine = (part[..., self._rank :: self._world_size].squeeze(1) for part in parts)
-        for rows, *rest in zip(*mine, real.any(-1), strict=True):
-            yield Batch(self._x.index_select(0, rows.flatten()).unflatten(0, rows.shape), *rest)
+        index, weight, share, keys = (
+            part[..., self._rank :: self._world_size] for part in (index, weight, share, keys)
+        )
+        x, y = self._x.index_select(0, index.flatten()).unflatten(0, index.shape), self._y[index]
+        columns = [part.squeeze(1) for part in (x, y, weight, share, keys)] + [real.any(-1)]
+        if self._n_knots is None:
+            return map(Batch, *columns)
+        basis = (part.unbind(1) for part in splines.log_basis(y, self._n_knots))
+        return map(Batch, *columns, zip(*basis, strict=True))
 
     def _deal(self) -> tuple[Tensor, Tensor]:
         """Row indices and keys, (steps, S, width)."""

@@ -10,7 +10,7 @@ from lightning.pytorch import LightningDataModule
 from spqr.data.folds import check_folds, validation_rows
 from spqr.data.sample import Sample
 from spqr.options import Count, Fraction, Options
-from spqr.training.batches import StackedBatches
+from spqr.training.batches import Batch, StackedBatches
 
 _VALIDATION_BATCH = 2048
 
@@ -94,8 +94,18 @@ class SPQRDataModule(LightningDataModule):
     def train_dataloader(self) -> StackedBatches:
         return self._batches(self.train_rows, self.batch_size, seed=self.seed, epoch=self._epoch)
 
-    def val_dataloader(self) -> StackedBatches | list[StackedBatches]:
-        return self._batches(self.valid_rows, _VALIDATION_BATCH) if len(self.valid_rows[0]) else []
+    def val_dataloader(self) -> list[Iterable[Batch]]:
+        if not len(self.valid_rows[0]):
+            return []
+        return [self._batches(self.valid_rows, _VALIDATION_BATCH)]
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        # Lightning's walk through the batch would cost a tenth of a step on a CPU.
+        if device.type == "cpu":
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _epoch(self) -> int:
         return self.trainer.current_epoch if self.trainer else 0
@@ -104,4 +114,5 @@ class SPQRDataModule(LightningDataModule):
         x, y, weight = map(torch.from_numpy, self._arrays)
         if self.trainer:
             order |= {"rank": self.trainer.global_rank, "world_size": self.trainer.world_size}
+            order["n_knots"] = getattr(self.trainer.lightning_module, "_fixed_knots", None)
         return StackedBatches((x, y, weight), rows, size, **order)

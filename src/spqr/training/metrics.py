@@ -31,8 +31,8 @@ class RowMean(Metric):
     def _add(self, values: Tensor, weight: Tensor | None) -> None:
         weight = torch.ones_like(values) if weight is None else weight
         weighted = (values.detach() * weight).masked_fill_(weight == 0, 0)
-        self.total += weighted.sum(-1, dtype=self.total.dtype)
-        self.weight += weight.sum(-1, dtype=self.weight.dtype)
+        self.total.add_(weighted.sum(-1, dtype=self.total.dtype))
+        self.weight.add_(weight.sum(-1, dtype=self.weight.dtype))
 
 
 class _Score(RowMean):

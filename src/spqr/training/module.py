@@ -68,6 +68,7 @@ class SPQRModule(LightningModule):
         if isinstance(network, SplineNetwork):
             self.hparams["network"] = network.architecture.model_dump()
             self.members = network.members
+            self._fixed_knots = None if network.architecture.warp else network.architecture.n_knots
 
         self.model = network if prior is None else NonCentred(network, prior, self.members)
         self.average = copy.deepcopy(self.model).requires_grad_(False) if averaging else None
@@ -113,13 +114,16 @@ class SPQRModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._prior_weight = 1 / torch.tensor(self._n_rows, device=self.device)
+        self._seen: list[tuple[Tensor, Tensor]] = []
 
-    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
-        x, y, weight, share, keys, active = Batch(*batch)
-        nll = -self._distribution(self.model, x, keys).log_prob(y)
-        self.train_nll.update(nll, weight)
+    def training_step(self, batch: Sequence[Any]) -> Tensor:
+        x, y, weight, share, keys, active, basis = Batch(*batch)
+        nll = _nll(self._distribution(self.model, x, keys), y, basis)
+        weight = torch.ones_like(y) if weight is None else weight
+        # Kept for one metric update an epoch, as an update costs a twentieth of a step.
+        self._seen.append((nll.detach(), weight))
         if share is None:
-            share = (torch.ones_like(y) if weight is None else weight) / y.shape[-1]
+            share = weight / y.shape[-1]
         loss = (nll * share).sum()
         if isinstance(self.model, NonCentred):
             # A member with only padding in this batch sits the step out, prior and all.
@@ -130,10 +134,10 @@ class SPQRModule(LightningModule):
     def on_validation_start(self) -> None:
         self._update_average()
 
-    def validation_step(self, batch: Sequence[Tensor], batch_index: int) -> None:
-        x, y, weight, *_ = Batch(*batch)
+    def validation_step(self, batch: Sequence[Any], batch_index: int) -> None:
+        x, y, weight, *_, basis = Batch(*batch)
         distribution = self._distribution(self._candidate, x)
-        self.valid_nll.update(-distribution.log_prob(y), weight)
+        self.valid_nll.update(_nll(distribution, y, basis), weight)
         scoring = self.logger and batch_index == 0 and self.current_epoch % _SCORE_EVERY == 0
         if scoring and isinstance(distribution, InvertibleDistribution):
             self.scores.update(distribution, y, weight)
@@ -148,7 +152,7 @@ class SPQRModule(LightningModule):
                 unit = 1 if name == "coverage" else self._y_scale
                 logs[f"valid/{name}"] = score.nanmean() * unit
             self.scores.reset()
-        if self.train_nll.update_called:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             logs |= self._end_epoch(valid_loss)
         self._log(logs)
 
@@ -178,6 +182,8 @@ class SPQRModule(LightningModule):
             torch._foreach_copy_(list(self._candidate.parameters()), optimizer.averages())
 
     def _end_epoch(self, valid_loss: Tensor | None) -> dict[str, Tensor]:
+        self.train_nll.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))
+        self._seen.clear()
         train_loss = self._take(self.train_nll)
         self.best.update(self._candidate, train_loss, valid_loss)
         if self.best.diverged.all():
@@ -192,4 +198,10 @@ class SPQRModule(LightningModule):
         return loss
 
     def _log(self, values: Mapping[str, Tensor]) -> None:
-        self.log_dict({**values, "step": float(self.current_epoch)})
+        self.log_dict(values)
+        if self.logger:
+            self.log("step", float(self.current_epoch))
+
+
+def _nll(distribution: Any, y: Tensor, basis: tuple[Tensor, Tensor] | None) -> Tensor:
+    return -(distribution.log_prob(y) if basis is None else distribution._log_prob(*basis))

@@ -36,8 +36,9 @@ class StackedAdam(torch.optim.Optimizer):
         self._params: list[Tensor] = self.param_groups[0]["params"]
         self._sizes = [param.numel() // members for param in self._params]
         weights = self._flatten(param.detach() for param in self._params)
+        self._rates = weights.new_tensor([1 - _BETAS[0], 1 - _BETAS[1], averaging])
         self.state[self._params[0]] = {
-            "steps": weights.new_zeros(members, 1),
+            "seen": weights.new_full((members, 3), torch.finfo(weights.dtype).tiny),
             "mean": torch.zeros_like(weights),
             "square": torch.zeros_like(weights),
             "average": weights,
@@ -46,6 +47,11 @@ class StackedAdam(torch.optim.Optimizer):
     def averages(self) -> list[Tensor]:
         """The running average of each parameter."""
         return self._unflatten(self.state[self._params[0]]["average"])
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        # Without torch's profiler and compiler wrappers, which cost more than the loop.
+        for param in self._params:
+            param.grad = None
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
@@ -60,18 +66,17 @@ class StackedAdam(torch.optim.Optimizer):
         norm = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
         if self._max_grad_norm is not None:
             gradient /= (norm / self._max_grad_norm).clamp_min(1)
-        active = (norm != 0).to(gradient.dtype)
-        steps = state["steps"].add_(active).clamp_min(1)
+        active = norm.sign()
+        # Dividing a rate by seen = 1 − βᵗ keeps its running mean free of bias at every step.
+        rates = active * self._rates
+        state["seen"].addcmul_(rates, 1 - state["seen"])
+        mean_rate, square_rate, average_rate = (rates / state["seen"]).split_with_sizes([1] * 3, 1)
 
-        state["mean"].lerp_(gradient, active * (1 - _BETAS[0]))
-        state["square"].lerp_(gradient.square_(), active * (1 - _BETAS[1]))
-        spread = (state["square"] / (1 - _BETAS[1] ** steps)).sqrt_().add_(_EPSILON)
-        rate = active * self.param_groups[0]["lr"] / (1 - _BETAS[0] ** steps)
-        torch._foreach_sub_(self._params, self._unflatten((state["mean"] * rate).div_(spread)))
+        change = state["mean"].lerp_(gradient, mean_rate) * active
+        change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(_EPSILON)
+        torch._foreach_sub_(self._params, self._unflatten(change), alpha=self.param_groups[0]["lr"])
         if self._averaging:
-            # A plain mean at first, so that the random start is soon forgotten.
-            averaging = active * steps.reciprocal().clamp_min(self._averaging)
-            state["average"].lerp_(self._flatten(self._params), averaging)
+            state["average"].lerp_(self._flatten(self._params), average_rate)
 
     def _flatten(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self._members, -1) for tensor in tensors], dim=1)
