@@ -1,0 +1,2 @@
+# The posterior mode.
+name: map

@@ -1,0 +1,2 @@
+# Posterior draws, which give credible bands.
+name: mcmc

@@ -1,0 +1,2 @@
+# Accurate without tuning, and the one for your own data: spqr.AdaptiveSPQR.
+name: adaptive

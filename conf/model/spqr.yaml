@@ -1,0 +1,2 @@
+# The paper's model: spqr.SPQR.
+name: spqr

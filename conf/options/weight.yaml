@@ -1,0 +1,2 @@
+# @package data
+weight: null  # a column of row weights

@@ -1,0 +1,3 @@
+# One CUDA GPU.
+accelerator: gpu
+devices: 1

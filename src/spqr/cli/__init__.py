@@ -1,0 +1,1 @@
+"""The `spqr` command: Hydra composes the settings, and the Python interface does the work."""

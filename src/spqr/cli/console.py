@@ -1,0 +1,68 @@
+"""What the user reads: results on standard output, and all else on standard error."""
+
+import io
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from spqr.errors import DataWarning, SPQRError
+
+# Failures that are no bug of ours, so that a traceback would not help.
+EXPECTED = (SPQRError, OSError, MemoryError)
+
+
+def say(text: object) -> None:
+    if _speaks():
+        print(text, flush=True)
+
+
+def note(text: str) -> None:
+    if _speaks():
+        print(text, file=sys.stderr, flush=True)
+
+
+def complain(text: str) -> None:
+    """On every rank, since a failure may be one machine's alone."""
+    print(f"spqr: {text}", file=sys.stderr, flush=True)
+
+
+def explain(error: BaseException) -> str:
+    """The cause of a failure and its cure."""
+    if isinstance(error, SPQRError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer rows, or a smaller model."
+    if isinstance(error, OSError) and error.strerror:
+        place = f": {error.filename}" if error.filename else ""
+        return f"{error.strerror}{place}. Put that right, or choose another folder with out=DIR."
+    return f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each different warning once, as one line with no source code."""
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := " ".join(str(message).split())) not in seen:
+            seen.add(text)
+            note(f"spqr: warning: {text}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show
+        yield
+
+
+def tolerate_any_text() -> None:
+    """A column name that the terminal cannot encode must not end a finished run."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _speaks() -> bool:
+    from spqr.hardware import is_rank_zero
+
+    return is_rank_zero()

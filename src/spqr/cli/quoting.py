@@ -1,0 +1,67 @@
+"""Turning paths and column names, as people type them, into overrides that Hydra leaves as text.
+
+Hydra's grammar refuses accents, brackets and `=`, takes `2020` for a number, and interpolates
+`${…}` even in quotes.
+"""
+
+import os
+import re
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+# With -m a comma separates the values to sweep, except in those that are `_WHOLE`.
+_WHOLE = {"out", "fitted", "data.sep", "data.decimal", "data.thousands", "data.date_format"}
+_NAMES = {"data.target", "data.weight", "data.groups", "data.fold", "data.sheet", "data.encoding"}
+TEXT_KEYS = {"data.path", *_NAMES, *_WHOLE}
+LIST_KEYS = {"data.features", "data.categorical", "data.na_values", "keep"}
+
+_QUOTED = re.compile(r"""\s*(['"])((?:(?!\1).)*)\1\s*(?=[,\]]|$)""", re.DOTALL)
+
+
+def override(key: str, value: str, multirun: bool) -> str:
+    """`key=value` in Hydra's grammar."""
+    if key not in TEXT_KEYS | LIST_KEYS:
+        return f"{key}={value}"
+    names_a_file = key == "data.path" and os.path.lexists(os.path.expanduser(value))  # noqa: PTH111
+    values = _split(value) if multirun and key not in _WHOLE and not names_a_file else [value]
+    return f"{key}={','.join(_element(key, value) for value in values)}"
+
+
+def escape(text: str) -> str:
+    """`text` as a value that OmegaConf resolves to `text`."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def quote(text: str) -> str:
+    return QuotedString(escape(text), Quote.single).with_quotes()
+
+
+def _element(key: str, value: str) -> str:
+    # A target cannot be unset, so there null can only be a column's name.
+    if value == "null" and key != "data.target":
+        return value
+    if key in TEXT_KEYS:
+        return quote(_unquote(value))
+    if value.startswith("[") and value.endswith("]"):
+        value = value[1:-1]
+    items = _split(value) if value.strip() else []
+    return f"[{','.join(quote(_unquote(item)) for item in items)}]"
+
+
+def _unquote(text: str) -> str:
+    return match[2] if (match := _QUOTED.fullmatch(text)) else text
+
+
+def _split(text: str) -> list[str]:
+    """At the commas outside brackets and quotes. An apostrophe within a name opens no quote."""
+    parts, start, depth, at = [], 0, 0, 0
+    while at < len(text):
+        if (at == 0 or text[at - 1] in ",[") and (quoted := _QUOTED.match(text, at)):
+            at = quoted.end()
+            continue
+        if text[at] == "," and not depth:
+            parts.append(text[start:at])
+            start = at + 1
+        depth = max(0, depth + (text[at] in "[(") - (text[at] in "])"))
+        at += 1
+    return [part.strip() for part in (*parts, text[start:])]

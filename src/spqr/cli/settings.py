@@ -1,0 +1,34 @@
+"""A run's settings: plain values under dotted keys, with no entry for what is unset."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+Settings = dict[str, Any]
+
+
+def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Settings:
+    flat = {}
+    for name, value in tree.items():
+        key = f"{prefix}{name}"
+        flat |= flatten(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
+    return flat
+
+
+def nest(settings: Settings) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in settings.items():
+        group, _, name = key.rpartition(".")
+        (tree.setdefault(group, {}) if group else tree)[name] = value
+    return tree
+
+
+def under(group: str, settings: Settings) -> dict[str, Any]:
+    """One group's settings, by their short names."""
+    return nest(settings).get(group, {})
+
+
+def as_path(text: str) -> Path:
+    """With `~` expanded, but `~draft.csv` left as it is, where `Path.expanduser` would raise."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111
