@@ -21,12 +21,15 @@ from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.fitted.model import FittedModel
+from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.summary import Summary, TrainingSummary
 from spqr.model.network import Architecture, SplineNetwork
 
 FORMAT = 1
 
-_SUMMARIES: dict[str, type[Summary]] = {kind._kind: kind for kind in (TrainingSummary,)}
+_SUMMARIES: dict[str, type[Summary]] = {
+    kind._kind: kind for kind in (TrainingSummary, PosteriorSummary)
+}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,33 @@
+"""Elementary functions of lanes, to float32 precision. numba's own are scalar calls."""
+
+import math
+
+from spqr.mcmc.jit import inlined
+from spqr.mcmc.lanes import Lanes, at_least, at_most, exponent, floor, power_of_two
+
+_LN2 = math.log(2)
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """2ⁿ eʳ, with |r| ≤ ½ ln 2. It is flat beyond ±80, so it is never zero or infinite."""
+    x = at_most(at_least(x, -80.0), 80.0)
+    n = floor(x * (1 / _LN2) + 0.5)
+    r = x - n * _LN2
+    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
+    return series * power_of_two(n)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """n ln 2 + 2 artanh((m − 1) / (m + 1)), for positive x = 2ⁿ m with m within √2 of one."""
+    n = exponent(x * 2**0.5)
+    m = x * power_of_two(0 - n)
+    s = (m - 1) / (m + 1)
+    q = s * s
+    return n * _LN2 + s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9)))))
+
+
+@inlined
+def sigmoid(x: Lanes) -> Lanes:
+    return 1 / (1 + exp(0 - x))

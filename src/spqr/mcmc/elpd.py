@@ -1,0 +1,52 @@
+"""PSIS-LOO and WAIC (Vehtari, Gelman and Gabry, 2017), a block of rows at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp
+
+from spqr.fitted.model import FittedModel
+
+
+class RowScores(NamedTuple):
+    """Per row: the log density under all draws, its two corrections, and the Pareto shape k."""
+
+    fitted: np.ndarray
+    loo: np.ndarray
+    waic: np.ndarray
+    pareto_k: np.ndarray
+
+
+def log_likelihood_blocks(
+    model: FittedModel, codes: np.ndarray, y: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of rows, and their log densities under each draw in y's own units, (rows, S)."""
+    z = torch.from_numpy(model.target.to_model(y))
+    for rows, draws in model.blocks(codes):
+        yield rows, draws.log_prob(z[rows]).T.contiguous().numpy() - math.log(model.target.spread)
+
+
+def score_rows(log_likelihood: np.ndarray, weight: np.ndarray) -> RowScores:
+    """From log densities (rows, S). Leaving out a row takes away its whole sample weight."""
+    n_draws = log_likelihood.shape[1]
+    log_ratios, pareto_k = zip(*map(_smooth, weight[:, None] * log_likelihood), strict=True)
+    fitted = logsumexp(log_likelihood, axis=1) - math.log(n_draws)
+    loo = logsumexp(np.array(log_ratios) + log_likelihood, axis=1)
+    waic = fitted - weight * log_likelihood.var(axis=1, ddof=min(n_draws - 1, 1))
+    return RowScores(fitted, loo, waic, np.array(pareto_k))
+
+
+def _smooth(log_likelihood: np.ndarray) -> tuple[np.ndarray, float]:
+    """One row's normalised log importance ratios, and k. Without a tail to fit, k is infinite."""
+    try:
+        with np.errstate(all="ignore"):
+            log_ratios, k = array_stats.psislw(log_likelihood)
+        if np.isfinite(k) and not np.isnan(log_ratios).any():
+            return log_ratios, float(k)
+    except (ValueError, IndexError):  # Too few draws, or a chain that stood still.
+        pass
+    return -log_likelihood - logsumexp(-log_likelihood), math.inf

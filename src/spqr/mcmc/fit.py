@@ -1,0 +1,103 @@
+"""From a sample to posterior draws."""
+
+import math
+import sys
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import pyro
+import torch
+from tqdm.auto import tqdm
+
+from spqr.errors import InputError
+from spqr.fitted.job import Job
+from spqr.fitted.model import FittedModel
+from spqr.fitted.posterior import PosteriorSummary
+from spqr.hardware import launched_by_torchrun, torch_threads
+from spqr.limits import check_limit
+from spqr.mcmc.chain import Chain
+from spqr.mcmc.diagnostics import posterior_figures, sampler_figures
+from spqr.mcmc.layout import network_of
+from spqr.mcmc.options import SamplerOptions
+from spqr.mcmc.parallel import run_chains
+from spqr.mcmc.recorder import Recorder
+from spqr.mcmc.sampler import Posterior, Statistics
+from spqr.model.network import SplineNetwork
+
+
+def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, PosteriorSummary]:
+    """A float64 network whose members are the draws, chain after chain, and its summary."""
+    started = time.perf_counter()
+    _check(job, options)
+    device = torch.device("cuda" if job.hardware.on_gpu else "cpu")
+    engine = options.engine_on(device.type)
+    sample, design = job.sample, job.architecture
+    data = sample.features.inputs(sample.codes), sample.z, sample.weight
+    assert job.prior is not None
+    x, y, weight = (torch.tensor(values, device=device) for values in data)
+    posterior = Posterior.of(design, job.prior, x, y, weight, engine)
+
+    # One thread each, so that sums do not depend on the cores. Pyro switches its validation off
+    # and on as it adapts, which chains in threads could leave the wrong way round.
+    with torch_threads(1), pyro.validation_enabled(False), torch.enable_grad():
+        chains = [Chain(posterior, options, job.seed, index) for index in range(options.chains)]
+        _run(chains, job, engine)
+
+    network = network_of(design, torch.from_numpy(np.vstack([chain.weights for chain in chains])))
+    model = FittedModel(sample.features, sample.target, network)
+    variances = np.stack([chain.variances for chain in chains])
+    first_unit = slice(1, design.n_features + 1)
+    summary = PosteriorSummary(
+        **options.model_dump(include={"algorithm", "iterations", "warmup", "thin"}),
+        engine=engine,
+        target_accept=options.target_accept if options.step_size is None else None,
+        max_steps=options.max_steps,
+        input_names=sample.features.input_names,
+        input_scales=np.sqrt(posterior.scales.of_weights(variances, first_unit)).astype(np.float32),
+        **sampler_figures(chains, options),
+        **posterior_figures(model, sample, options.chains),
+        **job.facts(time.perf_counter() - started),
+    )
+    return network, summary
+
+
+def _check(job: Job, options: SamplerOptions) -> None:
+    if job.hardware.n_devices > 1 or launched_by_torchrun():
+        raise InputError(
+            "MCMC runs in one process on one device. Use devices=1, without torchrun: the chains "
+            "run in parallel on n_jobs cores by themselves."
+        )
+    options.check_network(job.architecture, options.chains)
+    cure = "Use fewer iterations or chains"
+    n_weights = options.chains * options.n_draws * job.architecture.n_weights
+    check_limit("network weights", n_weights, f"{cure}, a larger thin or smaller layers.")
+    n_statistics = options.chains * options.iterations * len(Statistics._fields)
+    check_limit("result values", n_statistics, f"{cure}.")
+
+
+def _run(chains: list[Chain], job: Job, engine: str) -> None:
+    with ExitStack() as stack:
+        recorders = []
+        if job.folder:
+            writer = stack.enter_context(job.folder.writer())
+            offset = -len(job.sample) * math.log(job.sample.target.spread)
+            recorders = [Recorder(c, job.folder.checkpoints, writer, offset) for c in chains]
+        done = [chain.done for chain in chains]
+        bar = tqdm(
+            desc="Sampling",
+            total=len(chains) * chains[0].options.iterations,
+            initial=sum(done),
+            mininterval=0.1 if sys.stderr.isatty() else 2,
+            disable=not job.verbose,
+        )
+        stack.enter_context(bar)
+
+        def after_turn(chain: Chain) -> None:
+            if recorders:
+                recorders[chain.index].update(chain)
+            bar.update(chain.done - done[chain.index])
+            done[chain.index] = chain.done
+
+        workers = 1 if job.hardware.on_gpu else job.hardware.n_cores
+        run_chains(chains, workers, engine == "compiled", after_turn)

@@ -1,0 +1,28 @@
+"""A network's weights as one flat vector: layer after layer, each unit's bias, then its weights."""
+
+from itertools import pairwise
+
+from torch import Tensor
+
+from spqr.model.network import Architecture, SplineNetwork
+
+
+def layer_shapes(design: Architecture) -> list[tuple[int, int]]:
+    """Each layer's outputs, and its inputs plus one."""
+    return [(outputs, inputs + 1) for inputs, outputs in pairwise(design.widths)]
+
+
+def unflatten(design: Architecture, weights: Tensor) -> dict[str, Tensor]:
+    """A state dict of S members, as views of `weights`, (S, d)."""
+    shapes, state = layer_shapes(design), {}
+    layers = weights.split([outputs * columns for outputs, columns in shapes], dim=1)
+    for depth, (layer, shape) in enumerate(zip(layers, shapes, strict=True)):
+        bias, weight = layer.unflatten(1, shape).split([1, shape[1] - 1], dim=2)
+        state |= {f"layers.{depth}.weight": weight, f"layers.{depth}.bias": bias}
+    return state
+
+
+def network_of(design: Architecture, weights: Tensor) -> SplineNetwork:
+    """A frozen network whose members are the rows of `weights`, (S, d)."""
+    state = {name: value.contiguous() for name, value in unflatten(design, weights).items()}
+    return SplineNetwork.from_weights(design, state)

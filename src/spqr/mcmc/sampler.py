@@ -1,0 +1,96 @@
+"""The Markov chain itself: a Hamiltonian move of the weights, then a Gibbs draw of the scales."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spqr.errors import InputError
+from spqr.mcmc.gibbs import Scales
+from spqr.mcmc.layout import layer_shapes
+from spqr.mcmc.options import KernelOptions
+from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential
+from spqr.mcmc.transitions import make_transition
+from spqr.model.network import Architecture
+from spqr.model.priors import Prior
+
+
+class State(NamedTuple):
+    """The flat weights, (d,), and the prior's variances, (G,)."""
+
+    weights: np.ndarray
+    variances: np.ndarray
+
+
+class Statistics(NamedTuple):
+    """Of one iteration. The log-likelihood is of the scaled target."""
+
+    log_likelihood: float
+    accept_prob: float
+    step_size: float
+    n_steps: int
+    diverged: bool
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The distribution to sample, which all chains share."""
+
+    potential: Potential
+    scales: Scales
+
+    @classmethod
+    def of(
+        cls, design: Architecture, prior: Prior, x: Tensor, y: Tensor, weight: Tensor, engine: str
+    ) -> Self:
+        """The data is float64. The sample weights are positive, and only their ratios count."""
+        kind = CompiledPotential if engine == "compiled" else AutogradPotential
+        relative = weight / weight.max()
+        return cls(kind(design, x, y, relative / relative.mean()), Scales(prior, design))
+
+    def random_start(self, rng: np.random.Generator) -> State:
+        """Weights as a new network has them, and variances of one."""
+        layers = [
+            rng.uniform(-1, 1, outputs * columns) / np.sqrt(columns - 1)
+            for outputs, columns in layer_shapes(self.potential.design)
+        ]
+        return State(np.concatenate(layers), np.ones(len(self.scales)))
+
+
+class Sampler:
+    """One chain's adaptation and random generator."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        options: KernelOptions,
+        start: State,
+        warmup: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.potential, self.scales, self.rng = posterior.potential.fork(), posterior.scales, rng
+        self._condition_on(start.variances)
+        if not self.potential(
+            {SITE: torch.tensor(start.weights).to(self.potential.device)}
+        ).isfinite():
+            raise InputError(
+                "The log posterior is not finite where the chain starts. Scale the features "
+                "(normalize=True), and keep y inside the support."
+            )
+        self.transition = make_transition(self.potential, options, rng)
+        self.transition.start(start.weights, warmup)
+
+    def step(self, state: State) -> tuple[State, Statistics]:
+        self._condition_on(state.variances)
+        step_size = self.transition.step_size
+        weights, move = self.transition.move(state.weights)
+        log_likelihood = (self.potential.precision * weights**2).sum() / 2 - move.potential_energy
+        return (
+            State(weights, self.scales.draw(weights, state.variances, self.rng)),
+            Statistics(log_likelihood, move.accept_prob, step_size, move.n_steps, move.diverged),
+        )
+
+    def _condition_on(self, variances: np.ndarray) -> None:
+        np.reciprocal(self.scales.of_weights(variances), out=self.potential.precision)

@@ -1,0 +1,190 @@
+"""Compiled NUTS and HMC trajectories: the algorithms of Pyro's kernels, without its overhead.
+
+Momenta are whitened. With the inverse mass matrix RᵀR, the kinetic energy is ½ r·r, the velocity
+is Rᵀr and the force is −R ∇U. A point in phase space is an array with these three rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spqr.mcmc.gradient import Problem, potential
+from spqr.mcmc.jit import entry_point, inner
+
+_POSITION, _MOMENTUM, _GRADIENT = range(3)
+_DIVERGENT_ENERGY = 1000.0
+
+
+class Metric(NamedTuple):
+    """R and its transpose, each (d, d); or for a diagonal R its diagonal twice, each (1, d)."""
+
+    root: np.ndarray
+    transposed: np.ndarray
+
+
+@entry_point
+def energy_and_gradient(problem: Problem, weights: np.ndarray, gradient: np.ndarray) -> float:
+    return potential(problem, weights, gradient)
+
+
+@entry_point
+def hmc(
+    problem: Problem,
+    metric: Metric,
+    weights: np.ndarray,
+    momentum: np.ndarray,
+    step: float,
+    n_steps: int,
+    rng: np.random.Generator,
+) -> tuple[float, float, int, bool]:
+    """Move `weights` in place, by leapfrog steps and a Metropolis test.
+
+    Returns:
+        The new potential energy, the acceptance probability, the steps taken, and whether the
+        trajectory diverged.
+    """
+    point, spare = np.empty((3, len(weights))), np.empty(len(weights))
+    _copy(weights, point[_POSITION])
+    _copy(momentum, point[_MOMENTUM])
+    current = proposed = _leapfrog(problem, metric, point, 0.0, spare)
+    start = _energy(current, point)
+    taken = 0
+    while taken < n_steps and proposed < math.inf:
+        proposed = _leapfrog(problem, metric, point, step, spare)
+        taken += 1
+    error = _energy(proposed, point) - start
+    accept = math.exp(-error) if error > 0 else 1.0
+    if rng.random() < accept:
+        current = proposed
+        _copy(point[_POSITION], weights)
+    return current, accept, taken, error > _DIVERGENT_ENERGY
+
+
+@entry_point
+def nuts(
+    problem: Problem,
+    metric: Metric,
+    weights: np.ndarray,
+    momentum: np.ndarray,
+    step: float,
+    max_depth: int,
+    rng: np.random.Generator,
+) -> tuple[float, float, int, bool]:
+    """Move `weights` in place by multinomial NUTS (Betancourt, 2017). It returns as `hmc` does.
+
+    The trajectory doubles by a subtree at either end. A subtree is built leaf by leaf, and keeps
+    the first momentum and the momentum sum of its one unfinished part of each size.
+    """
+    d = len(weights)
+    ends, parts = np.empty((2, 3, d)), np.empty((max_depth, 2, d))
+    momentum_sum, candidate, spare = np.empty(d), np.empty(d), np.empty(d)
+    _copy(weights, ends[0, _POSITION])
+    _copy(momentum, ends[0, _MOMENTUM])
+    _copy(momentum, momentum_sum)
+    current = proposed = _leapfrog(problem, metric, ends[0], 0.0, spare)
+    for row in range(3):
+        _copy(ends[0, row], ends[1, row])
+    start = _energy(current, ends[0])
+    log_weight, accept_sum, taken = 0.0, 0.0, 0
+
+    for depth in range(max_depth):
+        forward = rng.random() < 0.5
+        point = ends[1 if forward else 0]
+        subtree_log_weight = -math.inf
+        for leaf in range(1 << depth):
+            energy = _leapfrog(problem, metric, point, step if forward else -step, spare)
+            error = _energy(energy, point) - start
+            accept_sum += math.exp(-error) if error > 0 else 1.0
+            taken += 1
+            diverged = not error <= _DIVERGENT_ENERGY
+            if diverged or _completes_a_turn(parts, leaf, point[_MOMENTUM]):
+                return current, accept_sum / taken, taken, diverged
+            subtree_log_weight = np.logaddexp(subtree_log_weight, -error)
+            if rng.random() < math.exp(-error - subtree_log_weight):
+                proposed = energy
+                _copy(point[_POSITION], candidate)
+
+        if rng.random() < math.exp(subtree_log_weight - log_weight):
+            current = proposed
+            _copy(candidate, weights)
+        log_weight = np.logaddexp(log_weight, subtree_log_weight)
+        _add(parts[0, 1], 1.0, momentum_sum)
+        if _is_turning(ends[0, _MOMENTUM], ends[1, _MOMENTUM], momentum_sum):
+            break
+    return current, accept_sum / taken, taken, False
+
+
+@inner
+def _completes_a_turn(parts: np.ndarray, leaf: int, momentum: np.ndarray) -> bool:
+    """Push a leaf on the stack `parts`, and merge equal parts as a binary counter carries."""
+    top, bits = 0, leaf
+    while bits:
+        top, bits = top + (bits & 1), bits >> 1
+    _copy(momentum, parts[top, 0])
+    _copy(momentum, parts[top, 1])
+    while leaf & 1:
+        top, leaf = top - 1, leaf >> 1
+        _add(parts[top + 1, 1], 1.0, parts[top, 1])
+        if _is_turning(parts[top, 0], momentum, parts[top, 1]):
+            return True
+    return False
+
+
+@inner
+def _is_turning(left: np.ndarray, right: np.ndarray, momentum_sum: np.ndarray) -> bool:
+    left_angle = right_angle = 0.0
+    for j in range(len(left)):
+        span = momentum_sum[j] - (left[j] + right[j]) / 2
+        left_angle += left[j] * span
+        right_angle += right[j] * span
+    return left_angle <= 0 or right_angle <= 0
+
+
+@inner
+def _leapfrog(
+    problem: Problem, metric: Metric, point: np.ndarray, step: float, spare: np.ndarray
+) -> float:
+    """Advance `point`, and return its potential energy. A step of zero fills in its gradient."""
+    position, momentum, gradient = point[_POSITION], point[_MOMENTUM], point[_GRADIENT]
+    if step:
+        _add(gradient, -step / 2, momentum)
+        _add_product(momentum, metric.root, step, position)
+    energy = potential(problem, position, spare)
+    for j in range(len(gradient)):
+        gradient[j] = 0.0
+    _add_product(spare, metric.transposed, 1.0, gradient)
+    _add(gradient, -step / 2, momentum)
+    return energy
+
+
+@inner
+def _energy(potential_energy: float, point: np.ndarray) -> float:
+    """The Hamiltonian, or +∞ where it is not a finite number."""
+    energy = potential_energy
+    for r in point[_MOMENTUM]:
+        energy += r * r / 2
+    return energy if math.isfinite(energy) else math.inf
+
+
+@inner
+def _add_product(vector: np.ndarray, matrix: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """out += factor × vectorᵀ matrix, where a matrix of one row stands for a diagonal."""
+    if len(matrix) == 1:
+        for j in range(len(out)):
+            out[j] += factor * vector[j] * matrix[0, j]
+    else:
+        for i in range(len(vector)):
+            _add(matrix[i], factor * vector[i], out)
+
+
+@inner
+def _add(vector: np.ndarray, factor: float, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] += factor * vector[j]
+
+
+@inner
+def _copy(vector: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = vector[j]
