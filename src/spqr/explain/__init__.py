@@ -1,0 +1,1 @@
+"""Which features move which quantiles: accumulated local effects and importance."""

@@ -1,0 +1,204 @@
+"""Accumulated local effects (Apley and Zhu, 2020) of one feature or a pair, on quantiles."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse, spatial
+
+from spqr.errors import InputError
+from spqr.explain.grid import Grid, is_known
+from spqr.explain.subject import DRAWS_AT_ONCE, Quantiles, Subject, subject_of
+from spqr.fitted.model import central_levels, check_points
+from spqr.fitted.predictor import Band, band_of
+from spqr.limits import check_limit
+
+_BLOCK_VALUES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """How quantiles of the target change along a feature, in the target's units.
+
+    Attributes:
+        features: the name of the feature, or the two of a pair.
+        target: the name of the target.
+        tau: the T levels.
+        x: the E bin edges, or a category's levels. For a pair, a tuple of both features'.
+        effect: the mean of `draws`, (E, T), or (E₁, E₂, T) for a pair. It starts at zero.
+        draws: the effect under each posterior draw or ensemble member, (S, *effect.shape).
+        counts: the rows behind each step between edges, (E − 1,) or (E₁ − 1, E₂ − 1).
+        posterior: whether `draws` come from MCMC, so that `band` is a credible band.
+    """
+
+    features: tuple[str, ...]
+    target: str
+    tau: np.ndarray
+    x: Any = field(repr=False)
+    effect: np.ndarray = field(repr=False)
+    draws: np.ndarray = field(repr=False)
+    counts: np.ndarray = field(repr=False)
+    posterior: bool
+
+    def band(self, level: float = 0.95) -> Band:
+        """Pointwise quantiles of `draws` and their mean, each shaped like `effect`."""
+        tails = central_levels(level, "level")
+        # An edge at a time, because finding quantiles copies the draws.
+        bands = [band_of(draws, tails) for draws in self.draws.swapaxes(0, 1)]
+        return Band(*np.stack(bands, axis=1))
+
+
+def ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40) -> Effect:
+    """The main effect of a feature, or the interaction of a pair, on the quantiles `tau`.
+
+    With edges z₀ < … < z_K, the main effect of feature j is
+    ALE(z_k) = Σ_{b ≤ k} mean over the rows i in bin b of Q(τ | z_b, xᵢ) − Q(τ | z_{b−1}, xᵢ).
+    An interaction accumulates second differences over cells, less both main effects.
+
+    Args:
+        model: a fitted estimator, or a function f(X, tau) that returns quantiles, (n, T).
+        X: the rows to average over. Those in which the feature is missing are left out.
+        features: a name or zero-based index among the model's features, or a pair of them.
+        n_bins: the most bins per numeric feature. They hold about equally many rows.
+
+    Example:
+        >>> from spqr import simulate, simulation_quantiles
+        >>> X, _ = simulate(500, random_state=0)
+        >>> ale(simulation_quantiles, X, "x1", [0.1, 0.9], n_bins=10).effect.shape
+        (11, 2)
+    """
+    return effect_of(subject_of(model, X), features, tau, n_bins)
+
+
+def effect_of(subject: Subject, features: Any, tau: Any, n_bins: int = 40) -> Effect:
+    """`ale`, for rows that are already encoded."""
+    levels = check_points("quantile", tau).numpy()
+    grids = _grids(subject, locate_term(subject, features), n_bins)
+    shape = (*(len(grid.x) for grid in grids.values()), len(levels))
+    cure = "Use fewer bins or quantile levels."
+    check_limit("result values", subject.n_draws * math.prod(shape), cure)
+
+    draws = np.zeros((subject.n_draws, *shape))
+    counts = _counts(list(grids.values()))
+    if counts.any():
+        nearest = _nearest_filled(list(grids.values()), counts)
+        for run, quantiles in subject.parts():
+            totals = _local_totals(quantiles, grids, levels, len(draws[run]))
+            local = totals[nearest] / counts.ravel()[nearest, None, None]
+            effect = _accumulate(local.reshape(*counts.shape, *local.shape[1:]), counts)
+            draws[run] = np.moveaxis(effect, -2, 0)
+    x = tuple(grid.x for grid in grids.values())
+    return Effect(
+        features=tuple(subject.names[position] for position in grids),
+        target=subject.target,
+        tau=levels,
+        x=x if len(x) == 2 else x[0],
+        effect=draws.mean(axis=0),
+        draws=draws,
+        counts=counts,
+        posterior=subject.posterior,
+    )
+
+
+def locate_term(subject: Subject, features: Any) -> list[int]:
+    """The positions of one feature, or of two different ones."""
+    positions = [subject.locate(name) for name in (features if np.ndim(features) else [features])]
+    if len(positions) not in (1, 2) or len(set(positions)) < len(positions):
+        raise InputError(f"Give one feature, or a pair of different ones, not {features!r}.")
+    return positions
+
+
+def _grids(subject: Subject, positions: list[int], n_bins: int) -> dict[int, Grid]:
+    if not isinstance(n_bins, Integral) or n_bins < 1:
+        raise InputError(f"n_bins must be a positive whole number, but got {n_bins!r}.")
+    features = {position: subject.feature(position) for position in positions}
+    usable = np.logical_and.reduce([is_known(*feature) for feature in features.values()])
+    return {position: Grid.of(*feature, usable, n_bins) for position, feature in features.items()}
+
+
+def _measurements(grids: Sequence[Grid]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows, (r,), and the cell that each measures: a step per feature, (len(grids), r)."""
+    for choice in product(*(grid.steps for grid in grids)):
+        steps = np.stack(choice)
+        rows = np.flatnonzero((steps >= 0).all(axis=0))
+        yield rows, steps[:, rows]
+
+
+def _counts(grids: Sequence[Grid]) -> np.ndarray:
+    counts = np.zeros([grid.n_steps for grid in grids], dtype=int)
+    for _, steps in _measurements(grids):
+        np.add.at(counts, tuple(steps), 1)
+    return counts
+
+
+def _nearest_filled(grids: Sequence[Grid], counts: np.ndarray) -> np.ndarray:
+    """For each cell the nearest with a row in it, by centres scaled to the features' ranges."""
+    middles = [(grid.place[1:] + grid.place[:-1]) / 2 for grid in grids]
+    centres = np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(counts.size, -1)
+    nearest, filled = np.arange(counts.size), counts.ravel() > 0
+    nearest[~filled] = nearest[filled][spatial.KDTree(centres[filled]).query(centres[~filled])[1]]
+    return nearest
+
+
+def _local_totals(
+    quantiles: Quantiles, grids: dict[int, Grid], tau: np.ndarray, n_draws: int
+) -> np.ndarray:
+    """The sum over each cell's rows of the difference across the cell, (cells, draws, T)."""
+    shape = [grid.n_steps for grid in grids.values()]
+    totals = np.zeros((math.prod(shape), n_draws * len(tau)))
+    size = max(1, _BLOCK_VALUES // (DRAWS_AT_ONCE * len(tau)))
+    for all_rows, all_steps in _measurements(list(grids.values())):
+        for start in range(0, len(all_rows), size):
+            rows, steps = all_rows[start : start + size], all_steps[:, start : start + size]
+            cells = np.ravel_multi_index(tuple(steps), shape)
+            entries = np.ones(len(rows)), (cells, np.arange(len(rows)))
+            membership = sparse.csr_array(entries, shape=(len(totals), len(rows)))
+            totals += membership @ _difference(quantiles, grids, rows, steps, tau)
+    return totals.reshape(-1, n_draws, len(tau))
+
+
+def _difference(
+    quantiles: Quantiles,
+    grids: dict[int, Grid],
+    rows: np.ndarray,
+    steps: np.ndarray,
+    tau: np.ndarray,
+) -> np.ndarray:
+    """Q(upper) − Q(lower) across each row's bin, or the second difference across its cell."""
+    difference: Any = 0.0
+    for corner in product((0, 1), repeat=len(grids)):
+        edges = steps + np.array(corner)[:, None]
+        donors = {j: grids[j].donors[edge] for j, edge in zip(grids, edges, strict=True)}
+        values = quantiles(rows, donors, tau)
+        if not np.isfinite(values).all():
+            raise InputError(
+                "Some predicted quantiles are infinite or NaN, so they have no effect to measure. "
+                "Use levels strictly between 0 and 1, and rows that the model can predict."
+            )
+        difference = difference + (-1) ** corner.count(0) * values
+    return difference.reshape(len(rows), -1)
+
+
+def _accumulate(local: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Mean differences per cell, (*steps, S, T) → the effect at the edges, (*edges, S, T)."""
+    if counts.ndim == 1:
+        return _running_sum(local)
+    surface = _running_sum(_running_sum(local).swapaxes(0, 1)).swapaxes(0, 1)
+    first = _main_effect(surface, counts)
+    second = _main_effect(surface.swapaxes(0, 1), counts.T)
+    return surface - first[:, None] - second[None]
+
+
+def _main_effect(surface: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ALE of a surface along its first axis."""
+    rise = np.diff(surface, axis=0)
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    return _running_sum(np.einsum("ab,abst->ast", shares, (rise[:, 1:] + rise[:, :-1]) / 2))
+
+
+def _running_sum(steps: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.zeros_like(steps[:1]), steps.cumsum(axis=0)])

@@ -1,0 +1,181 @@
+"""What is explained: a quantile function, and the rows to average it over."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from spqr.data.columns import Column, learn_column
+from spqr.data.inputs import as_table
+from spqr.data.names import find_columns, list_names
+from spqr.errors import InputError
+from spqr.fitted.model import FittedModel
+from spqr.fitted.predictor import Predictor
+
+# For each feature that moves, the row whose value each evaluated row takes. Copying a value keeps
+# its type, whatever that is: an integer, a category, a date with its time zone.
+Donors = dict[int, np.ndarray]
+# (rows, donors, tau) → quantiles, (rows, draws, T).
+Quantiles = Callable[[np.ndarray, Donors, np.ndarray], np.ndarray]
+
+DRAWS_AT_ONCE = 128
+
+
+@dataclass(frozen=True)
+class Subject(ABC):
+    """`posterior` tells MCMC's draws from the members of an ensemble."""
+
+    names: list[str]
+    target: str
+    n_draws: int
+    posterior: bool
+
+    @abstractmethod
+    def feature(self, position: int) -> tuple[Column, np.ndarray]:
+        """A feature's encoding, and its code in every row."""
+
+    @abstractmethod
+    def parts(self) -> Iterator[tuple[slice, Quantiles]]:
+        """The draws, a few at a time, each run with its quantile function."""
+
+    def locate(self, feature: Any) -> int:
+        """The position of a feature given by name or by zero-based index."""
+        if isinstance(feature, str):
+            return find_columns([feature], self.names)[0]
+        is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
+        if not is_index or not 0 <= int(feature) < len(self.names):
+            raise InputError(
+                f"There is no feature {feature!r}. Give an index from 0 to {len(self.names) - 1}, "
+                f"or one of the names {list_names(self.names)}."
+            )
+        return int(feature)
+
+
+@dataclass(frozen=True)
+class ModelSubject(Subject):
+    """A fitted estimator, whose rows are encoded once."""
+
+    fitted: FittedModel
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, model: Predictor, X: Any) -> Self:
+        check_model(model)
+        table = as_table(X)
+        codes, fitted = model._codes(table), model._fitted
+        names = fitted.features.names if fitted.features.named else list(table.frame.columns)
+        return cls(names, fitted.target.name, fitted.n_members, is_posterior(model), fitted, codes)
+
+    def feature(self, position: int) -> tuple[Column, np.ndarray]:
+        return self.fitted.features.columns[position], self.codes[:, position]
+
+    def parts(self) -> Iterator[tuple[slice, Quantiles]]:
+        for start in range(0, self.n_draws, DRAWS_AT_ONCE):
+            draws = slice(start, start + DRAWS_AT_ONCE)
+            yield draws, partial(self._quantiles, self.fitted.select(draws))
+
+    def sampled(self, most_rows: int, most_draws: int) -> Self:
+        """With a fixed random sample of the rows, and evenly spaced draws."""
+        draws = spaced(self.n_draws, most_draws)
+        codes = self.codes[sample_rows(len(self.codes), most_rows)]
+        return replace(self, n_draws=len(draws), fitted=self.fitted.select(draws), codes=codes)
+
+    def only(self, rows: Any) -> Self:
+        """With just these rows: indices, or a mask."""
+        return replace(self, codes=self.codes[rows])
+
+    def _quantiles(
+        self, fitted: FittedModel, rows: np.ndarray, donors: Donors, tau: np.ndarray
+    ) -> np.ndarray:
+        codes = self.codes[rows]
+        for position, donor in donors.items():
+            codes[:, position] = self.codes[donor, position]
+        return fitted.draws(codes, "quantile", tau).swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class FunctionSubject(Subject):
+    """Any f(X, tau), which gets its rows in the form that the caller gave them."""
+
+    function: Callable[[Any, np.ndarray], Any]
+    X: Any
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, function: Callable[[Any, np.ndarray], Any], X: Any) -> Self:
+        frame = as_table(X).frame
+        if not isinstance(X, pd.DataFrame) and not hasattr(X, "with_columns"):
+            X = frame if hasattr(X, "columns") else frame.infer_objects().to_numpy()
+        return cls(list(frame.columns), "y", 1, False, function, X, frame)
+
+    def feature(self, position: int) -> tuple[Column, np.ndarray]:
+        values = self.frame.iloc[:, position]
+        column = learn_column(values, "none")
+        return column, column.codes(values)
+
+    def parts(self) -> Iterator[tuple[slice, Quantiles]]:
+        yield slice(0, 1), self._quantiles
+
+    def _quantiles(self, rows: np.ndarray, donors: Donors, tau: np.ndarray) -> np.ndarray:
+        result = np.asarray(self.function(self._moved(rows, donors), tau.copy()), dtype=float)
+        shape = (len(rows), len(tau))
+        if result.shape != shape and (*result.shape, 1) != shape:
+            raise InputError(
+                f"f(X, tau) must return a row per row of X and a column per level, {shape}, "
+                f"but returned the shape {result.shape}."
+            )
+        return result.reshape(len(rows), 1, len(tau))
+
+    def _moved(self, rows: np.ndarray, donors: Donors) -> Any:
+        X = self.X
+        if isinstance(X, pd.DataFrame):
+            frame = X.iloc[rows].copy()
+            for position, donor in donors.items():
+                frame.isetitem(position, X.iloc[donor, position].array)
+            return frame
+        if isinstance(X, np.ndarray):
+            array = X[rows]
+            for position, donor in donors.items():
+                array[:, position] = X[donor, position]
+            return array
+        return X[rows].with_columns(X.to_series(j).gather(donor) for j, donor in donors.items())
+
+
+def subject_of(model: Any, X: Any) -> Subject:
+    if isinstance(model, Predictor):
+        return ModelSubject.of(model, X)
+    if callable(model) and not isinstance(model, type):
+        return FunctionSubject.of(model, X)
+    raise InputError(
+        f"model must be a fitted SPQR or a function f(X, tau), but got a {type(model).__name__}. "
+        "Wrap any other model in a function that returns its quantiles, rows × levels."
+    )
+
+
+def check_model(model: Any) -> FittedModel:
+    """The inside of a fitted estimator."""
+    if not isinstance(model, Predictor):
+        raise InputError(
+            f"model must be a fitted SPQR or AdaptiveSPQR, but got a {type(model).__name__}."
+        )
+    model.summary()  # refuses one that is not fitted
+    return model._fitted
+
+
+def is_posterior(model: Predictor) -> bool:
+    return model.summary().method == "mcmc"
+
+
+def spaced(count: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced indices below `count`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def sample_rows(count: int, most: int) -> np.ndarray:
+    """At most `most` random indices below `count`, rising, and the same in every call."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))

@@ -1,0 +1,46 @@
+"""One entry point for every plot."""
+
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from spqr.data.names import list_names
+from spqr.errors import InputError
+from spqr.explain.ale import ale
+from spqr.explain.importance import importance_draws
+from spqr.plots import calibration, curves, effects, history, quantile_fan, ranking
+
+
+def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
+    """The plot called `name`, with the arguments that follow the model in its own function.
+
+    "ale" and "importance" take the arguments of `spqr.ale` and `spqr.importance` and the options
+    of their plots, and compute the result first.
+    """
+    if not isinstance(name, str) or name not in _PLOTS:
+        raise InputError(f"There is no plot {name!r}. The plots are {list_names(list(_PLOTS))}.")
+    return _PLOTS[name](model, *args, **options)
+
+
+def _ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
+    return effects.ale(ale(model, X, features, tau, n_bins), tau=tau, **options)
+
+
+def _importance(
+    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, **options: Any
+) -> Axes:
+    return ranking.importance(importance_draws(model, X, tau, n_bins, features=features), **options)
+
+
+_PLOTS: dict[str, Callable[..., Axes]] = {
+    "pdf": curves.pdf,
+    "cdf": curves.cdf,
+    "quantile": curves.quantile,
+    "pit": calibration.pit,
+    "fan": quantile_fan.fan,
+    "ale": _ale,
+    "importance": _importance,
+    "loss": history.loss,
+    "trace": history.trace,
+}

@@ -1,0 +1,101 @@
+"""The sections on how good the predictions are: scores and calibration."""
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from spqr.errors import InputError
+from spqr.explain.subject import ModelSubject, sample_rows
+from spqr.fitted import conformal, evaluation
+from spqr.fitted.model import FittedModel, central_levels
+from spqr.plots.calibration import draw_pit
+from spqr.report.content import Section, Table, number, picture
+
+_COVERAGES = (0.5, 0.8, 0.9, 0.95)
+# Rows × draws, which is what scoring costs. Every draw is used, so that scores are the model's own.
+_BUDGET, _LEAST_ROWS = 2_000_000, 1000
+
+
+def accuracy_sections(
+    rows: ModelSubject, y: np.ndarray, tau: np.ndarray, calibration: np.ndarray | None
+) -> list[Section]:
+    """`calibration` holds the conformity scores of a model that was calibrated."""
+    kept = sample_rows(len(y), max(_LEAST_ROWS, _BUDGET // rows.n_draws))
+    notes = [f"From a random sample of {len(kept):,} of the {len(y):,} rows."]
+    notes = notes if len(kept) < len(y) else []
+    fitted, codes, y = rows.fitted, rows.codes[kept], y[kept]
+
+    levels = [level for coverage in _COVERAGES for level in central_levels(coverage, "coverage")]
+    ends = np.split(fitted.curves(codes, "quantile", levels), len(_COVERAGES), axis=1)
+    intervals = {f"{coverage:.0%}": pair for coverage, pair in zip(_COVERAGES, ends, strict=True)}
+    if calibration is not None:
+        with suppress(InputError):  # too few calibration rows for this coverage
+            interval = conformal.conformal_interval(fitted, codes, calibration, 0.9)
+            intervals["90%, conformal"] = interval
+    scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, intervals["90%"])
+    return [_scores(scores, y, notes), _calibration(fitted, codes, y, intervals, notes)]
+
+
+def _scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
+    table = [["Negative log-likelihood", number(scores["nll"]), "–", "–"]]
+    warnings = []
+    if outside := scores["outside_support"]:
+        table.append(["… inside the support", number(scores["nll_inside_support"]), "–", "–"])
+        warnings.append(
+            f"In {outside:,} of {len(y):,} rows the target lies outside the model's support, "
+            "where its density is zero. Fit with a wider y_range, or use AdaptiveSPQR."
+        )
+    table.append(_compared("CRPS", scores["crps"], _baseline_crps(y)))
+    for tau, loss in scores["pinball"].items():
+        table.append(_compared(f"Pinball loss, τ = {tau:g}", loss, _baseline_pinball(y, tau)))
+    return Section(
+        "Scores",
+        "Means per row; lower is better. CRPS scores the whole distribution and a pinball loss "
+        "one quantile, both in the target's units. The baseline ignores the features: it gives "
+        "every row the distribution of all these rows. Gain is the share of its loss that the "
+        "model removes.",
+        [Table(table, ["Score", "Model", "Baseline", "Gain"])],
+        warnings,
+        notes,
+    )
+
+
+def _compared(name: str, score: float, baseline: float) -> list[str]:
+    gain = f"{1 - score / baseline:.0%}".replace("-", "−") if baseline > 0 else "–"
+    return [name, number(score), number(baseline), gain]
+
+
+def _baseline_crps(y: np.ndarray) -> float:
+    """The mean CRPS of y under its own empirical distribution F: ∫ F (1 − F)."""
+    below = np.arange(1, len(y)) / len(y)
+    return float(np.diff(np.sort(y)) @ (below * (1 - below)))
+
+
+def _baseline_pinball(y: np.ndarray, tau: float) -> float:
+    error = y - np.quantile(y, tau, method="inverted_cdf")
+    return float(np.mean(error * (tau - (error < 0))))
+
+
+def _calibration(
+    fitted: FittedModel,
+    codes: np.ndarray,
+    y: np.ndarray,
+    intervals: dict[str, np.ndarray],
+    notes: list[str],
+) -> Section:
+    table = []
+    for name, (lower, upper) in ((name, ends.T) for name, ends in intervals.items()):
+        shares = [(lower <= y) & (y <= upper), y < lower, y > upper]
+        percentages = [f"{share.mean():.1%}" for share in shares]
+        table.append([name, *percentages, number(np.mean(upper - lower))])
+    plot = picture(partial(draw_pit, fitted.pit(codes, y)), "Q-Q plot of the PIT values")
+    return Section(
+        "Calibration",
+        "The PIT is the predicted probability of a value below the observed one. If the model is "
+        "right, the curve follows the diagonal, mostly inside the grey band, and each interval "
+        "holds its stated share. A curve that is flat at both ends means predictions that are too "
+        "narrow; flat in the middle, too wide.",
+        [plot, Table(table, ["Interval", "Inside", "Below", "Above", "Width"])],
+        notes=notes,
+    )

@@ -1,0 +1,56 @@
+"""The sections on the fit itself: its summary, and how training or sampling went."""
+
+from functools import partial
+from typing import Any
+
+from spqr import plots
+from spqr.explain.subject import ModelSubject
+from spqr.fitted.predictor import Predictor
+from spqr.plots.history import draw_estimate_trace
+from spqr.report.content import Section, Table, picture
+
+
+def summary_section(model: Predictor, rows: ModelSubject) -> Section:
+    summary = model.summary()
+    prior = f" with the {summary.prior.upper()} prior" if summary.prior else ""
+    lower, upper = rows.fitted.target.support
+    facts = {
+        "model": f"{type(model).__name__}, fitted by {summary.method.upper()}{prior}",
+        "data": f"{summary.n_rows:,} rows, {len(rows.names):,} features",
+        "support": f"{lower:g} to {upper:g}".replace("inf", "∞"),
+        "network": f"{' → '.join(map(str, summary.layers))}, {summary.activation}",
+        **summary._details(),
+        "time": f"{summary.seconds:.1f} s, seed {summary.seed}",
+    }
+    return Section(
+        "Summary",
+        "What was fitted, and how. The model gives no probability to values outside its support.",
+        [Table(list(facts.items()))],
+        warnings=summary.advice,
+    )
+
+
+def training_section(model: Predictor) -> Section:
+    return Section(
+        "Training",
+        "The loss should level off. A validation loss that still falls at the end needs more "
+        "epochs; one that rises while the training loss falls is overfitting, which keeping the "
+        "best epoch undoes.",
+        [picture(partial(plots.loss, model), "Loss by epoch")],
+    )
+
+
+def diagnostics_section(model: Predictor, rows: ModelSubject) -> Section:
+    summary: Any = model.summary()
+    row = rows.only([0])
+    estimate = partial(draw_estimate_trace, row, summary.chains, "quantile", 0.5, None)
+    return Section(
+        "Diagnostics",
+        "The chains should overlap like one band of noise, with no drift. Trust the bands on this "
+        "page when R-hat is near 1, the effective sample size is in the hundreds, and there are "
+        "no divergences.",
+        [
+            picture(partial(plots.trace, model), "Trace", "The log-likelihood"),
+            picture(estimate, "Trace", "The predicted median of the first row"),
+        ],
+    )
