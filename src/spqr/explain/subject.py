@@ -69,7 +69,8 @@ class ModelSubject(Subject):
         table = as_table(X)
         codes, fitted = model._codes(table), model._fitted
         names = fitted.features.names if fitted.features.named else list(table.frame.columns)
-        return cls(names, fitted.target.name, fitted.n_members, is_posterior(model), fitted, codes)
+        posterior = model.summary().method == "mcmc"
+        return cls(names, fitted.target.name, fitted.n_members, posterior, fitted, codes)
 
     def feature(self, position: int) -> tuple[Column, np.ndarray]:
         return self.fitted.features.columns[position], self.codes[:, position]
@@ -165,10 +166,6 @@ def check_model(model: Any) -> FittedModel:
         )
     model.summary()  # refuses one that is not fitted
     return model._fitted
-
-
-def is_posterior(model: Predictor) -> bool:
-    return model.summary().method == "mcmc"
 
 
 def spaced(count: int, most: int) -> np.ndarray:

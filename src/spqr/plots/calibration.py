@@ -31,10 +31,9 @@ def pit(model: Predictor, X: Any, y: Any, *, draws: bool = False, ax: Axes | Non
     if draws and rows.n_draws > 1:
         ranks = spaced(len(observed), _POINTS)
         curves = _member_curves(rows.fitted, rows.codes, observed, ranks)
-        uncertainty.draw_lines(ax, (ranks + 1) / (len(observed) + 1), curves, style.PALETTE[-1])
-        uncertainty.name_spread(
-            ax, rows.n_draws, style.PALETTE[-1], posterior=rows.posterior, level=None, draws=True
-        )
+        uncertainty.draw_lines(ax, (ranks + 1) / (len(observed) + 1), curves, style.BLUE)
+        name = uncertainty.draws_name(rows.n_draws, rows.posterior)
+        ax.plot([], [], color=style.tint(style.BLUE, 0.4), linewidth=0.6, label=name)
     return draw_pit(rows.fitted.pit(rows.codes, observed), ax)
 
 
@@ -55,6 +54,7 @@ def draw_pit(values: np.ndarray, ax: Axes) -> Axes:
     )
     name = "95% if calibrated"
     ax.fill_between(expected, *limits, color=style.GREY, alpha=0.3, linewidth=0, label=name)
+    ax.plot(expected, limits.T, color=style.GREY, linewidth=0.5)  # shows through any draws
     ax.set(xlabel="Uniform quantile", ylabel="PIT quantile", xlim=(-0.01, 1.01), ylim=(-0.01, 1.01))
     style.legend(ax)
     return ax

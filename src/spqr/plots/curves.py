@@ -68,18 +68,19 @@ def draw_curve(
 ) -> Axes:
     at = np.linspace(0.005, 0.995, _POINTS) if kind == "quantile" else _likely_values(row)
     ax = style.axes(ax)
-    line = {"color": _unused_colour(ax), "linewidth": 1.8} | normalize_kwargs(line, Line2D)
+    line = {"color": _unused_colour(ax), "linewidth": 1.8, **normalize_kwargs(line, Line2D)}
     spread: dict[str, Any] = {"posterior": row.posterior, "level": level, "draws": draws}
     members = row.fitted.draws(row.codes, kind, at)[:, 0]
     uncertainty.draw_spread(ax, at, members, line["color"], **spread)
     (curve,) = ax.plot(at, row.fitted.curves(row.codes, kind, at)[0], **line)
     curve.sticky_edges.y[:] = [] if kind == "quantile" else [0]
-    uncertainty.name_spread(ax, row.n_draws, line["color"], **spread)
+    uncertainty.name_spread(ax, row.n_draws, **spread)
     across, up = {
         "pdf": (row.target, "Density"),
         "cdf": (row.target, "Cumulative probability"),
         "quantile": ("Quantile level τ", row.target),
     }[kind]
+    style.few_ticks(ax.xaxis)
     label(ax.xaxis, across)
     label(ax.yaxis, up)
     style.legend(ax)

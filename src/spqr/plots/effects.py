@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from spqr.errors import InputError
 from spqr.explain.ale import Effect
 from spqr.plots import style, uncertainty
-from spqr.plots.interaction import draw_interaction
+from spqr.plots.interaction import colour_reach, draw_interaction
 from spqr.plots.text import label
 
 
@@ -35,7 +35,7 @@ def ale(
         return _draw_main_effect(effect, shown, level, draws, style.axes(ax))
     if draws or len(shown) > 1:
         raise InputError("A map shows one level and no draws. Give one tau for each axes.")
-    return draw_interaction(effect, shown[0], level, style.axes(ax))
+    return draw_interaction(effect, shown[0], level, colour_reach(effect), ax)
 
 
 def _shown_levels(effect: Effect, tau: Any) -> list[int]:
@@ -67,7 +67,7 @@ def _draw_main_effect(
             look = {"marker": "o" if len(x) <= 12 else "", "markersize": 3, "linewidth": 1.8}
         name = f"τ = {effect.tau[index]:g}"
         ax.plot(places, effect.effect[:, index], color=colour, label=name, **look)
-    uncertainty.name_spread(ax, len(effect.draws), style.GREY, **spread)
+    uncertainty.name_spread(ax, len(effect.draws), **spread)
     if not style.is_category(effect.x):
         _draw_edges(ax, x)
     label(ax.yaxis, f"Effect on {effect.target}")

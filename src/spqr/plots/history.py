@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from spqr.errors import InputError
-from spqr.explain.subject import ModelSubject, check_model, is_posterior
+from spqr.explain.subject import ModelSubject, check_model
 from spqr.fitted.model import Kind, check_points
+from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.summary import TrainingSummary
 from spqr.plots import style
@@ -36,7 +36,7 @@ def loss(model: Predictor, *, ax: Axes | None = None) -> Axes:
             ax.plot(epochs, history, color=style.VERMILION, label="Validation", **look)
     kept = watched[best, np.arange(len(best))]
     ax.plot(best + 1, kept, "o", color=style.INK, markersize=4, label="Kept")
-    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    style.few_ticks(ax.xaxis, whole=True)
     ax.set(xlabel="Epoch", ylabel="Negative log-likelihood per row")
     style.legend(ax)
     return ax
@@ -58,9 +58,9 @@ def trace(
         window: (start, stop), the draws of each chain to show, as in a slice.
     """
     check_model(model)
-    if not is_posterior(model):
+    summary = model.summary()
+    if not isinstance(summary, PosteriorSummary):
         raise InputError("Only a fit with method='mcmc' has a trace. Plot this one's loss.")
-    summary: Any = model.summary()
     if row is not None:
         return draw_estimate_trace(one_row(model, row), summary.chains, kind, at, window, ax)
     if (kind, at) != ("quantile", 0.5):
@@ -89,7 +89,7 @@ def _draw_chains(values: np.ndarray, name: str, window: Any, ax: Axes | None) ->
     look: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.75 if len(values) > 1 else 1}
     for number, (chain, colour) in enumerate(zip(values, cycle(style.PALETTE)), start=1):
         ax.plot(shown, chain[shown], color=colour, label=f"Chain {number}", **look)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    style.few_ticks(ax.xaxis, whole=True)
     ax.set_xlabel("Draw after warm-up")
     label(ax.yaxis, name)
     style.legend(ax)

@@ -1,41 +1,66 @@
 """The map of a pair's interaction."""
 
+from typing import Any
+
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
+from scipy import ndimage
 
 from spqr.explain.ale import Effect
 from spqr.plots import style, uncertainty
 from spqr.plots.text import label
 
-_HATCH = "////"
+_NO_ROWS = "#BFC3C9"
+_HATCHED: dict[str, Any] = {"hatch": "////", "edgecolor": "#B0B5BC", "linewidth": 0}
 
 
-def draw_interaction(effect: Effect, index: int, level: float | None, ax: Axes) -> Axes:
+def draw_interaction(
+    effect: Effect, index: int, level: float | None, reach: float, ax: Axes | None
+) -> Axes:
     """The surface at one level, less its mean over the rows, so that white means no interaction.
 
-    All levels of an effect share one colour scale.
+    The colours run from −`reach` to `reach`. Far from any row the map is grey.
     """
+    ax, reach = style.axes(ax), reach or 1.0
     weights = _edge_weights(effect.counts)
-    surfaces = effect.effect - np.tensordot(weights, effect.effect, 2)
+    surface = _centred(effect)[..., index]
+    empty = np.ma.getmaskarray(surface)
     across, up = (
         _cell_borders(style.feature_axis(axis, name, x))
         for axis, name, x in zip((ax.xaxis, ax.yaxis), effect.features, effect.x, strict=True)
     )
-    reach = np.abs(surfaces).max() or 1.0
-    mesh = ax.pcolormesh(
-        across, up, surfaces[..., index].T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
-    )
+    colours = colormaps["RdBu_r"].with_extremes(bad=_NO_ROWS)
+    mesh = ax.pcolormesh(across, up, surface.T, cmap=colours, clim=(-reach, reach), rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, aspect=25, pad=0.03)
-    bar.outline.set_visible(False)
+    bar.ax.spines[:].set_visible(False)
     label(bar.ax.yaxis, f"Interaction on {effect.target}, τ = {effect.tau[index]:g}")
+    entries = [Patch(color=_NO_ROWS, label="No rows")] if empty.any() else []
 
     draws = effect.draws[..., index]
     centred = draws - np.tensordot(draws, weights, 2)[:, None, None]
     if (limits := uncertainty.band_limits(centred, effect.posterior, level)) is not None:
+        _hatch(ax, across, up, (limits[0] <= 0) & (limits[1] >= 0) & ~empty)
         name = uncertainty.band_name(len(draws), effect.posterior, level)
-        _hatch(ax, across, up, (limits[0] <= 0) & (limits[1] >= 0), f"{name} includes 0")
+        entries.append(Patch(facecolor="none", label=f"{name} spans 0", **_HATCHED))
+    style.legend(ax, *entries)
     return ax
+
+
+def colour_reach(effect: Effect) -> float:
+    """The largest value on the map of any level, so that the levels can share a scale."""
+    return float(np.abs(_centred(effect).filled(0)).max())
+
+
+def _centred(effect: Effect) -> np.ma.MaskedArray:
+    """The effect less its mean over the rows, masked where there are none."""
+    weights = _edge_weights(effect.counts)
+    # On a fine grid a few cells are empty by chance alone, so look a little further there.
+    empty = ndimage.maximum_filter(weights, [1 + 2 * (size // 20) for size in weights.shape]) == 0
+    centred = effect.effect - np.tensordot(weights, effect.effect, 2)
+    return np.ma.masked_array(centred, np.broadcast_to(empty[..., None], centred.shape))
 
 
 def _edge_weights(counts: np.ndarray) -> np.ndarray:
@@ -46,15 +71,14 @@ def _edge_weights(counts: np.ndarray) -> np.ndarray:
 
 
 def _cell_borders(x: np.ndarray) -> np.ndarray:
-    """Halfway between the points, and as far beyond each end as the nearest points are apart."""
+    """Halfway between the points, and beyond each end by half the smallest gap."""
     x = np.nan_to_num(x)
     margin = np.diff(x).min() / 2 if len(x) > 1 else 0.5
     return np.concatenate([[x[0] - margin], (x[1:] + x[:-1]) / 2, [x[-1] + margin]])
 
 
-def _hatch(ax: Axes, across: np.ndarray, up: np.ndarray, where: np.ndarray, name: str) -> None:
-    look = {"hatch": _HATCH, "edgecolor": style.GREY, "linewidth": 0}
-    if where.any():
-        cells = ax.pcolor(across, up, np.ma.masked_array(where, ~where).T, rasterized=True, **look)
-        cells.set(array=None, facecolor="none")
-    style.legend(ax, Patch(facecolor="none", label=name, **look))
+def _hatch(ax: Axes, across: np.ndarray, up: np.ndarray, where: np.ndarray) -> None:
+    i, j = np.nonzero(where)
+    corners = np.stack([across[i[:, None] + [0, 1, 1, 0]], up[j[:, None] + [0, 0, 1, 1]]], axis=-1)
+    cells = PathPatch(Path.make_compound_path_from_polys(corners), facecolor="none", **_HATCHED)
+    ax.add_artist(cells).set_in_layout(False)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, dates
 from matplotlib.axes import Axes
 from scipy import stats
 
@@ -20,7 +19,7 @@ _COVERAGES = (0.95, 0.8, 0.5)
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 MOST_POINTS, _MOST_DRAWS = 2000, 50
 # How far a neighbour may be, as a share of the rows on either side.
-_REACH = 0.15
+_REACH = 0.12
 
 
 def fan(
@@ -59,13 +58,13 @@ def draw_fan(
 
     ax = style.axes(ax)
     x = style.feature_axis(ax.xaxis, rows.names[position], grid.x)
-    if style.is_category(grid.x) or len(x) == 1:
-        jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(values))
-        points = x[np.searchsorted(values[grid.donors], values)] + jitter
-        # A flat box per level, with a gap before the next.
-        x, quantiles = (x[:, None] + [-0.38, 0.38, np.nan]).ravel(), quantiles.repeat(3, axis=0)
-    else:
-        points = dates.date2num(column.values(values)) if column.kind == "date" else values
+    points = np.interp(values, values[grid.donors], x)
+    if style.is_category(grid.x) or len(x) <= 2:
+        # A flat box per value, with a break before the next, and its points spread across it.
+        gap = x[1] - x[0] if len(x) > 1 else 1
+        points += gap * np.random.default_rng(0).uniform(-0.3, 0.3, len(points))
+        x = (x[:, None] + gap * np.array([-0.38, 0.38, np.nan])).ravel()
+        quantiles = quantiles.repeat(3, axis=0)
     _draw_bands(ax, x, quantiles)
     faint = float(np.clip(12 / np.sqrt(len(points)), 0.25, 0.8))
     ax.scatter(points, y[known], 5, style.INK, alpha=faint, linewidths=0, rasterized=True)
@@ -78,9 +77,9 @@ def _draw_bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
     ax.plot(x, quantiles[:, len(_COVERAGES)], color=style.BLUE, linewidth=1.8, label="Median")
     for depth, coverage in enumerate(_COVERAGES):
         # Opaque tints, so that the legend's colours are the bands' own.
-        tint = 1 - (0.14, 0.28, 0.45)[depth] * (1 - np.array(colors.to_rgb(style.BLUE)))
+        tint = style.tint(style.BLUE, (0.14, 0.28, 0.45)[depth])
         limits = quantiles[:, depth], quantiles[:, -1 - depth]
-        ax.fill_between(x, *limits, color=tuple(tint), linewidth=0, label=f"{coverage:.0%}")
+        ax.fill_between(x, *limits, color=tint, linewidth=0, label=f"{coverage:.0%}")
 
 
 def _local_quantiles(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from spqr.errors import InputError
 from spqr.explain.importance import Importance
@@ -36,13 +37,9 @@ def importance(
     places = np.arange(len(order))[:, None] + thickness * (np.arange(n_levels) - (n_levels - 1) / 2)
     colours = style.level_colours(table.columns)
     for index, tau in enumerate(table.columns):
-        look = {"color": colours[index], "alpha": 0.75, "label": f"τ = {tau:g}"}
-        ax.barh(places[:, index], table.iloc[order, index], 0.9 * thickness, **look)
-    if isinstance(result, Importance):
-        limits = uncertainty.band_limits(result.draws[:, order], result.posterior, level)
-        if limits is not None:
-            name = uncertainty.band_name(len(result.draws), result.posterior, level, "interval")
-            ax.hlines(places.ravel(), *limits.reshape(2, -1), "black", linewidth=1, label=name)
+        bars = places[:, index], table.iloc[order, index], 0.9 * thickness
+        ax.barh(*bars, color=colours[index], alpha=0.75, label=f"τ = {tau:g}")
+    errors = _error_bars(ax, result, order, places, level) if isinstance(result, Importance) else []
 
     tick_names(ax.yaxis, np.arange(len(order)), list(table.index[order]))
     ax.tick_params(axis="y", length=0)
@@ -50,8 +47,21 @@ def importance(
     units = f", in units of {result.target}" if isinstance(result, Importance) else ""
     cut = f" (top {top} of {len(table):,})" if len(table) > top else ""
     label(ax.xaxis, f"Importance{units}{cut}")
-    style.legend(ax)
+    style.few_ticks(ax.xaxis)
+    style.legend(ax, *errors)
     return ax
+
+
+def _error_bars(
+    ax: Axes, result: Importance, order: np.ndarray, places: np.ndarray, level: float | None
+) -> list[Line2D]:
+    """Draw them, if there are any, and return their legend entry."""
+    limits = uncertainty.band_limits(result.draws[:, order], result.posterior, level)
+    if limits is None:
+        return []
+    ax.hlines(places.ravel(), limits[0].ravel(), limits[1].ravel(), "black", linewidth=1)
+    name = uncertainty.band_name(len(result.draws), result.posterior, level, "interval")
+    return [Line2D([], [], color="black", linewidth=1, label=name)]
 
 
 def ranking(table: pd.DataFrame) -> np.ndarray:

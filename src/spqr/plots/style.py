@@ -1,5 +1,6 @@
 """The look that all plots share. It is set on each artist, never in rcParams."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,10 @@ from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spqr.explain.subject import spaced
 from spqr.plots.text import label, tick_names
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -20,7 +20,7 @@ PALETTE = (BLUE, VERMILION, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY = "#33373D", "#8A9099"
 
 _LEVELS = LinearSegmentedColormap.from_list("levels", [BLUE, INK, VERMILION])
-_MOST_TICKS = 24
+_MOST_TICKS = 16
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 3.8)) -> Axes:
@@ -47,29 +47,46 @@ def level_colours(tau: Any) -> np.ndarray:
     return _LEVELS(rank / max(len(rank) - 1, 1))
 
 
+def tint(colour: Any, strength: float) -> tuple[float, ...]:
+    """An opaque colour between white, at strength 0, and `colour`."""
+    return tuple(1 - strength * (1 - part) for part in to_rgb(colour))
+
+
 def legend(ax: Axes, *extra: Artist) -> None:
-    """Above the axes, where it covers nothing. A label that repeats is shown once."""
+    """Above the axes, where it covers nothing. Of labels that repeat, the last is shown."""
     handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    entries |= {artist.get_label(): artist for artist in extra}
+    entries = dict(reversed(dict(zip(labels[::-1], handles[::-1], strict=True)).items()))
+    entries |= {str(artist.get_label()): artist for artist in extra}
     if not entries:
         return
-    width = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
-    longest = 0.45 + 0.062 * max(map(len, entries))  # inches, roughly
-    ax.legend(
+    box = ax.legend(
         entries.values(),
         entries,
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=max(1, int(1.1 * width / longest)),
+        ncols=_legend_columns(ax, list(entries)),
         frameon=False,
         fontsize="small",
-        handlelength=1.3,
-        handletextpad=0.5,
-        columnspacing=1.1,
+        handlelength=1.1,
+        handletextpad=0.4,
+        columnspacing=0.9,
         labelspacing=0.25,
         borderaxespad=0.1,
     )
+    for line in box.get_lines():
+        line.set(alpha=1, linewidth=max(line.get_linewidth(), 1))
+
+
+def _legend_columns(ax: Axes, labels: list[str]) -> int:
+    """As many as fit above the axes, by a rough measure of the labels in inches."""
+    cell = ax.get_subplotspec()
+    share = len(cell.colspan) / cell.get_geometry()[1] if cell else ax.get_position().width
+    room = share * ax.figure.bbox.width / ax.figure.dpi - 0.8
+    widths = np.array([0.32 + 0.06 * len(text) for text in labels])
+    for n_columns in range(len(labels), 1, -1):
+        if sum(column.max() for column in np.array_split(widths, n_columns)) <= room:
+            return n_columns
+    return 1
 
 
 def is_category(x: np.ndarray) -> bool:
@@ -80,7 +97,7 @@ def feature_axis(axis: Axis, name: str, x: np.ndarray) -> np.ndarray:
     """Label an axis for a feature's numbers, dates or levels `x`, and return their places."""
     label(axis, name)
     if is_category(x):
-        shown = spaced(len(x), _MOST_TICKS)
+        shown = np.arange(0, len(x), math.ceil(len(x) / _MOST_TICKS))
         crowded = axis is axis.axes.xaxis and len(shown) * max(len(str(v)) for v in x) > 32
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         tick_names(axis, shown, list(x[shown]), fontsize="small", **slant)
@@ -90,6 +107,10 @@ def feature_axis(axis: Axis, name: str, x: np.ndarray) -> np.ndarray:
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
         return dates.date2num(x)
-    if (x == x.round()).all():
-        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    few_ticks(axis, whole=bool((x == x.round()).all()))
     return x
+
+
+def few_ticks(axis: Axis, whole: bool = False) -> None:
+    """Round numbers, far enough apart for long labels."""
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))

@@ -11,17 +11,16 @@ from matplotlib.ft2font import FT2Font
 
 
 def label(axis: Axis, text: str) -> None:
-    """Name an axis, on at most two lines."""
-    text = fitted_text(text, width=38, lines=2)
-    axis.set_label_text(text, **plain(text))
+    text = _shortened(text, width=32, lines=2)
+    axis.set_label_text(text, **_plain(text))
 
 
 def tick_names(axis: Axis, places: Any, names: Sequence[Any], **style: Any) -> None:
-    texts = [fitted_text(str(name), width=24, lines=1) for name in names]
-    axis.set_ticks(places, texts, **plain("".join(texts)), **style)
+    texts = [_shortened(str(name), width=22, lines=1) for name in names]
+    axis.set_ticks(places, texts, **_plain("".join(texts)), **style)
 
 
-def fitted_text(text: str, width: int, lines: int) -> str:
+def _shortened(text: str, width: int, lines: int) -> str:
     """Printable and wrapped. What is too long loses its middle, as names often differ last."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     if len(text) > (most := width * lines):
@@ -29,7 +28,7 @@ def fitted_text(text: str, width: int, lines: int) -> str:
     return textwrap.fill(text, width)
 
 
-def plain(text: str) -> dict[str, Any]:
+def _plain(text: str) -> dict[str, Any]:
     """The properties under which matplotlib shows `text` as it is."""
     own = font_manager.findfont(font_manager.FontProperties())
     missing = {ord(letter) for letter in text if letter != "\n"} - _letters(own)

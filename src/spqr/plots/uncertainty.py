@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from spqr.fitted.model import central_levels
+from spqr.plots.style import GREY, tint
 
 
 def band_limits(draws: np.ndarray, posterior: bool, level: float | None) -> np.ndarray | None:
@@ -37,7 +38,7 @@ def draw_lines(ax: Axes, x: np.ndarray, draws: np.ndarray, colour: Any) -> None:
     """A thin line per draw, (S, len(x))."""
     lines = LineCollection(
         list(np.stack(np.broadcast_arrays(x, draws), axis=-1)),
-        colors=[colour],
+        colors=[tint(colour, 0.55)],  # paler than the estimate, which lies on top
         linewidths=0.6,
         alpha=faintness(len(draws)),
         rasterized=len(draws) > 50,
@@ -64,11 +65,11 @@ def draw_spread(
 
 
 def name_spread(
-    ax: Axes, n_draws: int, colour: Any, *, posterior: bool, level: float | None, draws: bool
+    ax: Axes, n_draws: int, *, posterior: bool, level: float | None, draws: bool
 ) -> None:
     """The legend entry for what `draw_spread` drew."""
     if n_draws > 1 and draws:
-        ax.plot([], [], color=colour, linewidth=0.6, label=draws_name(n_draws, posterior))
+        ax.plot([], [], color=GREY, linewidth=0.6, label=draws_name(n_draws, posterior))
     elif n_draws > 1 and level is not None:
         name = band_name(n_draws, posterior, level)
-        ax.fill_between([], [], color=colour, alpha=0.25, linewidth=0, label=name)
+        ax.fill_between([], [], color=GREY, alpha=0.25, linewidth=0, label=name)

@@ -97,5 +97,17 @@ def _calibration(
         "holds its stated share. A curve that is flat at both ends means predictions that are too "
         "narrow; flat in the middle, too wide.",
         [plot, Table(table, ["Interval", "Inside", "Below", "Above", "Width"])],
-        notes=notes,
+        _miscoverage(intervals["90%"], y),
+        notes,
     )
+
+
+def _miscoverage(interval: np.ndarray, y: np.ndarray) -> list[str]:
+    """A warning if the 90% interval is off by more than two points and three standard errors."""
+    share = np.mean((interval[:, 0] <= y) & (y <= interval[:, 1]))
+    if abs(share - 0.9) <= max(0.02, 3 * np.sqrt(0.9 * 0.1 / len(y))):
+        return []
+    return [
+        f"The model's own 90% intervals hold {share:.1%} of these rows: they are too "
+        f"{'narrow' if share < 0.9 else 'wide'}. Calibrating on held-out rows corrects intervals."
+    ]

@@ -2,17 +2,19 @@
 
 from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from spqr import plots
+from spqr.data.names import list_names
 from spqr.explain.ale import Effect, effect_of
 from spqr.explain.importance import Importance, importance_of
 from spqr.explain.subject import ModelSubject, sample_rows
 from spqr.plots import style
 from spqr.plots.curves import draw_curve
+from spqr.plots.interaction import colour_reach, draw_interaction
 from spqr.plots.quantile_fan import MOST_POINTS, draw_fan
 from spqr.plots.ranking import bars_height, ranking
 from spqr.report.content import Picture, Section, Table, number, picture
@@ -20,7 +22,12 @@ from spqr.report.content import Picture, Section, Table, number, picture
 _MOST_DRAWS, _LEAST_ROWS, _MOST_ROWS = 200, 500, 10_000
 # Rows × draws × features, which is what the effects cost.
 _BUDGET = 2_000_000
-_BARS, _CURVES, _PAIRED, _MAPS, _PAIR_BINS, _NAMED = 12, 9, 4, 3, 12, 4
+# How many features get a bar, a plot of their effect, and a place in a row's caption.
+_BARS, _CURVES, _NAMED = 12, 9, 4
+# Among how many features pairs are sought, and how many get a map.
+_PAIRED, _MAPS = 4, 3
+# A map's cells per number, and the most levels of a category that it can still show.
+_PAIR_BINS, _MOST_LEVELS = 12, 40
 
 
 def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> list[Section]:
@@ -35,8 +42,10 @@ def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> 
     sections = [_importance(importance, order, notes)]
     if moving:
         sections.append(_effects(sample, moving, tau, notes))
-    if len(moving) > 1:
-        sections.append(_interactions(sample, moving[:_PAIRED], tau, notes))
+    columns = rows.fitted.features.columns
+    paired = [j for j in moving if columns[j].n_indicators <= _MOST_LEVELS][:_PAIRED]
+    if len(paired) > 1:
+        sections.append(_interactions(sample, paired, tau, notes))
     return [*sections, _examples(rows, sample, y, order, moving)]
 
 
@@ -57,6 +66,8 @@ def _importance(importance: Importance, order: list[int], notes: list[str]) -> S
     table = [[str(name), *map(number, values)] for name, values in shown.iterrows()]
     if len(order) > _BARS:
         notes = [f"The first {_BARS} of {len(order):,} features.", *notes]
+    if len(importance.draws) > 1:
+        notes = ["A bar measures the averaged effect, so it can end short of its line.", *notes]
     return Section(
         "Importance",
         "How far each feature moves each quantile: the standard deviation of its effect, in the "
@@ -68,8 +79,9 @@ def _importance(importance: Importance, order: list[int], notes: list[str]) -> S
 
 
 def _effects(rows: ModelSubject, moving: list[int], tau: np.ndarray, notes: list[str]) -> Section:
-    effects = (effect_of(rows, position, tau) for position in moving[:_CURVES])
-    curves = [_effect_picture(effect, "Effect of") for effect in effects]
+    effects = [effect_of(rows, position, tau) for position in moving[:_CURVES]]
+    least_span = max(np.ptp(effect.effect) for effect in effects) / 4
+    curves = [_curves(effect, least_span) for effect in effects]
     if len(moving) > _CURVES:
         notes = [f"The {_CURVES} most important features.", *notes]
     if rows.n_draws > 1 and not rows.posterior:
@@ -84,28 +96,43 @@ def _effects(rows: ModelSubject, moving: list[int], tau: np.ndarray, notes: list
     )
 
 
+def _curves(effect: Effect, least_span: float) -> Picture:
+    def draw(ax: Axes) -> Axes:
+        # So that an effect which is only noise looks flat.
+        low, high = plots.ale(effect, ax=ax).get_ylim()
+        margin = max(least_span - (high - low), 0) / 2
+        ax.set_ylim(low - margin, high + margin)
+        return ax
+
+    return picture(draw, f"Effect of {effect.features[0]}", effect.features[0])
+
+
 def _interactions(
     rows: ModelSubject, positions: list[int], tau: np.ndarray, notes: list[str]
 ) -> Section:
     middle = np.sort(tau)[len(tau) // 2]
     pairs = [effect_of(rows, pair, middle, _PAIR_BINS) for pair in combinations(positions, 2)]
     strength = importance_of(pairs).estimate
+    shown = ranking(strength)[:_MAPS]
+    reach = max(colour_reach(pairs[j]) for j in shown)
     maps = [
-        _effect_picture(pairs[j], "Interaction of", f": importance {number(strength.iloc[j, 0])}")
-        for j in ranking(strength)[:_MAPS]
+        picture(
+            partial(draw_interaction, pairs[j], 0, 0.95, reach),
+            f"Interaction of {strength.index[j]}",
+            f"{strength.index[j]}: importance {number(strength.iloc[j, 0])}",
+        )
+        for j in shown
     ]
     return Section(
         "Interactions",
         "What two features do together beyond their own effects: red raises the quantile and blue "
-        "lowers it. Each map has its own colour scale. Where no rows lie, it extrapolates.",
+        "lowers it. The maps share one colour scale.",
         maps,
-        notes=[f"The strongest pairs among the {len(positions)} most important features.", *notes],
+        notes=[
+            f"The strongest pairs among {list_names([rows.names[j] for j in positions])}.",
+            *notes,
+        ],
     )
-
-
-def _effect_picture(effect: Effect, kind: str, remark: str = "") -> Picture:
-    name = " × ".join(effect.features)
-    return picture(partial(plots.ale, effect), f"{kind} {name}", name + remark)
 
 
 def _examples(
@@ -131,7 +158,7 @@ def _examples(
 
 
 def _density(row: ModelSubject, observed: float, positions: list[int]) -> Picture:
-    def draw(ax: Any) -> Any:
+    def draw(ax: Axes) -> Axes:
         ax.axvline(observed, color=style.VERMILION, linewidth=1.2, label="Observed")
         return draw_curve(row, "pdf", 0.95, False, ax, label="Predicted")
 

@@ -1,13 +1,13 @@
 """The sections on the fit itself: its summary, and how training or sampling went."""
 
 from functools import partial
-from typing import Any
 
 from spqr import plots
 from spqr.explain.subject import ModelSubject
+from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
 from spqr.plots.history import draw_estimate_trace
-from spqr.report.content import Section, Table, picture
+from spqr.report.content import Section, Table, number, picture
 
 
 def summary_section(model: Predictor, rows: ModelSubject) -> Section:
@@ -16,8 +16,8 @@ def summary_section(model: Predictor, rows: ModelSubject) -> Section:
     lower, upper = rows.fitted.target.support
     facts = {
         "model": f"{type(model).__name__}, fitted by {summary.method.upper()}{prior}",
-        "data": f"{summary.n_rows:,} rows, {len(rows.names):,} features",
-        "support": f"{lower:g} to {upper:g}".replace("inf", "∞"),
+        "fitted to": f"{summary.n_rows:,} rows, {len(rows.names):,} features",
+        "support": f"{lower:g} to {upper:g}".replace("-", "−").replace("inf", "∞"),
         "network": f"{' → '.join(map(str, summary.layers))}, {summary.activation}",
         **summary._details(),
         "time": f"{summary.seconds:.1f} s, seed {summary.seed}",
@@ -30,7 +30,7 @@ def summary_section(model: Predictor, rows: ModelSubject) -> Section:
     )
 
 
-def training_section(model: Predictor) -> Section:
+def _training(model: Predictor) -> Section:
     return Section(
         "Training",
         "The loss should level off. A validation loss that still falls at the end needs more "
@@ -40,17 +40,29 @@ def training_section(model: Predictor) -> Section:
     )
 
 
-def diagnostics_section(model: Predictor, rows: ModelSubject) -> Section:
-    summary: Any = model.summary()
+def history_section(model: Predictor, rows: ModelSubject) -> Section:
+    summary = model.summary()
+    if isinstance(summary, PosteriorSummary):
+        return _diagnostics(model, summary, rows)
+    return _training(model)
+
+
+def _diagnostics(model: Predictor, summary: PosteriorSummary, rows: ModelSubject) -> Section:
+    checks = [
+        ["Worst R-hat", number(summary.rhat), "near 1"],
+        ["Least effective sample size", f"{summary.ess:,.0f}", "hundreds"],
+        ["Divergences", f"{summary.divergences:,}", "0"],
+    ]
     row = rows.only([0])
     estimate = partial(draw_estimate_trace, row, summary.chains, "quantile", 0.5, None)
     return Section(
         "Diagnostics",
-        "The chains should overlap like one band of noise, with no drift. Trust the bands on this "
-        "page when R-hat is near 1, the effective sample size is in the hundreds, and there are "
-        "no divergences.",
+        "The chains should overlap like one band of noise, with no drift. Where they do not, or a "
+        "check is far from its aim, do not trust the credible bands on this page.",
         [
             picture(partial(plots.trace, model), "Trace", "The log-likelihood"),
             picture(estimate, "Trace", "The predicted median of the first row"),
+            Table(checks, ["Check", "Value", "Aim"]),
         ],
+        warnings=summary.advice,
     )

@@ -47,9 +47,7 @@ def write_report(
         fitting.summary_section(model, rows),
         *accuracy_sections(rows, observed, levels, model._calibration),
         *explanation_sections(rows, observed, levels),
-        fitting.diagnostics_section(model, rows)
-        if rows.posterior
-        else fitting.training_section(model),
+        fitting.history_section(model, rows),
     ]
     page = _template().render(
         target=rows.target,
