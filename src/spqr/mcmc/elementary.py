@@ -3,7 +3,7 @@
 import math
 
 from spqr.mcmc.jit import inlined
-from spqr.mcmc.lanes import Lanes, at_least, at_most, exponent, floor, power_of_two
+from spqr.mcmc.lanes import Lanes, absolute, at_least, at_most, exponent, floor, power_of_two, where
 
 _LN2 = math.log(2)
 
@@ -26,6 +26,27 @@ def log(x: Lanes) -> Lanes:
     s = (m - 1) / (m + 1)
     q = s * s
     return n * _LN2 + s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9)))))
+
+
+@inlined
+def expm1(x: Lanes) -> Lanes:
+    """eˣ − 1, without cancellation near zero."""
+    series = x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    return where(absolute(x) < 0.25, series, exp(x) - 1)
+
+
+@inlined
+def log1p(x: Lanes) -> Lanes:
+    """log(1 + x), corrected for the rounding of 1 + x."""
+    rounded = 1 + x
+    return log(rounded) + (x - (rounded - 1)) / rounded
+
+
+@inlined
+def log_sigmoids(x: Lanes) -> tuple[Lanes, Lanes]:
+    """log sigmoid(x) and log sigmoid(−x)."""
+    tail = log1p(exp(0 - absolute(x)))
+    return at_most(x, 0) - tail, at_most(0 - x, 0) - tail
 
 
 @inlined

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spqr.mcmc.elementary import sigmoid
-from spqr.mcmc.heads import spline_head
+from spqr.mcmc.heads import spline_head, warped_head
 from spqr.mcmc.jit import inlined, inner
 from spqr.mcmc.lanes import (
     Lanes,
@@ -24,6 +24,8 @@ from spqr.mcmc.lanes import (
 
 ACTIVATIONS = "tanh", "relu", "sigmoid", "silu"
 _TANH, _RELU, _SIGMOID, _SILU = range(4)
+# An unsigned index spares numba its test for negative ones.
+_ONE = np.uintp(1)
 
 
 class Problem(NamedTuple):
@@ -33,6 +35,7 @@ class Problem(NamedTuple):
         blocks: per block of rows its inputs, target and sample weight, (blocks, p + 2, WIDTH).
         widths: units per layer, from the inputs to the outputs.
         activation: an index into `ACTIVATIONS`.
+        warp: empty, or the adaptive model's constants for `warped_head`.
         precision: of each weight's normal prior, (d,).
         halted: one flag. Once it is set the potential is NaN, which ends any trajectory.
         rounded: the weights in float32, (d,).
@@ -44,6 +47,7 @@ class Problem(NamedTuple):
     blocks: np.ndarray
     widths: np.ndarray
     activation: int
+    warp: np.ndarray
     precision: np.ndarray
     halted: np.ndarray
     rounded: np.ndarray
@@ -70,7 +74,10 @@ def potential(problem: Problem, weights: np.ndarray, gradient: np.ndarray) -> fl
         y, weight = load(blocks, start + n_inputs), load(blocks, start + n_inputs + 1)
         _forward(problem)
         first = len(values) - n_outputs
-        log_density, _ = spline_head(values, deltas, first, n_outputs, y, weight)
+        if len(problem.warp):
+            log_density = warped_head(values, deltas, first, problem.warp, y, weight)
+        else:
+            log_density, _ = spline_head(values, deltas, first, n_outputs, y, weight)
         energy -= total(weight * log_density)
         _backward(problem)
 
@@ -100,9 +107,6 @@ def _forward(problem: Problem) -> None:
                 value, slope = _activate(problem.activation, load(values, unit))
                 store(values, unit, value)
                 store(problem.deltas, unit, slope)
-
-
-_ONE = np.uintp(1)
 
 
 @inlined

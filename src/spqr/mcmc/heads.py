@@ -4,14 +4,27 @@ The outputs are the rows of `values` from `first` on. The derivatives go to the 
 `deltas`, multiplied by each row's sample weight.
 """
 
+import math
+
 import numpy as np
 
-from spqr.mcmc.elementary import exp, log
-from spqr.mcmc.jit import inlined
-from spqr.mcmc.lanes import Lanes, at_least, at_most, broadcast, floor, load, store, where
+from spqr.mcmc.elementary import exp, expm1, log, log1p, log_sigmoids
+from spqr.mcmc.jit import inlined, inner
+from spqr.mcmc.lanes import (
+    Lanes,
+    absolute,
+    at_least,
+    at_most,
+    broadcast,
+    floor,
+    load,
+    sqrt,
+    store,
+    where,
+)
 
 
-@inlined
+@inner
 def spline_head(
     values: np.ndarray, deltas: np.ndarray, first: int, n_knots: int, u: Lanes, weight: Lanes
 ) -> tuple[Lanes, Lanes]:
@@ -72,3 +85,56 @@ def _local_basis(piece: Lanes, position: Lanes, pieces: int) -> tuple[Lanes, Lan
         (h0 * falling * rest, h1 * middle, h2 * rising * position),
         (h0 * falling * -rate, h1 * (falling - rising) * rate, h2 * rising * rate),
     )
+
+
+@inner
+def warped_head(
+    values: np.ndarray, deltas: np.ndarray, first: int, warp: np.ndarray, y: Lanes, weight: Lanes
+) -> Lanes:
+    """`WarpedSplineMixture.log_prob`: log f(u) + log (σ′(g) / (P s cosh(g / c))).
+
+    Here σ is the sigmoid, a, g and b are the warped lower end, y and upper end, P = σ(b) − σ(a)
+    and u = (σ(g) − σ(a)) / P. `warp` holds c, the least scale and the two ends.
+    """
+    c, min_scale, lower, upper = warp[0], warp[1], warp[2], warp[3]
+    loc_unit, scale_unit = len(values) - 2, len(values) - 1
+    loc = load(values, loc_unit)
+    log_scale_slope, minus_softplus = log_sigmoids(load(values, scale_unit))
+    scale = min_scale - minus_softplus
+
+    g, g_below, g_above, tanh, sech = _warp(y - loc, scale, c)
+    a, a_below, a_above, a_tanh, a_sech = _warp_end(lower, loc, scale, c)
+    b, b_below, b_above, b_tanh, b_sech = _warp_end(upper, loc, scale, c)
+    gap = 0 - expm1(a - b)
+    log_mass = b_below + a_above + log(gap)
+    u = at_most(at_least(exp(g_below - b_below) * (0 - expm1(a - g)) / gap, 0), 1)
+    log_spline, slope = spline_head(values, deltas, first, loc_unit - first, u, weight)
+
+    log_stretch = g_below + g_above - log_mass
+    by_g = slope * exp(log_stretch) + 1 - 2 * exp(g_below)
+    by_a = exp(a_below + a_above - log_mass) * (1 - slope * (1 - u))
+    by_b = exp(b_below + b_above - log_mass) * (-1 - slope * u)
+    by_loc = tanh * sech / c - (by_g * sech + by_a * a_sech + by_b * b_sech)
+    by_scale = -c * (by_g * tanh + by_a * a_tanh + by_b * b_tanh) - sech * sech
+    store(deltas, loc_unit, weight * by_loc / scale)
+    store(deltas, scale_unit, weight * by_scale / scale * exp(log_scale_slope))
+    return log_spline + log_stretch + log(sech / scale)
+
+
+@inner
+def _warp(distance: Lanes, scale: Lanes, c: float) -> tuple[Lanes, ...]:
+    """g = c asinh(distance / (c s)), with log σ(g), log σ(−g), tanh(g / c) and 1 / cosh(g / c)."""
+    sinh = distance / (c * scale)
+    size = absolute(sinh)
+    cosh = where(size < 1e9, sqrt(1 + size * size), size)
+    g = where(sinh < 0, -c, c) * log1p(size + size * (size / (1 + cosh)))
+    below, above = log_sigmoids(g)
+    return g, below, above, sinh / cosh, 1 / cosh
+
+
+@inlined
+def _warp_end(end: float, loc: Lanes, scale: Lanes, c: float) -> tuple[Lanes, ...]:
+    if math.isfinite(end):
+        return _warp(end - loc, scale, c)
+    g, zero = broadcast(end), broadcast(0)
+    return g, at_most(g, 0), at_most(0 - g, 0), zero, zero

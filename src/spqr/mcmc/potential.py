@@ -17,7 +17,8 @@ from spqr.mcmc import lanes
 from spqr.mcmc.gradient import ACTIVATIONS, Problem
 from spqr.mcmc.layout import unflatten
 from spqr.mcmc.trajectory import energy_and_gradient
-from spqr.model.network import Architecture, SplineNetwork
+from spqr.model.network import Architecture, SplineNetwork, Warp
+from spqr.model.warped import TAIL_INDEX
 
 SITE = "weights"
 
@@ -81,6 +82,7 @@ class CompiledPotential(Potential):
             blocks=self._blocks,
             widths=np.array(design.widths, np.intp),
             activation=ACTIVATIONS.index(design.activation),
+            warp=_warp_constants(design.warp),
             precision=self.precision,
             halted=self.halted,
             rounded=lanes.aligned_zeros(design.n_weights),
@@ -100,6 +102,14 @@ class _Analytic(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
         return outer * torch.from_numpy(context.gradient), None
+
+
+def _warp_constants(warp: Warp | None) -> np.ndarray:
+    if warp is None:
+        return np.empty(0)
+    lower = -math.inf if warp.lower is None else warp.lower
+    upper = math.inf if warp.upper is None else warp.upper
+    return np.array([TAIL_INDEX, warp.min_scale, lower, upper])
 
 
 def _blocks(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
