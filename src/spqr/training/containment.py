@@ -1,6 +1,7 @@
 """Keeps Lightning's messages and its changes to the process inside a fit."""
 
 import logging
+import multiprocessing
 import os
 import signal
 import threading
@@ -21,6 +22,10 @@ def contained() -> Iterator[None]:
             undo.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
         if "MASTER_PORT" not in os.environ:
             undo.callback(os.environ.pop, "MASTER_PORT", None)
+        if multiprocessing.get_start_method(allow_none=True) == "loky":
+            # In a joblib worker. Spawned ranks inherit the default method, and know no loky.
+            undo.callback(multiprocessing.set_start_method, "loky", force=True)
+            multiprocessing.set_start_method("spawn", force=True)
         _silence()
         try:
             yield
@@ -39,7 +44,8 @@ class QuietDDP(DDPStrategy):
 
 
 def _loggers() -> list[logging.Logger]:
-    return [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    names = ("lightning.pytorch", "lightning.fabric", "torch.multiprocessing.spawn")
+    return [logging.getLogger(name) for name in names]
 
 
 def _silence() -> None:

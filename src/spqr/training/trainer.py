@@ -1,6 +1,7 @@
 """Assembles and runs the Trainer behind the estimators."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,9 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from torch.multiprocessing import ProcessRaisedException
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from spqr.errors import DivergenceError
+from spqr.errors import DivergenceError, SPQRError
 from spqr.hardware import Hardware, launched_by_torchrun, torch_threads
 from spqr.run_folder import RunFolder
 from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm
@@ -59,9 +60,23 @@ def run_trainer(
         try:
             trainer.fit(module, data, ckpt_path=last, weights_only=True)
         except ProcessRaisedException as error:
-            if DIVERGED in str(error):
-                raise DivergenceError(DIVERGED) from None
+            if cause := _cause_in_rank(str(error)):
+                raise cause from None
             raise
+        except ProcessExitedException as error:
+            raise SPQRError(
+                f"A rank was stopped ({error}), perhaps for lack of memory. With a save_path, or "
+                "the same out, the fit resumes when it is run again."
+            ) from None
+
+
+def _cause_in_rank(traceback: str) -> Exception | None:
+    """A spawned rank's failure arrives as text. This recovers those that are no bug of ours."""
+    if DIVERGED in traceback:
+        return DivergenceError(DIVERGED)
+    if match := re.search(r"Error: \[Errno (\d+)\] ([^:\n]+)(?:: '(.*)')?\s*\Z", traceback):
+        return OSError(int(match[1]), match[2], match[3])
+    return None
 
 
 def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:

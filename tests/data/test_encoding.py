@@ -1,0 +1,119 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from spqr import DataWarning, InputError
+from spqr.data.sample import Sample
+from spqr.data.scaling import centre_and_spread
+
+Y = [1.0, 2.0, 5.0, 3.0]
+FRAME = pd.DataFrame({"colour": ["red", "blue", "red", "red"], "size": [10, 20, 50, 30]})
+ENCODED = [[0, 0, 1], [0.25, 1, 0], [1, 0, 1], [0.5, 0, 1]]
+
+
+def encode(train, new=None):
+    features = Sample.prepare(train, Y).features
+    return features.inputs(features.codes(train if new is None else new)).tolist()
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME,
+        FRAME.convert_dtypes(),
+        FRAME.astype({"colour": "category", "size": "float32"}),
+        FRAME.astype({"size": "uint8"}).set_index(pd.Index([7, 7, 1, 0])),
+        FRAME.astype({"size": str}),
+        FRAME.to_numpy(),
+        FRAME.to_numpy().tolist(),
+        pl.from_pandas(FRAME),
+        pl.from_pandas(FRAME).cast({"colour": pl.Categorical}),
+    ],
+)
+def test_every_kind_of_table_encodes_alike(frame):
+    assert encode(frame) == ENCODED
+
+
+def test_columns_are_matched_by_name():
+    new = FRAME[["size", "colour"]].assign(extra="x").rename(columns={"size": " SIZE"})
+    assert encode(FRAME, new) == ENCODED
+    with pytest.raises(InputError, match="no column 'size'"):
+        encode(FRAME, FRAME[["colour"]])
+
+
+def test_integer_labels_are_names_too():
+    years = pd.DataFrame({2020: [0, 1, 2, 4], 2021: [4, 2, 1, 0]})
+    assert encode(years, years[[2021, 2020]]) == encode(years)
+
+
+def test_missing_values_get_the_median_and_an_indicator():
+    frame = pd.DataFrame({"a": pd.array([0, None, 1, 4]), "b": ["x", None, "x", "x"]})
+    assert encode(frame) == [[0, 0, 1, 0], [0.25, 1, 0, 1], [0.25, 0, 1, 0], [1, 0, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("row", "message", "expected"),
+    [
+        (["green", 10], "unseen category, such as 'green'", [0, 0.25, 0.75]),
+        ([None, 10], "'colour' is missing", [0, 0.25, 0.75]),
+        (["red", None], "'size' is missing", [0.375, 0, 1]),
+    ],
+)
+def test_new_kinds_of_value_get_a_warning_and_an_answer(row, message, expected):
+    with pytest.warns(DataWarning, match=message):
+        assert encode(FRAME, pd.DataFrame([row], columns=FRAME.columns)) == [expected]
+
+
+@pytest.mark.parametrize("again", [[1.0, 2.0, 1.0, 1.0], ["1", "2", "1.0", " 1"]])
+def test_numbered_categories_match_however_they_are_typed(again):
+    train = pd.DataFrame({"a": pd.Categorical([1, 2, 1, 1])})
+    assert encode(train, pd.DataFrame({"a": again})) == encode(train)
+
+
+def test_dates_become_numbers_whatever_their_unit():
+    text = pd.DataFrame({"day": ["2024-01-01", "2024-01-02", "2024-01-05", "2024-01-03"]})
+    dates = text.astype("datetime64[s]")
+    for new in (dates, dates.astype("datetime64[ns]"), text):
+        assert encode(dates, new) == [[0], [0.25], [1], [0.5]]
+    with pytest.raises(InputError, match="held dates"):
+        encode(dates, pd.DataFrame({"day": [1]}))
+
+
+def test_a_constant_column_has_no_effect_even_when_it_changes():
+    assert encode(np.full((4, 1), 0.1), np.array([[99.0]])) == [[0]]
+
+
+@pytest.mark.parametrize(
+    ("X", "y", "message"),
+    [
+        (FRAME.assign(size=[1, 2, "n/a?", 4]), Y, r"'size': 'n/a\?' in row 3 .* not a number"),
+        (FRAME.assign(size=[1, np.inf, 3, 4]), Y, "'size': inf in row 2 .* infinite"),
+        (FRAME.assign(size=[-1e308, 1e308, 3, 4]), Y, "Rescale"),
+        (FRAME.set_axis(["a", "a"], axis=1), Y, "Duplicate column name"),
+        (FRAME, [1, 2, np.inf, 4], "y: inf in row 3"),
+        (FRAME, [1, 2, "x", 4], "'x' in row 3"),
+        (FRAME, [1, 1, 1, 1], "constant"),
+        (FRAME, Y[:3], "3 values, but there are 4 rows"),
+        (FRAME, np.ones((4, 2)), "1d array"),
+        (FRAME[:1], Y[:1], "at least 2 rows"),
+        (FRAME[[]], Y, "empty"),
+        (pd.DataFrame({"id": [f"r{i}" for i in range(10_001)]}), range(10_001), "category levels"),
+    ],
+)
+def test_bad_data_is_named(X, y, message):
+    with pytest.raises(InputError, match=message):
+        Sample.prepare(X, y)
+
+
+def test_rows_without_a_target_are_dropped_and_counted():
+    with pytest.warns(DataWarning, match="Dropped 1 of 4 rows"):
+        sample = Sample.prepare(FRAME, [1, 2, None, 3])
+    assert sample.z.tolist() == [0, 0.5, 1]
+
+
+def test_robust_spread_ignores_outliers_and_survives_ties():
+    normal = np.random.default_rng(0).normal(5, 2, 100_000)
+    assert centre_and_spread(normal, "robust") == pytest.approx((5, 2), abs=0.03)
+    assert centre_and_spread(np.r_[normal, [1e9] * 5000], "robust")[1] < 2.5
+    assert centre_and_spread(np.r_[[0.0] * 99, 3], "robust")[1] > 1
