@@ -106,10 +106,15 @@ def effect_of(subject: Subject, features: Any, tau: Any, n_bins: int = 40) -> Ef
 
 def locate_term(subject: Subject, features: Any) -> list[int]:
     """The positions of one feature, or of two different ones."""
-    positions = [subject.locate(name) for name in (features if np.ndim(features) else [features])]
+    positions = [subject.locate(feature) for feature in as_list(features)]
     if len(positions) not in (1, 2) or len(set(positions)) < len(positions):
         raise InputError(f"Give one feature, or a pair of different ones, not {features!r}.")
     return positions
+
+
+def as_list(features: Any) -> list[Any]:
+    is_one = isinstance(features, str) or not np.iterable(features)
+    return [features] if is_one else list(features)
 
 
 def _grids(subject: Subject, positions: list[int], n_bins: int) -> dict[int, Grid]:

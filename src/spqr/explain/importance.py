@@ -9,7 +9,7 @@ import pandas as pd
 
 from spqr.data.names import find_columns
 from spqr.errors import InputError
-from spqr.explain.ale import Effect, effect_of, locate_term
+from spqr.explain.ale import Effect, as_list, effect_of, locate_term
 from spqr.explain.subject import subject_of
 from spqr.fitted.model import central_levels
 
@@ -46,7 +46,7 @@ class Importance:
         """
         if len(self.draws) == 1:
             raise InputError("A probability needs many draws. Fit with method='mcmc'.")
-        labels = [_label(term if np.ndim(term) else [term]) for term in (feature, other)]
+        labels = [_label(as_list(term)) for term in (feature, other)]
         first, second = find_columns(labels, list(self.estimate.index))
         share = (self.draws[:, first] > self.draws[:, second]).mean(axis=0)
         return pd.Series(share, self.estimate.columns, name=" > ".join(labels))
@@ -78,11 +78,8 @@ def importance_draws(
 ) -> Importance:
     """`importance` under every draw, for intervals and for the probability of a ranking."""
     subject = subject_of(model, X)
-    if features is None:
-        features = range(len(subject.names))
-    elif isinstance(features, str) or not isinstance(features, Iterable):
-        features = [features]
-    terms = [locate_term(subject, term) for term in features]
+    wanted = range(len(subject.names)) if features is None else as_list(features)
+    terms = [locate_term(subject, term) for term in wanted]
     if not terms:
         raise InputError("features is empty. Name at least one, or leave it out for all.")
     return importance_of(effect_of(subject, term, tau, n_bins) for term in terms)
