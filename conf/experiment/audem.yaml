@@ -4,7 +4,6 @@ defaults:
   - override /method: mle
 
 data:
-  path: ???
   target: dem
   features: [doy, tod, temp, dow]
 

@@ -82,8 +82,8 @@ def _typed(key: str, value: Any) -> Any:
     """Names stay text, also where an experiment's YAML made a number of one."""
     if key in quoting.LIST_KEYS:
         return [str(item) for item in (value if isinstance(value, list) else [value])]
-    if key == "verbose" and not isinstance(value, int):
-        raise InputError(f"verbose should be true or false, but got {value!r}.")
+    if key in ("verbose", "model.normalize") and not isinstance(value, int):
+        raise InputError(f"{key} should be true or false, but got {value!r}.")
     return str(value) if key in quoting.TEXT_KEYS else value
 
 

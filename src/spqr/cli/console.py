@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,24 +21,22 @@ def say(text: object) -> None:
 
 def note(text: str) -> None:
     if _speaks():
-        print(text, file=sys.stderr, flush=True)
+        sys.stderr.write(f"{text}\n")  # One write, so that parallel jobs do not mix their lines.
 
 
 def complain(text: str) -> None:
     """On every rank, since a failure may be one machine's alone."""
-    print(f"spqr: {text}", file=sys.stderr, flush=True)
+    sys.stderr.write(f"spqr: {text}\n")
 
 
 def explain(error: BaseException) -> str:
     """The cause of a failure and its cure."""
-    if isinstance(error, SPQRError):
-        return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer rows, or a smaller model."
     if isinstance(error, OSError) and error.strerror:
         place = f": {error.filename}" if error.filename else ""
         return f"{error.strerror}{place}. Put that right, or choose another folder with out=DIR."
-    return f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
 
 
 @contextmanager
@@ -54,6 +53,17 @@ def plain_warnings() -> Iterator[None]:
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def quiet_threads() -> Iterator[None]:
+    """On a full disk TensorBoard's thread prints a traceback, and then hands us the same error."""
+    before = threading.excepthook
+    threading.excepthook = lambda args: isinstance(args.exc_value, OSError) or before(args)
+    try:
+        yield
+    finally:
+        threading.excepthook = before
 
 
 def tolerate_any_text() -> None:

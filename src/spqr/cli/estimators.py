@@ -26,7 +26,7 @@ def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQ
         **arguments,
         random_state=settings.get("seed"),
         verbose=settings.get("verbose", False),
-        save_path=folder and folder.absolute(),
+        save_path=folder,
     )
 
 

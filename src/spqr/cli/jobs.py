@@ -60,11 +60,11 @@ class Job:
             # Any other failure may be one rank's alone, and the ranks would fall out of step.
             if launched_by_torchrun() and not isinstance(error, SPQRError):
                 raise
-            self._record(error)
+            details = "" if isinstance(error, console.EXPECTED) else traceback.format_exc()
+            self.record_failure(console.explain(error), details)
 
-    def _record(self, error: Exception) -> None:
-        details = "" if isinstance(error, console.EXPECTED) else traceback.format_exc()
-        text = f"{' '.join(console.explain(error).split())}\n{details}"
+    def record_failure(self, reason: str, details: str) -> None:
+        text = f"{' '.join(reason.split())}\n{details}"
         if is_rank_zero():
             with atomic_write(self.error_file) as file:
                 file.write(text.encode(errors="backslashreplace"))

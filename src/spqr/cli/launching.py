@@ -17,7 +17,7 @@ from spqr.cli import console
 from spqr.cli.composition import compose
 from spqr.cli.grid import Grid
 from spqr.cli.jobs import Job
-from spqr.cli.quoting import quote
+from spqr.cli.quoting import escape, quote
 from spqr.errors import InputError
 from spqr.hardware import launched_by_torchrun
 
@@ -32,6 +32,9 @@ def launch(grid: Grid, jobs: Sequence[Job], root: Path) -> None:
         return
     if launched_by_torchrun():
         raise InputError("torchrun has already placed the processes. Leave the launcher out.")
+    if folder := config.hydra.launcher.get("submitit_folder"):
+        # Hydra resolves a launcher's settings twice.
+        config.hydra.launcher.submitit_folder = escape(escape(folder))
     context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
     launcher = Plugins.instance().instantiate_launcher(context, partial(_task, jobs), config)
     try:
@@ -39,7 +42,10 @@ def launch(grid: Grid, jobs: Sequence[Job], root: Path) -> None:
             launcher.launch([job.point.overrides for job in jobs], initial_job_idx=0)
     except Exception as error:
         # A worker that was killed, or a scheduler's refusal. What finished is still ranked.
-        console.note(f"spqr: warning: The launcher stopped. {console.explain(error)}")
+        cause = str(error).strip().partition("\n")[0]
+        for job in jobs:
+            if not job.finished and not job.error():
+                job.record_failure(f"The launcher stopped: {cause}", str(error))
 
 
 def _task(jobs: Sequence[Job], _: DictConfig) -> None:

@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `spqr VERB [-m] overrides…`, and return its exit status."""
     console.tolerate_any_text()
     try:
-        with console.plain_warnings():
+        with console.plain_warnings(), console.quiet_threads():
             _dispatch(parse(sys.argv[1:] if argv is None else argv))
     except console.EXPECTED as error:
         console.complain(f"error: {console.explain(error)}")

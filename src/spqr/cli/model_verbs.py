@@ -57,8 +57,8 @@ def evaluate(model: "spqr.SPQR", settings: Settings, folder: Path) -> Path:
 
 def calibrate(model: "spqr.SPQR", settings: Settings, folder: Path) -> Path:
     data = read_new(settings, model, target=True, seed=2)
-    model.calibrate(data.X, data.y).save(path := folder.absolute() / "model.spqr")
-    return folder / path.name
+    model.calibrate(data.X, data.y).save(path := folder / "model.spqr")
+    return path
 
 
 def report(model: "spqr.SPQR", settings: Settings, folder: Path) -> Path:
@@ -66,8 +66,8 @@ def report(model: "spqr.SPQR", settings: Settings, folder: Path) -> Path:
 
     tau = _levels(settings)
     data = read_new(settings, model, target=True)
-    write_report(model, data.X, data.y, path := folder / "report.html", tau=tau)
-    return path
+    path = folder / "report.html"
+    return write_report(model, data.X, data.y, path, held_out=settings.get("held_out"), tau=tau)
 
 
 VERBS = {"predict": predict, "evaluate": evaluate, "calibrate": calibrate, "report": report}

@@ -9,6 +9,8 @@ import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from spqr.cli.settings import as_path
+
 # With -m a comma separates the values to sweep, except in those that are `_WHOLE`.
 _WHOLE = {"out", "fitted", "data.sep", "data.decimal", "data.thousands", "data.date_format"}
 _NAMES = {"data.target", "data.weight", "data.groups", "data.fold", "data.sheet", "data.encoding"}
@@ -22,7 +24,7 @@ def override(key: str, value: str, multirun: bool) -> str:
     """`key=value` in Hydra's grammar."""
     if key not in TEXT_KEYS | LIST_KEYS:
         return f"{key}={value}"
-    names_a_file = key == "data.path" and os.path.lexists(os.path.expanduser(value))  # noqa: PTH111
+    names_a_file = key == "data.path" and os.path.lexists(as_path(value))
     values = _split(value) if multirun and key not in _WHOLE and not names_a_file else [value]
     return f"{key}={','.join(_element(key, value) for value in values)}"
 

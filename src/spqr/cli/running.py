@@ -75,7 +75,7 @@ def _apply(verb: str, settings: Settings) -> None:
     if launched_by_torchrun():
         raise InputError(f"{verb} runs in one process. Start it without torchrun.")
     folder = output_folder(verb, settings.get("out"))
-    fitted = as_path(settings.get("fitted", "")).absolute()
+    fitted = as_path(settings.get("fitted", ""))
     model = spqr.load(fitted / "model.spqr" if fitted.is_dir() else fitted)
     console.say(f"Wrote {VERBS[verb](model, settings, folder)}")
 

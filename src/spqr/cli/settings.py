@@ -9,7 +9,7 @@ Settings = dict[str, Any]
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Settings:
-    flat = {}
+    flat: Settings = {}
     for name, value in tree.items():
         key = f"{prefix}{name}"
         flat |= flatten(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
@@ -30,5 +30,6 @@ def under(group: str, settings: Settings) -> dict[str, Any]:
 
 
 def as_path(text: str) -> Path:
-    """With `~` expanded, but `~draft.csv` left as it is, where `Path.expanduser` would raise."""
-    return Path(os.path.expanduser(text))  # noqa: PTH111
+    """With `~` expanded. `~draft` is a file here, on which `Path.expanduser` would raise."""
+    path = Path(os.path.expanduser(text))  # noqa: PTH111
+    return path.absolute() if str(path).startswith("~") else path

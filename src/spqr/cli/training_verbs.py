@@ -15,6 +15,11 @@ from spqr.errors import DivergenceError, InputError
 from spqr.options import Options
 from spqr.tables.dataset import Dataset
 
+# For result.json, from the summary of whichever method has them.
+_FACTS = {"standard_error": "elpd_loo_se"} | {
+    name: name for name in ("epochs", "accept_rate", "divergences", "rhat", "ess", "prior_scales")
+}
+
 
 class _Folds(Options):
     folds: int = 5
@@ -28,6 +33,7 @@ def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     summary = model.summary()
     figures: Result = {
         **summary._results(),
+        **{key: getattr(summary, name) for key, name in _FACTS.items() if hasattr(summary, name)},
         "advice": summary.advice,
         "seed": summary.seed,
         "seconds": summary.seconds,
