@@ -25,9 +25,12 @@ def test_the_error_is_near_the_true_nll_and_in_the_units_of_y(model):
 
 
 def test_a_fold_never_trains_on_its_own_rows():
-    """Only the held-out rows have large targets, so only a leak could make them likely."""
+    """Only the held-out rows have large targets, so only a leak could make them likely.
+
+    The untrained, flat density scores 0. Training on them would score log(0.3) = -1.2 or less.
+    """
     y = np.where(np.arange(300) < 100, 0.9, 0) + Y / 10
-    assert cross_validate(quick(), X, y, [np.arange(100)]).error > 0
+    assert cross_validate(quick(), X, y, [np.arange(100)]).error > -0.5
 
 
 def test_a_diverged_fold_is_reported_and_the_others_stand():

@@ -82,7 +82,7 @@ def test_non_centred_prior_matches_scipy(kind):
         network = SplineNetwork(2, n_knots=5, hidden=[4], seed=seed).double()
         model = NonCentred(network, prior, 1).requires_grad_(False)
         variance = rng.uniform(0.2, 3, len(rates))
-        model.log_variance[0] = torch.tensor(np.log(variance))
+        model.raw_variance[0] = torch.tensor(np.log(variance))
         z = torch.cat([p.flatten() for p in network.parameters()])
         log_prior = stats.norm.logpdf(z).sum()
         log_prior += stats.invgamma.logpdf(variance, shapes, scale=rates).sum()

@@ -1,6 +1,5 @@
 """SPQR with a learned location and scale, and defaults that follow the data."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +31,6 @@ class AdaptiveSPQR(SPQR):
 
     _name = "AdaptiveSPQR"
 
-    method: str = "mle"
     hidden: tuple[int, ...] | str = "auto"
     activation: str = "silu"
     members: int | str = "auto"
@@ -82,7 +80,6 @@ def scale_floor(z: np.ndarray, n_knots: int) -> float:
 def _defaults(sample: Sample, method: str) -> dict[str, Any]:
     n_rows = len(sample)
     batch_size = 128 if n_rows < 3000 else 256
-    steps = math.ceil(n_rows / batch_size)
     defaults = {
         "hidden": (64, 64),
         "members": 5,

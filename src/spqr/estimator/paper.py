@@ -15,6 +15,9 @@ from spqr.fitted.predictor import Predictor
 from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero
 from spqr.model.network import SplineNetwork
+from spqr.run_folder import RunFolder
+
+_MOST_PIT_ROWS = 1000
 
 
 @dataclass(repr=False, eq=False)
@@ -114,6 +117,7 @@ class SPQR(Predictor):
         self._adopt(FittedModel(sample.features, sample.target, network), summary)
         if job.folder and is_rank_zero():
             self.save(job.folder.root / "model.spqr")
+            self._log_calibration(job.folder, sample)
             job.folder.finish(self._hyperparameters(settings), summary._results())
         return self
 
@@ -135,6 +139,13 @@ class SPQR(Predictor):
     def _settings(self, sample: Sample) -> dict[str, Any]:
         """The arguments, and whatever follows from them and the data."""
         return self.get_params()
+
+    def _log_calibration(self, folder: RunFolder, sample: Sample) -> None:
+        from spqr.plots.tensorboard import log_pit
+
+        rows = slice(None, None, -(-len(sample) // _MOST_PIT_ROWS))
+        with folder.writer() as writer:
+            log_pit(writer, self._fitted.pit(sample.codes[rows], sample.y[rows]))
 
     def _hyperparameters(self, settings: dict[str, Any]) -> dict[str, Any]:
         shown = [name for name in self.get_params() if name not in ("save_path", "verbose")]

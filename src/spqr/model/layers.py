@@ -15,14 +15,15 @@ class StackedLinear(nn.Module):
     """z = W x + b, with W (S, outputs, inputs) and b (S, outputs, 1)."""
 
     def __init__(
-        self, members: int, inputs: int, outputs: int, generator: torch.Generator | None
+        self, members: int, inputs: int, outputs: int, bias: bool, generator: torch.Generator | None
     ) -> None:
         super().__init__()
-        self.weight = uniform(inputs**-0.5, members, outputs, inputs, generator=generator)
-        self.bias = uniform(inputs**-0.5, members, outputs, 1, generator=generator)
+        bound = inputs**-0.5
+        self.weight = uniform(bound, members, outputs, inputs, generator=generator)
+        self.bias = uniform(bound, members, outputs, 1, generator=generator) if bias else None
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.baddbmm(self.bias, self.weight, x)
+        return self.weight @ x if self.bias is None else torch.baddbmm(self.bias, self.weight, x)
 
 
 class CosineEmbedding(nn.Module):

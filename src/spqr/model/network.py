@@ -100,8 +100,11 @@ class SplineNetwork(nn.Module):
             self.embedding = CosineEmbedding(
                 members, design.embedded_features, design.embedding, generator
             )
+        # Batch norm cancels a bias, whose gradient of pure rounding error Adam would then follow.
+        biases = [not design.batchnorm] * len(design.hidden) + [True]
         self.layers = nn.ModuleList(
-            StackedLinear(members, *sizes, generator) for sizes in pairwise(design.widths)
+            StackedLinear(members, *sizes, bias, generator)
+            for sizes, bias in zip(pairwise(design.widths), biases, strict=True)
         )
         self.norms = nn.ModuleList(
             StackedBatchNorm(members, units) for units in design.hidden if design.batchnorm

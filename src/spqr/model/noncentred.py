@@ -15,12 +15,19 @@ class NonCentred(nn.Module):
     """Runs a network with W = σλZ, where Z is what its linear layers hold.
 
     The layers may be a `SplineNetwork`'s, or the `nn.Linear`s of any other module.
+
+    Adam moves every parameter by about the same step. Holding log λ² / `relevance_speed` for the
+    first layer's inputs lets their scales move that many times faster, so that useless inputs
+    are switched off before the weights have fitted noise to them. The optimum is the same.
     """
 
     shape: Tensor
     rate: Tensor
+    speed: Tensor
 
-    def __init__(self, network: nn.Module, prior: Prior, members: int) -> None:
+    def __init__(
+        self, network: nn.Module, prior: Prior, members: int, relevance_speed: float = 1.0
+    ) -> None:
         super().__init__()
         self.network = network
         self._layers = {
@@ -34,7 +41,14 @@ class NonCentred(nn.Module):
         self._variances = prior._variances([weight.shape[-1] for weight in weights])
         self.register_buffer("shape", self._variances.shape.to(weights[0]), persistent=False)
         self.register_buffer("rate", self._variances.rate.to(weights[0]), persistent=False)
-        self.log_variance = nn.Parameter(weights[0].new_zeros(members, len(self.shape)))
+        speed = torch.ones_like(self.shape)
+        speed[self._variances.local[0][1:]] = relevance_speed
+        self.register_buffer("speed", speed, persistent=False)
+        self.raw_variance = nn.Parameter(speed.new_zeros(members, len(speed)))
+
+    @property
+    def log_variance(self) -> Tensor:
+        return self.speed * self.raw_variance
 
     def forward(self, *inputs: Tensor) -> Any:
         return functional_call(self.network, self.weights(), inputs, tie_weights=False)
@@ -58,8 +72,8 @@ class NonCentred(nn.Module):
 
         This is the density of the variances v themselves: no Jacobian for optimising log v.
         """
-        members = len(self.log_variance)
+        log_variance, members = self.log_variance, len(self.raw_variance)
         layers = self._layers.values()
         z = torch.cat([z.view(members, -1) for layer in layers for z in layer.parameters()], dim=1)
-        hyperprior = (self.shape + 1) * self.log_variance + self.rate * (-self.log_variance).exp()
+        hyperprior = (self.shape + 1) * log_variance + self.rate * (-log_variance).exp()
         return z.square().sum(1) / 2 + hyperprior.sum(1)

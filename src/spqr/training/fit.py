@@ -28,6 +28,7 @@ class TrainingOptions(Options):
     patience: Count
     max_grad_norm: Positive | None = None
     averaging: Annotated[float, Field(ge=0, le=1)] = 0.0
+    relevance_speed: Positive = 1.0
 
 
 def train(
@@ -51,7 +52,7 @@ def train(
     module = SPQRModule(
         SplineNetwork(**stack.model_dump(), seed=job.seed),
         job.prior,
-        **options.model_dump(include={"lr", "patience", "max_grad_norm", "averaging"}),
+        **options.model_dump(exclude={"epochs", "batch_size", "valid_fraction"}),
     )
     callbacks: list[Callback] = [PriorScaleLogger(job.sample.features.input_names)]
     if job.verbose:

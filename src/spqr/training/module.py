@@ -44,6 +44,7 @@ class SPQRModule(LightningModule):
         prior: a `Prior` or the arguments of one for MAP; None for MLE.
         patience: epochs without improvement after which a member stops.
         max_grad_norm, averaging: see `StackedAdam`. The running average is what gets validated.
+        relevance_speed: how many times faster than `lr` MAP moves the scales of the inputs.
         n_rows: the number of training rows, which MAP needs unless `SPQRDataModule` tells it.
     """
 
@@ -56,6 +57,7 @@ class SPQRModule(LightningModule):
         patience: int = 10,
         max_grad_norm: float | None = None,
         averaging: float = 0.0,
+        relevance_speed: float = 1.0,
         n_rows: int | None = None,
     ) -> None:
         super().__init__()
@@ -70,7 +72,9 @@ class SPQRModule(LightningModule):
             self.members = network.members
             self._fixed_knots = None if network.architecture.warp else network.architecture.n_knots
 
-        self.model = network if prior is None else NonCentred(network, prior, self.members)
+        self.model = network
+        if prior is not None:
+            self.model = NonCentred(network, prior, self.members, relevance_speed)
         self.average = copy.deepcopy(self.model).requires_grad_(False) if averaging else None
         self.best = BestWeights(self.model, self.members, patience)
         self.train_nll, self.valid_nll = RowMean(self.members), RowMean(self.members)
