@@ -79,6 +79,14 @@ def test_long_names_are_shortened_but_stay_apart():
     assert first.isprintable()
 
 
+def test_a_title_clears_the_legend(ensemble, data):
+    ax = plots.autoplot(ensemble, "ale", data[0], 0, np.arange(1, 10) / 10)
+    title = ax.set_title("A title")
+    ax.figure.draw_without_rendering()
+    assert not title.get_window_extent().overlaps(ax.get_legend().get_window_extent())
+    assert title.get_window_extent().y1 <= ax.figure.bbox.y1
+
+
 def test_every_plot_has_a_name(ensemble):
     with pytest.raises(InputError, match="no plot 'GOF'") as error:
         plots.autoplot(ensemble, "GOF")

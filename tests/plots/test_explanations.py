@@ -30,6 +30,8 @@ def test_levels_are_points_with_intervals(line):
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["a", "b", "c"]
     assert_allclose(line(ax, "τ = 0.5"), [[0, 1, 2], [0, 2, -1]])
     assert_allclose(ax.collections[0].get_segments()[1], [[1, 1], [1, 3]])
+    ax = plots.ale(replace(effect, draws=effect.draws * [[[0.5]], [[1.5]]]), draws=True)
+    assert_allclose(ax.lines[1].get_data(), [[0, 1, 2] * 2, [0, 1, -0.5, 0, 3, -1.5]])
 
 
 def test_a_map_shows_one_level_with_the_first_feature_across(data):

@@ -88,6 +88,19 @@ def test_the_page_says_what_it_left_out_and_what_looks_wrong(small, tmp_path, mo
     assert "90% intervals hold 0.0%" in page
 
 
+def test_sampled_rows_keep_their_own_targets(tmp_path, monkeypatch):
+    X = np.linspace(0, 1, 200)[:, None]
+    y = X[:, 0] + np.random.default_rng(0).normal(0, 0.02, 200)
+    settings = {"members": 2, "epochs": 40, "lr": 0.02, "averaging": 0, "verbose": False}
+    model = spqr.AdaptiveSPQR(random_state=0, **settings).fit(X, y)
+    monkeypatch.setattr(accuracy, "_ADAPTIVE_BUDGET", 100)
+    monkeypatch.setattr(accuracy, "_LEAST_ROWS", 1)
+    path = write_report(model, X, y, tmp_path / "a.html")
+    assert "random sample of 50 of the 200 rows" in words(path)
+    crps, baseline = cells(path, "– – CRPS", 2)
+    assert crps < baseline / 2
+
+
 def test_mcmc_gets_diagnostics(small, tmp_path):
     _, X, y = small
     settings = {"iterations": 150, "warmup": 40, "chains": 2, "n_jobs": 1, "verbose": False}

@@ -81,7 +81,7 @@ class ModelSubject(Subject):
             yield draws, partial(self._quantiles, self.fitted.select(draws))
 
     def sampled(self, most_rows: int, most_draws: int) -> Self:
-        """With a fixed random sample of the rows, and evenly spaced draws."""
+        """With the rows that `sample_rows` picks, and evenly spaced draws."""
         draws = spaced(self.n_draws, most_draws)
         codes = self.codes[sample_rows(len(self.codes), most_rows)]
         return replace(self, n_draws=len(draws), fitted=self.fitted.select(draws), codes=codes)

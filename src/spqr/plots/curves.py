@@ -10,9 +10,10 @@ from matplotlib.lines import Line2D
 from spqr.explain.subject import ModelSubject
 from spqr.fitted.model import Kind
 from spqr.fitted.predictor import Predictor
-from spqr.plots import style, uncertainty
+from spqr.plots import style
 from spqr.plots.rows import one_row
 from spqr.plots.text import label
+from spqr.plots.uncertainty import Spread
 
 _POINTS = 201
 
@@ -69,12 +70,12 @@ def draw_curve(
     at = np.linspace(0.005, 0.995, _POINTS) if kind == "quantile" else _likely_values(row)
     ax = style.axes(ax)
     line = {"color": _unused_colour(ax), "linewidth": 1.8, **normalize_kwargs(line, Line2D)}
-    spread: dict[str, Any] = {"posterior": row.posterior, "level": level, "draws": draws}
+    spread = Spread(row.n_draws, row.posterior, level, draws)
     members = row.fitted.draws(row.codes, kind, at)[:, 0]
-    uncertainty.draw_spread(ax, at, members, line["color"], **spread)
+    spread.along(ax, at, members, line["color"])
     (curve,) = ax.plot(at, row.fitted.curves(row.codes, kind, at)[0], **line)
     curve.sticky_edges.y[:] = [] if kind == "quantile" else [0]
-    uncertainty.name_spread(ax, row.n_draws, **spread)
+    spread.add_to_legend(ax)
     across, up = {
         "pdf": (row.target, "Density"),
         "cdf": (row.target, "Cumulative probability"),

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 
 from spqr.errors import InputError
 from spqr.explain.ale import Effect
-from spqr.plots import style, uncertainty
+from spqr.plots import style
 from spqr.plots.interaction import colour_reach, draw_interaction
 from spqr.plots.text import label
+from spqr.plots.uncertainty import Spread
 
 
 def ale(
@@ -52,45 +53,27 @@ def _draw_main_effect(
     effect: Effect, shown: list[int], level: float | None, draws: bool, ax: Axes
 ) -> Axes:
     x = style.feature_axis(ax.xaxis, effect.features[0], effect.x)
-    spread: dict[str, Any] = {"posterior": effect.posterior, "level": level, "draws": draws}
+    spread = Spread(len(effect.draws), effect.posterior, level, draws)
     colours = style.level_colours(effect.tau)
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     for rank, index in enumerate(shown):
         values, colour = effect.draws[..., index], colours[index]
         if style.is_category(effect.x):
             places = x + 0.6 * ((rank + 0.5) / len(shown) - 0.5)
-            _draw_level_spread(ax, places, values, colour, **spread)
+            spread.at(ax, places, values, colour)
             look: dict[str, Any] = {"marker": "o", "markersize": 4, "linestyle": ""}
         else:
             places = x
-            uncertainty.draw_spread(ax, x, values, colour, **spread)
+            spread.along(ax, x, values, colour)
             look = {"marker": "o" if len(x) <= 12 else "", "markersize": 3, "linewidth": 1.8}
         name = f"τ = {effect.tau[index]:g}"
         ax.plot(places, effect.effect[:, index], color=colour, label=name, **look)
-    uncertainty.name_spread(ax, len(effect.draws), **spread)
+    spread.add_to_legend(ax)
     if not style.is_category(effect.x):
         _draw_edges(ax, x)
     label(ax.yaxis, f"Effect on {effect.target}")
     style.legend(ax)
     return ax
-
-
-def _draw_level_spread(
-    ax: Axes,
-    x: np.ndarray,
-    values: np.ndarray,
-    colour: Any,
-    *,
-    posterior: bool,
-    level: float | None,
-    draws: bool,
-) -> None:
-    """`draw_spread` for the levels of a category, which no line should join."""
-    if draws and len(values) > 1:
-        faint = uncertainty.faintness(len(values))
-        ax.plot(np.tile(x, len(values)), values.ravel(), "_", color=colour, alpha=faint)
-    elif (limits := uncertainty.band_limits(values, posterior, level)) is not None:
-        ax.vlines(x, *limits, color=colour, alpha=0.3, linewidth=4)
 
 
 def _draw_edges(ax: Axes, x: np.ndarray) -> None:

@@ -78,7 +78,7 @@ def _cell_borders(x: np.ndarray) -> np.ndarray:
 
 
 def _hatch(ax: Axes, across: np.ndarray, up: np.ndarray, where: np.ndarray) -> None:
-    i, j = np.nonzero(where)
-    corners = np.stack([across[i[:, None] + [0, 1, 1, 0]], up[j[:, None] + [0, 0, 1, 1]]], axis=-1)
+    borders = np.argwhere(where)[:, None] + np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    corners = np.stack([across.take(borders[..., 0]), up.take(borders[..., 1])], axis=-1)
     cells = PathPatch(Path.make_compound_path_from_polys(corners), facecolor="none", **_HATCHED)
     ax.add_artist(cells).set_in_layout(False)

@@ -17,7 +17,7 @@ from spqr.plots.text import label
 
 _COVERAGES = (0.95, 0.8, 0.5)
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
-MOST_POINTS, _MOST_DRAWS = 2000, 50
+MOST_POINTS, _MOST_DRAWS = 2000, 25
 # How far a neighbour may be, as a share of the rows on either side.
 _REACH = 0.12
 

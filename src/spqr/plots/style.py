@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from spqr.plots.text import label, tick_names
 
@@ -59,12 +61,14 @@ def legend(ax: Axes, *extra: Artist) -> None:
     entries |= {str(artist.get_label()): artist for artist in extra}
     if not entries:
         return
+    n_rows = _legend_rows(ax, list(entries))
+    _lift_title(ax, n_rows)
     box = ax.legend(
         entries.values(),
         entries,
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=_legend_columns(ax, list(entries)),
+        ncols=math.ceil(len(entries) / n_rows),
         frameon=False,
         fontsize="small",
         handlelength=1.1,
@@ -77,16 +81,24 @@ def legend(ax: Axes, *extra: Artist) -> None:
         line.set(alpha=1, linewidth=max(line.get_linewidth(), 1))
 
 
-def _legend_columns(ax: Axes, labels: list[str]) -> int:
-    """As many as fit above the axes, by a rough measure of the labels in inches."""
+def _legend_rows(ax: Axes, labels: list[str]) -> int:
+    """As few as the axes have room for, by a rough measure of the labels in inches."""
     cell = ax.get_subplotspec()
     share = len(cell.colspan) / cell.get_geometry()[1] if cell else ax.get_position().width
     room = share * ax.figure.bbox.width / ax.figure.dpi - 0.8
     widths = np.array([0.32 + 0.06 * len(text) for text in labels])
-    for n_columns in range(len(labels), 1, -1):
-        if sum(column.max() for column in np.array_split(widths, n_columns)) <= room:
-            return n_columns
-    return 1
+    for n_rows in range(1, len(labels)):
+        columns = np.array_split(widths, math.ceil(len(labels) / n_rows))
+        if sum(column.max() for column in columns) <= room:
+            return n_rows
+    return len(labels)
+
+
+def _lift_title(ax: Axes, n_rows: int) -> None:
+    """Matplotlib moves a title clear of child axes, but not of a legend: add empty ones."""
+    inches = (1.4 * n_rows + 0.6) * FontProperties(size="small").get_size_in_points() / 72
+    above = ax.transAxes + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
+    ax.inset_axes((0, 1, 1, 1e-3), transform=above, in_layout=False).set_axis_off()
 
 
 def is_category(x: np.ndarray) -> bool:

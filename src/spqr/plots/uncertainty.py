@@ -1,5 +1,6 @@
 """Bands and draws, each labelled for what it is."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def draws_name(n_draws: int, posterior: bool) -> str:
     return f"{n_draws:,} {'posterior draws' if posterior else 'members'}"
 
 
-def faintness(n_draws: int) -> float:
+def _faintness(n_draws: int) -> float:
     """The opacity of each of many draws."""
     return float(np.clip(n_draws**-0.5, 0.012, 0.5))
 
@@ -40,36 +41,41 @@ def draw_lines(ax: Axes, x: np.ndarray, draws: np.ndarray, colour: Any) -> None:
         list(np.stack(np.broadcast_arrays(x, draws), axis=-1)),
         colors=[tint(colour, 0.55)],  # paler than the estimate, which lies on top
         linewidths=0.6,
-        alpha=faintness(len(draws)),
+        alpha=_faintness(len(draws)),
         rasterized=len(draws) > 50,
     )
     ax.add_collection(lines)
     ax.autoscale_view()
 
 
-def draw_spread(
-    ax: Axes,
-    x: np.ndarray,
-    values: np.ndarray,
-    colour: Any,
-    *,
-    posterior: bool,
-    level: float | None,
-    draws: bool,
-) -> None:
-    """The band of the curves `values`, (S, len(x)), or with `draws` each of them."""
-    if draws and len(values) > 1:
-        draw_lines(ax, x, values, colour)
-    elif (limits := band_limits(values, posterior, level)) is not None:
-        ax.fill_between(x, *limits, color=colour, alpha=0.18, linewidth=0)
+@dataclass(frozen=True)
+class Spread:
+    """How a plot shows its S draws: as a band at `level`, or with `each` one by one."""
 
+    n_draws: int
+    posterior: bool
+    level: float | None
+    each: bool
 
-def name_spread(
-    ax: Axes, n_draws: int, *, posterior: bool, level: float | None, draws: bool
-) -> None:
-    """The legend entry for what `draw_spread` drew."""
-    if n_draws > 1 and draws:
-        ax.plot([], [], color=GREY, linewidth=0.6, label=draws_name(n_draws, posterior))
-    elif n_draws > 1 and level is not None:
-        name = band_name(n_draws, posterior, level)
-        ax.fill_between([], [], color=GREY, alpha=0.25, linewidth=0, label=name)
+    def along(self, ax: Axes, x: np.ndarray, values: np.ndarray, colour: Any) -> None:
+        """Around a curve, from `values` (S, len(x))."""
+        if self.each and self.n_draws > 1:
+            draw_lines(ax, x, values, colour)
+        elif (limits := band_limits(values, self.posterior, self.level)) is not None:
+            ax.fill_between(x, *limits, color=colour, alpha=0.18, linewidth=0)
+
+    def at(self, ax: Axes, x: np.ndarray, values: np.ndarray, colour: Any) -> None:
+        """Around points that no line should join, such as the levels of a category."""
+        if self.each and self.n_draws > 1:
+            faint = _faintness(self.n_draws)
+            ax.plot(np.tile(x, self.n_draws), values.ravel(), "_", color=colour, alpha=faint)
+        elif (limits := band_limits(values, self.posterior, self.level)) is not None:
+            ax.vlines(x, *limits, color=colour, alpha=0.3, linewidth=4)
+
+    def add_to_legend(self, ax: Axes) -> None:
+        if self.n_draws > 1 and self.each:
+            name = draws_name(self.n_draws, self.posterior)
+            ax.plot([], [], color=GREY, linewidth=0.6, label=name)
+        elif self.n_draws > 1 and self.level is not None:
+            name = band_name(self.n_draws, self.posterior, self.level)
+            ax.fill_between([], [], color=GREY, alpha=0.25, linewidth=0, label=name)

@@ -10,21 +10,23 @@ from spqr.explain.subject import ModelSubject, sample_rows
 from spqr.fitted import conformal, evaluation
 from spqr.fitted.model import FittedModel, central_levels
 from spqr.plots.calibration import draw_pit
-from spqr.report.content import Section, Table, number, picture
+from spqr.report.content import Section, Table, number, picture, sampling_notes
 
 _COVERAGES = (0.5, 0.8, 0.9, 0.95)
-# Rows × draws, which is what scoring costs. Every draw is used, so that scores are the model's own.
-_BUDGET, _LEAST_ROWS = 2_000_000, 1000
+# Rows × draws, which is what scoring costs.
+_BUDGET, _LEAST_ROWS = 6_000_000, 1000
+# Adaptive draws share no basis, so their mixture costs far more to score.
+_ADAPTIVE_BUDGET, _ADAPTIVE_DRAWS = 200_000, 200
 
 
 def accuracy_sections(
     rows: ModelSubject, y: np.ndarray, tau: np.ndarray, calibration: np.ndarray | None
 ) -> list[Section]:
     """`calibration` holds the conformity scores of a model that was calibrated."""
-    kept = sample_rows(len(y), max(_LEAST_ROWS, _BUDGET // rows.n_draws))
-    notes = [f"From a random sample of {len(kept):,} of the {len(y):,} rows."]
-    notes = notes if len(kept) < len(y) else []
-    fitted, codes, y = rows.fitted, rows.codes[kept], y[kept]
+    n_rows, n_draws = _affordable(rows)
+    sample = rows.sampled(n_rows, n_draws)
+    notes = sampling_notes(rows, sample)
+    fitted, codes, y = sample.fitted, sample.codes, y[sample_rows(len(y), n_rows)]
 
     levels = [level for coverage in _COVERAGES for level in central_levels(coverage, "coverage")]
     ends = np.split(fitted.curves(codes, "quantile", levels), len(_COVERAGES), axis=1)
@@ -35,6 +37,15 @@ def accuracy_sections(
             intervals["90%, conformal"] = interval
     scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, intervals["90%"])
     return [_scores(scores, y, notes), _calibration(fitted, codes, y, intervals, notes)]
+
+
+def _affordable(rows: ModelSubject) -> tuple[int, int]:
+    """The most rows and draws to score."""
+    if rows.fitted.network.architecture.warp is None:
+        budget, n_draws = _BUDGET, rows.n_draws
+    else:
+        budget, n_draws = _ADAPTIVE_BUDGET, min(rows.n_draws, _ADAPTIVE_DRAWS)
+    return max(_LEAST_ROWS, budget // n_draws), n_draws
 
 
 def _scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from matplotlib.axes import Axes
 
+from spqr.explain.subject import ModelSubject
 from spqr.plots.style import detached_axes
 
 # In inches. At this width the lettering is still legible on a phone.
@@ -54,6 +55,17 @@ def picture(
     figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     url = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return Picture(url, round(100 * _WIDTH), round(100 * height), caption, description)
+
+
+def sampling_notes(rows: ModelSubject, sample: ModelSubject) -> list[str]:
+    """What `sample` leaves out of `rows`, if anything."""
+    parts = []
+    if len(sample.codes) < len(rows.codes):
+        parts.append(f"a random sample of {len(sample.codes):,} of the {len(rows.codes):,} rows")
+    if sample.n_draws < rows.n_draws:
+        kind = "draws" if rows.posterior else "members"
+        parts.append(f"{sample.n_draws:,} of the {rows.n_draws:,} {kind}")
+    return [f"From {' and '.join(parts)}."] if parts else []
 
 
 def number(value: float) -> str:

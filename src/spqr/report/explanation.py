@@ -17,7 +17,7 @@ from spqr.plots.curves import draw_curve
 from spqr.plots.interaction import colour_reach, draw_interaction
 from spqr.plots.quantile_fan import MOST_POINTS, draw_fan
 from spqr.plots.ranking import bars_height, ranking
-from spqr.report.content import Picture, Section, Table, number, picture
+from spqr.report.content import Picture, Section, Table, number, picture, sampling_notes
 
 _MOST_DRAWS, _LEAST_ROWS, _MOST_ROWS = 200, 500, 10_000
 # Rows × draws × features, which is what the effects cost.
@@ -33,7 +33,7 @@ _PAIR_BINS, _MOST_LEVELS = 12, 40
 def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> list[Section]:
     cost = min(rows.n_draws, _MOST_DRAWS) * len(rows.names)
     sample = rows.sampled(int(np.clip(_BUDGET // cost, _LEAST_ROWS, _MOST_ROWS)), _MOST_DRAWS)
-    notes = _sampling_notes(rows, sample)
+    notes = sampling_notes(rows, sample)
     importance = importance_of(effect_of(sample, j, tau) for j in range(len(rows.names)))
     order = ranking(importance.estimate).tolist()
     # A feature that is constant or always missing has nothing to show.
@@ -47,16 +47,6 @@ def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> 
     if len(paired) > 1:
         sections.append(_interactions(sample, paired, tau, notes))
     return [*sections, _examples(rows, sample, y, order, moving)]
-
-
-def _sampling_notes(rows: ModelSubject, sample: ModelSubject) -> list[str]:
-    parts = []
-    if len(sample.codes) < len(rows.codes):
-        parts.append(f"a random sample of {len(sample.codes):,} of the {len(rows.codes):,} rows")
-    if sample.n_draws < rows.n_draws:
-        kind = "draws" if rows.posterior else "members"
-        parts.append(f"{sample.n_draws:,} of the {rows.n_draws:,} {kind}")
-    return [f"From {' and '.join(parts)}."] if parts else []
 
 
 def _importance(importance: Importance, order: list[int], notes: list[str]) -> Section:
