@@ -102,8 +102,9 @@ class PosteriorSummary(Summary):
         )
         if self.saturation < 0.2:
             return f"{fault} Raise iterations."
-        cure = "max_tree_depth" if self.algorithm == "nuts" else "use algorithm='nuts'"
-        return f"{fault} Many moves were cut short. Raise iterations, or {cure}."
+        deeper = f"set max_tree_depth={self.max_steps.bit_length() + 2}"
+        cure = deeper if self.algorithm == "nuts" else "use algorithm='nuts'"
+        return f"{fault} Many moves were cut short: {cure}, or raise iterations."
 
     def _on_loo(self) -> str | None:
         if not (count := self._n_unreliable_rows()):

@@ -1,36 +1,36 @@
-"""The state of Pyro's warm-up adaptation as tensors and numbers, which load without pickle."""
+"""The state of the warm-up adaptation as tensors and numbers, which load without pickle."""
 
 from typing import Any
 
-from pyro.infer import HMC
+from spqr.mcmc.transitions import Transition
 
 
-def adaptation_state(kernel: HMC) -> dict[str, Any]:
-    adapter, metric = kernel._adapter, kernel.mass_matrix_adapter
+def adaptation_state(kernel: Transition) -> dict[str, Any]:
     return {
         "iteration": kernel._t,
-        "step_size": adapter.step_size,
-        "window": adapter._current_window,
-        "inverse_mass": list(metric.inverse_mass_matrix.values()),
-        "estimators": [dict(vars(estimator)) for estimator in _estimators(kernel)],
+        "step_size": kernel.step_size,
+        "window": kernel._adapter._current_window,
+        "inverse_mass": kernel.inverse_mass_matrix,
+        "diagonal": kernel.diagonal.estimates,
+        "estimators": [vars(estimator) for estimator in _estimators(kernel)],
     }
 
 
-def restore_adaptation(kernel: HMC, state: dict[str, Any]) -> None:
+def restore_adaptation(kernel: Transition, state: dict[str, Any]) -> None:
     """Continue from `state`, in a kernel that was set up with the same options."""
-    adapter, metric = kernel._adapter, kernel.mass_matrix_adapter
     kernel._t = state["iteration"]
-    adapter.step_size, adapter._current_window = state["step_size"], state["window"]
-    # This resets the covariance estimator, so it comes first.
-    metric.inverse_mass_matrix = dict(
-        zip(metric.inverse_mass_matrix, state["inverse_mass"], strict=True)
-    )
+    kernel._adapter.step_size = state["step_size"]
+    kernel._adapter._current_window = state["window"]
+    # This resets Pyro's covariance estimator, so it comes before that is restored.
+    kernel.mass_matrix_adapter.inverse_mass_matrix = state["inverse_mass"]
+    kernel.diagonal.estimates = state["diagonal"]
     for estimator, values in zip(_estimators(kernel), state["estimators"], strict=True):
         vars(estimator).update(values)
 
 
-def _estimators(kernel: HMC) -> list[Any]:
-    """The dual averaging of the step size and the running covariance, where they are in use."""
+def _estimators(kernel: Transition) -> list[Any]:
+    """The dual averaging of the step size, and the running (co)variances."""
     adapter = kernel._adapter
     step_size = [adapter._step_size_adapt_scheme] if adapter.adapt_step_size else []
-    return [*step_size, *kernel.mass_matrix_adapter._adapt_scheme.values()]
+    dense = kernel.mass_matrix_adapter._adapt_scheme.values()
+    return [*step_size, *kernel.diagonal.estimators, *dense]

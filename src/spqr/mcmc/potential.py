@@ -17,16 +17,18 @@ from spqr.mcmc import lanes
 from spqr.mcmc.gradient import ACTIVATIONS, Problem
 from spqr.mcmc.layout import unflatten
 from spqr.mcmc.trajectory import energy_and_gradient
-from spqr.model.network import Architecture, SplineNetwork, Warp
+from spqr.model.network import Architecture, SplineNetwork
 from spqr.model.warped import TAIL_INDEX
 
 SITE = "weights"
 
 
 class Potential:
-    """Attributes:
-    precision: of each weight's prior, (d,). The Gibbs step writes it in place.
-    halted: one flag, by which another thread abandons the move under way.
+    """U for one chain.
+
+    Attributes:
+        precision: of each weight's prior, (d,). The Gibbs step writes it in place.
+        halted: one flag, by which another thread abandons the move under way.
     """
 
     def __init__(self, design: Architecture, device: torch.device) -> None:
@@ -82,7 +84,9 @@ class CompiledPotential(Potential):
             blocks=self._blocks,
             widths=np.array(design.widths, np.intp),
             activation=ACTIVATIONS.index(design.activation),
-            warp=_warp_constants(design.warp),
+            warp=np.array(
+                [TAIL_INDEX, design.warp.min_scale, *support(design)] if design.warp else []
+            ),
             precision=self.precision,
             halted=self.halted,
             rounded=lanes.aligned_zeros(design.n_weights),
@@ -104,12 +108,12 @@ class _Analytic(torch.autograd.Function):
         return outer * torch.from_numpy(context.gradient), None
 
 
-def _warp_constants(warp: Warp | None) -> np.ndarray:
-    if warp is None:
-        return np.empty(0)
-    lower = -math.inf if warp.lower is None else warp.lower
-    upper = math.inf if warp.upper is None else warp.upper
-    return np.array([TAIL_INDEX, warp.min_scale, lower, upper])
+def support(design: Architecture) -> tuple[float, float]:
+    """The ends of the network's distribution."""
+    if design.warp is None:
+        return 0.0, 1.0
+    lower, upper = design.warp.lower, design.warp.upper
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def _blocks(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:

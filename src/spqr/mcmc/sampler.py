@@ -11,7 +11,7 @@ from spqr.errors import InputError
 from spqr.mcmc.gibbs import Scales
 from spqr.mcmc.layout import layer_shapes
 from spqr.mcmc.options import KernelOptions
-from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential
+from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential, support
 from spqr.mcmc.transitions import make_transition
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior
@@ -46,6 +46,12 @@ class Posterior:
         cls, design: Architecture, prior: Prior, x: Tensor, y: Tensor, weight: Tensor, engine: str
     ) -> Self:
         """The data is float64. The sample weights are positive, and only their ratios count."""
+        lower, upper = support(design)
+        if y.min() < lower or y.max() > upper:
+            raise InputError(
+                f"y runs from {y.min():g} to {y.max():g}, outside the network's support "
+                f"[{lower:g}, {upper:g}]. Rescale it."
+            )
         kind = CompiledPotential if engine == "compiled" else AutogradPotential
         relative = weight / weight.max()
         return cls(kind(design, x, y, relative / relative.mean()), Scales(prior, design))
@@ -72,12 +78,11 @@ class Sampler:
     ) -> None:
         self.potential, self.scales, self.rng = posterior.potential.fork(), posterior.scales, rng
         self._condition_on(start.variances)
-        if not self.potential(
-            {SITE: torch.tensor(start.weights).to(self.potential.device)}
-        ).isfinite():
+        weights = torch.tensor(start.weights, device=self.potential.device)
+        if not self.potential({SITE: weights}).isfinite():
             raise InputError(
                 "The log posterior is not finite where the chain starts. Scale the features "
-                "(normalize=True), and keep y inside the support."
+                "(normalize=True) and the target."
             )
         self.transition = make_transition(self.potential, options, rng)
         self.transition.start(start.weights, warmup)

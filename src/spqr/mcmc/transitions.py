@@ -13,6 +13,7 @@ from pyro.infer import HMC, NUTS
 from torch import Tensor
 
 from spqr.mcmc import trajectory
+from spqr.mcmc.metric import ScaledDiagonal
 from spqr.mcmc.options import MAX_HMC_STEPS, KernelOptions
 from spqr.mcmc.potential import SITE, CompiledPotential, Potential
 
@@ -40,11 +41,11 @@ class Transition(HMC):
             full_mass=options.adapts_metric and options.metric == "dense",
             target_accept_prob=options.target_accept,
         )
-        self.trajectory_length, self._max_tree_depth = (
-            options.integration_time,
-            options.max_tree_depth,
-        )
-        self.rng = rng
+        self.trajectory_length = options.integration_time
+        self._max_tree_depth = options.max_tree_depth
+        self.rng, self.diagonal = rng, ScaledDiagonal(potential.precision)
+        if options.metric == "diag":
+            self.mass_matrix_adapter = self.diagonal
 
     @property
     def num_steps(self) -> int:
@@ -56,6 +57,10 @@ class Transition(HMC):
         self.setup(warmup)
 
     def move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
+        self.diagonal.follow_scales()
+        return self._move(weights)
+
+    def _move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
         # The scales have changed, so the energy and gradient of the last move are stale.
         self.clear_cache()
         # Pyro reports only the running mean of the acceptance, and a list of divergences.
@@ -89,7 +94,7 @@ class CompiledTransition(Transition):
 
     _root: Tensor | None = None
 
-    def move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
+    def _move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
         weights, momentum = weights.copy(), self.rng.standard_normal(len(weights))
         integrate, length = self._integrator()
         problem, metric = self.potential_fn.problem, self._current_metric()
@@ -98,7 +103,9 @@ class CompiledTransition(Transition):
         )
         self._t += 1
         if self._t <= self._warmup_steps:
-            self._adapter.step(self._t, self._params(weights), np.float64(move.accept_prob))
+            gradient, accept = np.empty_like(weights), np.float64(move.accept_prob)
+            trajectory.energy_and_gradient(problem, weights, gradient)
+            self._adapter.step(self._t, self._params(weights), accept, self._params(gradient))
         return weights, move
 
     def _integrator(self) -> tuple[Any, int]:

@@ -1,0 +1,73 @@
+"""An MCMC fit in ArviZ's format."""
+
+from typing import Any
+
+import numpy as np
+
+from spqr.data.inputs import as_observed
+from spqr.errors import InputError, SPQRError
+from spqr.fitted.posterior import PosteriorSummary
+from spqr.fitted.predictor import Predictor
+from spqr.limits import check_limit
+from spqr.mcmc.elpd import log_likelihood_blocks
+
+
+def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
+    """The draws of a fitted or loaded MCMC model, as ArviZ's `InferenceData` or `DataTree`.
+
+    The posterior has `total_log_likelihood`, `input_scale`, and each layer's `weight_0`, `bias_0`
+    and so on. Judge convergence by the first two: the weights are not identified.
+
+    Args:
+        X, y: add the pointwise log-likelihood of these rows, in y's own units and unweighted.
+            For `arviz.loo` they must be the rows of the fit.
+    """
+    summary = model.summary() if isinstance(model, Predictor) else None
+    if not isinstance(summary, PosteriorSummary):
+        raise InputError("to_arviz needs a model that was fitted with method='mcmc'.")
+    if (X is None) != (y is None):
+        raise InputError("Give to_arviz both X and y, or neither.")
+    try:
+        import arviz
+    except ImportError:
+        raise SPQRError("to_arviz needs ArviZ: pip install 'spqr-lightning[arviz]'.") from None
+
+    groups = {"posterior": _posterior(model, summary), "sample_stats": _sample_stats(summary)}
+    dims = {"input_scale": ["input"], "weight_0": ["weight_0_dim_0", "input"]}
+    if X is not None:
+        codes = model._codes(X)
+        observed = as_observed(y, len(codes))
+        pointwise = _pointwise(model, codes, observed).reshape(summary.chains, summary.draws, -1)
+        groups |= {"log_likelihood": {"y": pointwise}, "observed_data": {"y": observed}}
+        dims["y"] = ["row"]
+    labels = {"coords": {"input": summary.input_names}, "dims": dims}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)
+
+
+def _posterior(model: Predictor, summary: PosteriorSummary) -> dict[str, np.ndarray]:
+    draws = {"total_log_likelihood": summary.log_likelihood, "input_scale": summary.input_scales}
+    for depth, layer in enumerate(model._fitted.network.layers):
+        for name, value in ("weight", layer.weight), ("bias", layer.bias[..., 0]):
+            draws[f"{name}_{depth}"] = value.unflatten(0, (summary.chains, -1)).numpy()
+    return {name: value.copy() for name, value in draws.items()}
+
+
+def _sample_stats(summary: PosteriorSummary) -> dict[str, np.ndarray]:
+    return {
+        "acceptance_rate": summary.accept_prob.copy(),
+        "diverging": summary.diverged.copy(),
+        "n_steps": summary.n_steps.copy(),
+        "step_size": summary.step_sizes[:, None].repeat(summary.draws, axis=1),
+    }
+
+
+def _pointwise(model: Predictor, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
+    fitted = model._fitted
+    cure = "Leave out X and y: the summary already has LOO and WAIC."
+    check_limit("result values", fitted.n_members * len(y), cure)
+    result = np.empty((fitted.n_members, len(y)))
+    for rows, block in log_likelihood_blocks(fitted, codes, y):
+        result[:, rows] = block.T
+    return result

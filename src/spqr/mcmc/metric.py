@@ -1,0 +1,50 @@
+"""A diagonal mass matrix that follows the prior's scales."""
+
+import numpy as np
+import torch
+from pyro.infer.mcmc.adaptation import BlockMassMatrix
+from pyro.ops.welford import WelfordCovariance
+from torch import Tensor
+
+from spqr.mcmc.potential import SITE
+
+
+class ScaledDiagonal(BlockMassMatrix):
+    """Mⱼ = √((hⱼ + pⱼ) max(1 / vⱼ, pⱼ)), where pⱼ is the prior precision of weight j just now.
+
+    Pyro's warm-up windows estimate vⱼ, the variance of the weight, and hⱼ, that of the
+    log-likelihood's derivative by it. So hⱼ + pⱼ is the curvature, and 1 / vⱼ is Stan's mass, which
+    alone is far too light for weights that the data does not identify. A fixed mass also makes
+    moves diverge once a scale shrinks. M may depend on the scales, as a move leaves them fixed.
+
+    Args:
+        precision: p, which the Gibbs step writes in place.
+    """
+
+    def __init__(self, precision: np.ndarray) -> None:
+        super().__init__()
+        self._precision = precision
+        self.estimators = WelfordCovariance(), WelfordCovariance()
+        # v and h of the last finished window. Before the first, M is the identity.
+        self.estimates: list[Tensor] = []
+
+    def configure(self, mass_matrix_shape: dict, _adapt: bool, options: dict) -> None:
+        super().configure(mass_matrix_shape, False, options)
+
+    def update(self, z: dict[str, Tensor], z_grad: dict[str, Tensor]) -> None:
+        weights, gradient = z[SITE].detach(), z_grad[SITE]
+        prior_pull = torch.from_numpy(self._precision).to(weights.device) * weights
+        self.estimators[0].update(weights)
+        self.estimators[1].update(gradient - prior_pull)
+
+    def end_adaptation(self) -> None:
+        self.estimates = [estimator.get_covariance() for estimator in self.estimators]
+        for estimator in self.estimators:
+            estimator.reset()
+        self.follow_scales()
+
+    def follow_scales(self) -> None:
+        if self.estimates:
+            (v, h), p = (estimate.cpu().numpy() for estimate in self.estimates), self._precision
+            inverse = torch.from_numpy(1 / np.sqrt((h + p) * np.maximum(1 / v, p)))
+            self.inverse_mass_matrix = {(SITE,): inverse.to(self.estimates[0].device)}
