@@ -1,3 +1,4 @@
+from . import plots
 from .data.folds import make_folds
 from .data.simulation import simulate, simulation_quantiles
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
@@ -5,10 +6,15 @@ from .estimator.adaptive import AdaptiveSPQR
 from .estimator.cross_validation import cross_validate
 from .estimator.loading import load
 from .estimator.paper import SPQR
+from .explain.ale import ale
+from .explain.importance import importance, importance_draws
+from .mcmc.export import to_arviz
+from .mcmc.kernel import GibbsKernel
 from .model.distribution import SplineMixture
 from .model.network import SplineNetwork
 from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
+from .report.page import write_report
 from .tables.reading import read_table
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
@@ -21,6 +27,7 @@ __all__ = [
     "AdaptiveSPQR",
     "DataWarning",
     "DivergenceError",
+    "GibbsKernel",
     "InputError",
     "IntervalCoverage",
     "NegativeLogLikelihood",
@@ -32,10 +39,16 @@ __all__ = [
     "SplineMixture",
     "SplineNetwork",
     "WarpedSplineMixture",
+    "ale",
     "cross_validate",
+    "importance",
+    "importance_draws",
     "load",
     "make_folds",
+    "plots",
     "read_table",
     "simulate",
     "simulation_quantiles",
+    "to_arviz",
+    "write_report",
 ]
