@@ -1,6 +1,9 @@
 """Real gloo ranks on the CPU, over loopback."""
 
+import os
 import resource
+import signal
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -71,3 +74,16 @@ def test_a_full_disk_in_a_spawned_rank_is_one_message(start, data):
     (line,) = outcome.err.splitlines()
     assert outcome.status == 1
     assert line.startswith("spqr: error: File too large")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks in /proc")
+def test_a_killed_rank_is_one_message(start, data):
+    endless = ["method.epochs=1000000", "method.valid_fraction=0", "verbose=false", "out=run"]
+    process = start("spqr", "fit", *data, *endless, "trainer=ddp")
+    process.wait_for_file("run/checkpoints/*/last.ckpt")
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    os.kill(int(children[-1]), signal.SIGKILL)
+    outcome = process.finish()
+    (line,) = outcome.err.splitlines()
+    assert outcome.status == 1
+    assert "A rank was stopped" in line

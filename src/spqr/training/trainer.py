@@ -82,10 +82,15 @@ def _cause_in_rank(traceback: str) -> Exception | None:
 def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:
     """The best epoch, and the last: a monitored callback's own `save_last` would lag behind."""
     common: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
-    # Without validation, the latest epoch is the best.
-    best = {"monitor": monitor} if monitor else {"monitor": "step", "mode": "max"}
     return [
-        ModelCheckpoint(folder.checkpoints, "best", **common | best),
+        # Without validation, the latest epoch is the best.
+        ModelCheckpoint(
+            folder.checkpoints,
+            "best",
+            monitor=monitor or "step",
+            mode="min" if monitor else "max",
+            **common,
+        ),
         ModelCheckpoint(folder.checkpoints, "last", **common),
     ]
 
