@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import numpy as np
 from torch import Tensor
 
 from spqr.model.network import Architecture, SplineNetwork
@@ -10,6 +11,16 @@ from spqr.model.network import Architecture, SplineNetwork
 def layer_shapes(design: Architecture) -> list[tuple[int, int]]:
     """Each layer's outputs, and its inputs plus one."""
     return [(outputs, inputs + 1) for inputs, outputs in pairwise(design.widths)]
+
+
+def exchangeable_groups(design: Architecture) -> np.ndarray:
+    """A label per weight, (d,): one for each input, and for each layer's biases and the rest."""
+    labels, first = [], 0
+    for depth, (outputs, columns) in enumerate(layer_shapes(design)):
+        of_columns = first + (np.arange(columns) if depth == 0 else np.arange(columns) > 0)
+        labels.append(np.tile(of_columns, outputs))
+        first = of_columns[-1] + 1
+    return np.concatenate(labels)
 
 
 def unflatten(design: Architecture, weights: Tensor) -> dict[str, Tensor]:

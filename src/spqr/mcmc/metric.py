@@ -6,7 +6,8 @@ from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from pyro.ops.welford import WelfordCovariance
 from torch import Tensor
 
-from spqr.mcmc.potential import SITE
+from spqr.mcmc.layout import exchangeable_groups
+from spqr.mcmc.potential import SITE, Potential
 
 
 class ScaledDiagonal(BlockMassMatrix):
@@ -16,14 +17,12 @@ class ScaledDiagonal(BlockMassMatrix):
     log-likelihood's derivative by it. So hⱼ + pⱼ is the curvature, and 1 / vⱼ is Stan's mass, which
     alone is far too light for weights that the data does not identify. A fixed mass also makes
     moves diverge once a scale shrinks. M may depend on the scales, as a move leaves them fixed.
-
-    Args:
-        precision: p, which the Gibbs step writes in place.
     """
 
-    def __init__(self, precision: np.ndarray) -> None:
+    def __init__(self, potential: Potential) -> None:
         super().__init__()
-        self._precision = precision
+        self._precision, self._groups = potential.precision, exchangeable_groups(potential.design)
+        self._device = potential.device
         self.estimators = WelfordCovariance(), WelfordCovariance()
         # v and h of the last finished window. Before the first, M is the identity.
         self.estimates: list[Tensor] = []
@@ -33,12 +32,15 @@ class ScaledDiagonal(BlockMassMatrix):
 
     def update(self, z: dict[str, Tensor], z_grad: dict[str, Tensor]) -> None:
         weights, gradient = z[SITE].detach(), z_grad[SITE]
-        prior_pull = torch.from_numpy(self._precision).to(weights.device) * weights
+        prior_pull = torch.from_numpy(self._precision).to(self._device) * weights
         self.estimators[0].update(weights)
         self.estimators[1].update(gradient - prior_pull)
 
     def end_adaptation(self) -> None:
-        self.estimates = [estimator.get_covariance() for estimator in self.estimators]
+        v, h = (estimator.get_covariance().cpu().numpy() for estimator in self.estimators)
+        # Units trade roles as the chain runs, so one that was idle must not stay light.
+        typical = np.bincount(self._groups, h) / np.bincount(self._groups)
+        self.estimates = [torch.from_numpy(v), torch.from_numpy((h + typical[self._groups]) / 2)]
         for estimator in self.estimators:
             estimator.reset()
         self.follow_scales()
@@ -47,4 +49,4 @@ class ScaledDiagonal(BlockMassMatrix):
         if self.estimates:
             (v, h), p = (estimate.cpu().numpy() for estimate in self.estimates), self._precision
             inverse = torch.from_numpy(1 / np.sqrt((h + p) * np.maximum(1 / v, p)))
-            self.inverse_mass_matrix = {(SITE,): inverse.to(self.estimates[0].device)}
+            self.inverse_mass_matrix = {(SITE,): inverse.to(self._device)}

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+# The share of the time, however many draws there are to save.
+_MOST_TIME_SAVING = 0.05
 _POINTS_PER_CURVE = 100
 
 
@@ -35,9 +37,8 @@ class Recorder:
         self._log(chain)
         started = time.monotonic()
         chain.save(self._path)
-        # However many draws there are, saving takes a small share of the time.
         cost = (time.monotonic() - started) * chain.options.chains
-        self._due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * cost)
+        self._due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, cost / _MOST_TIME_SAVING)
 
     def _log(self, chain: Chain) -> None:
         """Each point is a mean over the iterations since the one before."""

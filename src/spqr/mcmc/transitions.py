@@ -43,7 +43,7 @@ class Transition(HMC):
         )
         self.trajectory_length = options.integration_time
         self._max_tree_depth = options.max_tree_depth
-        self.rng, self.diagonal = rng, ScaledDiagonal(potential.precision)
+        self.rng, self.diagonal = rng, ScaledDiagonal(potential)
         if options.metric == "diag":
             self.mass_matrix_adapter = self.diagonal
 
@@ -75,9 +75,12 @@ class Transition(HMC):
     def _params(self, weights: np.ndarray) -> dict[str, Tensor]:
         return {SITE: torch.from_numpy(weights).to(self.potential_fn.device)}
 
+    def _sample_momentum(self) -> np.ndarray:
+        """A whitened momentum."""
+        return self.rng.standard_normal(len(self.initial_params[SITE]))
+
     def _sample_r(self, name: str) -> tuple[dict, dict]:
-        white = self._params(self.rng.standard_normal(len(self.initial_params[SITE])))
-        unscaled = {(SITE,): white[SITE]}
+        unscaled = {(SITE,): self._params(self._sample_momentum())[SITE]}
         return self.mass_matrix_adapter.scale(unscaled, self.initial_params), unscaled
 
 
@@ -95,7 +98,7 @@ class CompiledTransition(Transition):
     _root: Tensor | None = None
 
     def _move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
-        weights, momentum = weights.copy(), self.rng.standard_normal(len(weights))
+        weights, momentum = weights.copy(), self._sample_momentum()
         integrate, length = self._integrator()
         problem, metric = self.potential_fn.problem, self._current_metric()
         move = Move(

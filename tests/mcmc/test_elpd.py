@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from spqr.mcmc.elpd import score_rows
+
+
+def test_loo_and_waic_match_r(reference):
+    expected = reference("elpd")
+    log_likelihood = np.array(expected["loglik"]).T
+    scores = score_rows(log_likelihood, np.ones(len(log_likelihood)))
+    assert scores.loo.sum() == pytest.approx(expected["elpd_loo"], abs=1e-8)
+    assert scores.waic.sum() == pytest.approx(expected["elpd_waic"], abs=1e-8)
+
+
+def test_weighted_scores_match_exact_refits_of_a_normal_mean():
+    rng = np.random.default_rng(0)
+    y, weight = rng.normal(size=40), np.tile([0.2, 1.8], 20)
+    means = rng.normal(weight @ y / 40, 40**-0.5, 50_000)
+    scores = score_rows(stats.norm.logpdf(y[:, None], means), weight)
+
+    rest = 40 - weight
+    exact = stats.norm.logpdf(y, (weight @ y - weight * y) / rest, np.sqrt(1 + 1 / rest))
+    optimism = np.abs(scores.fitted - exact).max()
+    np.testing.assert_allclose(scores.loo, exact, atol=0.05 * optimism)
+    np.testing.assert_allclose(scores.waic, exact, atol=0.1 * optimism)
+
+
+@pytest.mark.parametrize("n_draws", [1, 2, 10, 500])
+def test_draws_without_a_tail_give_the_plain_estimate_and_an_infinite_k(n_draws):
+    scores = score_rows(np.full((3, n_draws), -1.5), np.ones(3))
+    np.testing.assert_allclose([scores.loo, scores.waic], -1.5)
+    assert np.isposinf(scores.pareto_k).all()
