@@ -32,7 +32,10 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
     except ImportError:
         raise SPQRError("to_arviz needs ArviZ: pip install 'spqr-lightning[arviz]'.") from None
 
-    groups = {"posterior": _posterior(model, summary), "sample_stats": _sample_stats(summary)}
+    groups: dict[str, Any] = {
+        "posterior": _posterior(model, summary),
+        "sample_stats": _sample_stats(summary),
+    }
     dims = {"input_scale": ["input"], "weight_0": ["weight_0_dim_0", "input"]}
     if X is not None:
         codes = model._codes(X)
@@ -40,7 +43,7 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
         pointwise = _pointwise(model, codes, observed).reshape(summary.chains, summary.draws, -1)
         groups |= {"log_likelihood": {"y": pointwise}, "observed_data": {"y": observed}}
         dims["y"] = ["row"]
-    labels = {"coords": {"input": summary.input_names}, "dims": dims}
+    labels: dict[str, Any] = {"coords": {"input": summary.input_names}, "dims": dims}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)
@@ -48,9 +51,10 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
 
 def _posterior(model: Predictor, summary: PosteriorSummary) -> dict[str, np.ndarray]:
     draws = {"total_log_likelihood": summary.log_likelihood, "input_scale": summary.input_scales}
-    for depth, layer in enumerate(model._fitted.network.layers):
-        for name, value in ("weight", layer.weight), ("bias", layer.bias[..., 0]):
-            draws[f"{name}_{depth}"] = value.unflatten(0, (summary.chains, -1)).numpy()
+    for key, value in model._fitted.network.state_dict().items():
+        _, depth, name = key.split(".")
+        by_chain = value.unflatten(0, (summary.chains, -1)).numpy()
+        draws[f"{name}_{depth}"] = by_chain[..., 0] if name == "bias" else by_chain
     return {name: value.copy() for name, value in draws.items()}
 
 

@@ -34,12 +34,13 @@ def spline_head(
     (m0, m1, m2), (d0, d1, d2) = _local_basis(piece, u * pieces - piece, pieces)
 
     z0 = z1 = z2 = largest = load(values, first)
-    for k in range(n_knots):
-        z = load(values, first + k)
-        largest = at_least(largest, z)
-        z0 = where(piece == k, z, z0)
-        z1 = where(piece == k - 1, z, z1)
-        z2 = where(piece == k - 2, z, z2)
+    largest = at_least(largest, load(values, first + 1))
+    for k in range(pieces):
+        here, newest = piece == k, load(values, first + k + 2)
+        largest = at_least(largest, newest)
+        z0 = where(here, load(values, first + k), z0)
+        z1 = where(here, load(values, first + k + 1), z1)
+        z2 = where(here, newest, z2)
 
     # The three terms have a shift of their own, as they may all be far below the largest logit.
     z0, z1, z2 = _if_present(z0, m0), _if_present(z1, m1), _if_present(z2, m2)
@@ -56,8 +57,11 @@ def spline_head(
     per_density, per_normaliser = 1 / density, weight / normaliser
     share = weight * per_density
     s0, s1, s2 = m0 * e0 * share, m1 * e1 * share, m2 * e2 * share
+    following = last = broadcast(0)
     for k in range(n_knots):
-        own = where(piece == k, s0, where(piece == k - 1, s1, where(piece == k - 2, s2, 0)))
+        # A row's three shares queue up at its piece, and go to that logit and the next two.
+        here = piece == k
+        own, following, last = where(here, s0, following), where(here, s1, last), where(here, s2, 0)
         store(deltas, first + k, own - load(deltas, first + k) * per_normaliser)
     slope = (d0 * e0 + d1 * e1 + d2 * e2) * per_density
     return shift - largest + log(density / normaliser), slope

@@ -5,24 +5,25 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
+import numba.extending
 
-_NO_WRAPPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-
+_COMMON: dict[str, Any] = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # Without numba's runtime a function cannot allocate, and counts no references to its arrays.
-inner: Callable[[Callable], Any] = numba.njit(_nrt=False, **_NO_WRAPPER)
-inlined: Callable[[Callable], Any] = numba.njit(_nrt=False, forceinline=True, **_NO_WRAPPER)
+_INNER = _COMMON | {"no_cpython_wrapper": True, "_nrt": False}
+
+inner: Callable[[Callable], Any] = numba.njit(**_INNER)
+inlined: Callable[[Callable], Any] = numba.njit(forceinline=True, **_INNER)
+intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 
 
 def entry_point(function: Callable) -> Any:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     # numba notices changes to the function's own file only, and names the cache after this.
     function.__qualname__ += f"_{_digest_of_sources()}"
-    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **_COMMON)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **_COMMON)(function)
 
 
 def _digest_of_sources() -> str:

@@ -13,7 +13,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from spqr.mcmc.jit import intrinsic
 
 WIDTH = 64
 # Running sums are kept this narrow, so that those of a whole network stay in cache.
@@ -164,8 +166,16 @@ def exponent(_: Any, x: Any) -> Any:
     return _lanes(x), _lanewise(emit)
 
 
+def _prevent_unrolling(builder: Any) -> None:
+    """An empty instruction that LLVM may not copy. Loops over units are too short to gain."""
+    marker = builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+    marker.attributes.add("convergent")
+    marker.attributes.add("nounwind")
+
+
 def _row(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Any:
     """A pointer to row `values[1]` of the C-ordered float32 array `values[0]`, (rows, width)."""
+    _prevent_unrolling(builder)
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     start = builder.gep(data, [builder.mul(values[1], values[1].type(width))])
     return builder.bitcast(start, ir.VectorType(ir.FloatType(), width).as_pointer())

@@ -25,7 +25,8 @@ def exchangeable_groups(design: Architecture) -> np.ndarray:
 
 def unflatten(design: Architecture, weights: Tensor) -> dict[str, Tensor]:
     """A state dict of S members, as views of `weights`, (S, d)."""
-    shapes, state = layer_shapes(design), {}
+    shapes = layer_shapes(design)
+    state: dict[str, Tensor] = {}
     layers = weights.split([outputs * columns for outputs, columns in shapes], dim=1)
     for depth, (layer, shape) in enumerate(zip(layers, shapes, strict=True)):
         bias, weight = layer.unflatten(1, shape).split([1, shape[1] - 1], dim=2)

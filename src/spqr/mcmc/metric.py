@@ -27,8 +27,11 @@ class ScaledDiagonal(BlockMassMatrix):
         # v and h of the last finished window. Before the first, M is the identity.
         self.estimates: list[Tensor] = []
 
-    def configure(self, mass_matrix_shape: dict, _adapt: bool, options: dict) -> None:
-        super().configure(mass_matrix_shape, False, options)
+    def configure(
+        self, mass_matrix_shape: dict, adapt_mass_matrix: bool = True, options: dict | None = None
+    ) -> None:
+        # Without Pyro's own estimator, which every new matrix would reset.
+        super().configure(mass_matrix_shape, False, options or {})
 
     def update(self, z: dict[str, Tensor], z_grad: dict[str, Tensor]) -> None:
         weights, gradient = z[SITE].detach(), z_grad[SITE]

@@ -5,6 +5,7 @@ the GIL, so they run in threads. Pyro's own need processes.
 """
 
 import os
+import signal
 import threading
 import time
 from collections import deque
@@ -27,10 +28,13 @@ def run_chains(
     waiting = deque(chain for chain in chains if not chain.finished)
     running: set[Future[Chain]] = set()
     workers = max(min(workers, len(waiting)), 1)
-    with _threads(workers, chains) if in_threads or workers == 1 else _processes(workers) as pool:
+    in_threads |= workers == 1
+    # A chain is copied to a process and back, so its turns there are longer.
+    seconds = _TURN_SECONDS * (1 if in_threads else 8)
+    with _threads(workers, chains) if in_threads else _processes(workers) as pool:
         while waiting or running:
             while waiting and len(running) < workers:
-                running.add(pool.submit(waiting.popleft().advance, _TURN_SECONDS))
+                running.add(pool.submit(waiting.popleft().advance, seconds))
             returned, running = wait(running, _TURN_SECONDS, FIRST_COMPLETED)
             for future in returned:
                 chain = future.result()
@@ -61,6 +65,8 @@ def _processes(workers: int) -> Iterator[Executor]:
 
 
 def _start_worker(parent: int) -> None:
+    # Ctrl-C reaches the workers too, but stopping them is the parent's job.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
     threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
 
