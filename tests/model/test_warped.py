@@ -40,7 +40,7 @@ def test_cdf_follows_its_formula(bounds):
     control = special.softmax(one.logits.flatten().numpy()) * 3 / (knots[3:] - knots[:-3])
 
     def link(y):
-        return special.expit(4 * np.arcsinh((y - one.loc.item()) / one.scale.item() / 4))
+        return special.expit(8 * np.arcsinh((y - one.loc.item()) / one.scale.item() / 8))
 
     y = np.linspace(-0.99, 1.99, 40)
     low, high = link(bounds[0] or -np.inf), link(bounds[1] or np.inf)

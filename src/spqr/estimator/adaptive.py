@@ -1,5 +1,6 @@
 """SPQR with a learned location and scale, and defaults that follow the data."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,10 +35,10 @@ class AdaptiveSPQR(SPQR):
     hidden: tuple[int, ...] | str = "auto"
     activation: str = "silu"
     members: int | str = "auto"
-    lr: float = 0.005
+    lr: float = 0.007
     epochs: int | str = "auto"
     batch_size: int | str = "auto"
-    valid_fraction: float | str = "auto"
+    valid_fraction: float = 0.1
     patience: int | str = "auto"
     embedding: int | str = "auto"
     averaging: float | str = "auto"
@@ -48,10 +49,10 @@ class AdaptiveSPQR(SPQR):
         return "robust"
 
     def _settings(self, sample: Sample) -> dict[str, Any]:
-        settings = self.get_params()
-        for name, value in _defaults(sample, self.method).items():
-            if isinstance(settings[name], str) and settings[name] == "auto":
-                settings[name] = value
+        defaults = _defaults(sample, self.method)
+        chosen = {
+            k: v for k, v in self.get_params().items() if k not in defaults or str(v) != "auto"
+        }
         n_knots = pick(Architecture, {"n_features": 1, "n_knots": self.n_knots}).n_knots
         target = sample.target
         warp = Warp(
@@ -59,8 +60,7 @@ class AdaptiveSPQR(SPQR):
             lower=None if target.lower is None else target.to_model(target.lower),
             upper=None if target.upper is None else target.to_model(target.upper),
         )
-        extras = {"warp": warp, "n_embedded": sample.features.n_numbers, "max_grad_norm": 1.0}
-        return settings | extras
+        return defaults | chosen | {"warp": warp, "n_embedded": sample.features.n_numbers}
 
 
 def scale_floor(z: np.ndarray, n_knots: int) -> float:
@@ -78,17 +78,24 @@ def scale_floor(z: np.ndarray, n_knots: int) -> float:
 
 
 def _defaults(sample: Sample, method: str) -> dict[str, Any]:
-    n_rows = len(sample)
-    batch_size = 128 if n_rows < 3000 else 256
+    """Enough steps for a small table, and a time that grows slowly for a large one."""
+    n_rows, features = len(sample), sample.features
+    terms = min(8, 256 // max(features.n_numbers, 1))
+    batch_size = int(np.clip(n_rows // 6, 32, np.clip(n_rows // 200, 256, 2048)))
+    steps = math.ceil(n_rows / batch_size)
+    step_cost = 1 + min(features.width + terms * features.n_numbers, 300) / 100
+    epochs = max(20, round(1050 / math.sqrt(steps * step_cost)))
     defaults = {
         "hidden": (64, 64),
         "members": 5,
-        "embedding": 8,
+        "embedding": terms,
         "batch_size": batch_size,
-        "epochs": 1000,
-        "valid_fraction": 0.1,
-        "patience": 40,
-        "averaging": 0.03,
+        "epochs": epochs,
+        "patience": int(np.clip(600 // steps, 5, 100)),
+        "averaging": min(0.03, 0.7 / steps),
+        # The fewer rows per feature, the sooner the useless features must be switched off.
+        "relevance_speed": float(np.clip(600 * len(features.columns) / n_rows, 10, 50)),
+        "max_grad_norm": 1.0,
     }
     if method == "mcmc":
         defaults |= {"hidden": (16,), "members": 1, "embedding": 0}

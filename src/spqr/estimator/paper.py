@@ -80,7 +80,7 @@ class SPQR(Predictor):
     lr: float = 0.01
     epochs: int | str = 200
     batch_size: int | str = 128
-    valid_fraction: float | str = 0.2
+    valid_fraction: float = 0.2
     patience: int | str = 10
     dropout: tuple[float, float] = (0.0, 0.0)
     batchnorm: bool = False

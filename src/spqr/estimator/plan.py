@@ -23,7 +23,7 @@ Group = TypeVar("Group", bound=Options)
 class _Method(Options):
     method: Literal["mle", "map", "mcmc"]
     prior: Literal["gp", "ard", "gsm"]
-    normalize: bool
+    normalize: Literal[True, False, 0, 1]
 
 
 def pick(group: type[Group], settings: Mapping[str, Any]) -> Group:

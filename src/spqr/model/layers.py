@@ -29,7 +29,8 @@ class StackedLinear(nn.Module):
 class CosineEmbedding(nn.Module):
     """Beside each of the first p features x, T learned terms a cos(2π f x + φ).
 
-    They let a small network follow a rough function (Gorishniy et al., 2022).
+    They let a small network follow a rough function (Gorishniy et al., 2022). The frequencies
+    start spread evenly in logarithm from 0.1 to 10, as a table's roughness is not known.
     Shapes: (S, inputs, n) → (S, inputs + pT, n).
     """
 
@@ -38,7 +39,8 @@ class CosineEmbedding(nn.Module):
     ) -> None:
         super().__init__()
         shape = (members, features, terms, 1)
-        self.frequency = nn.Parameter(torch.randn(shape, generator=generator))
+        band = (torch.arange(terms)[:, None] + torch.rand(shape, generator=generator)) / terms
+        self.frequency = nn.Parameter(0.1 * 100**band)
         self.phase = uniform(math.pi, *shape, generator=generator)
         self.amplitude = nn.Parameter(torch.full(shape, 0.1))
 

@@ -12,11 +12,11 @@ from torch.nn.functional import logsigmoid
 from spqr.model import splines
 from spqr.model.distribution import InvertibleDistribution, SplineMixture
 
-TAIL_INDEX = 4.0
+TAIL_INDEX = 8.0
 
 
 class WarpedSplineMixture(InvertibleDistribution):
-    """F(y) = Σₖ θₖ Iₖ(u), with u = logistic(g), g = c asinh(t / c), t = (y − μ) / s and c = 4.
+    """F(y) = Σₖ θₖ Iₖ(u), with u = logistic(g), g = c asinh(t / c), t = (y − μ) / s and c = 8.
 
     Near μ, g ≈ t. Far from it the tails fall as |t|⁻ᶜ, so an outlier costs a logarithm and not
     its distance, while the mean and the variance stay finite. With bounds, u is rescaled to run
