@@ -96,8 +96,8 @@ def jax_potential(precision, dtype, rows_last):
     return potential
 
 
-def numpyro_step(chain, dtype, rows_last):
-    """Seconds per step of NumPyro's NUTS from the chain's last state, without its compilation."""
+def numpyro_timer(chain, dtype, rows_last):
+    """A timer of NumPyro's NUTS from the chain's last state, already compiled."""
     ours, weights = chain.sampler.potential, chain.state.weights
     with jax.enable_x64(dtype == "float64"):
         potential, start = jax_potential(ours.precision, dtype, rows_last), jnp.asarray(weights)
@@ -112,9 +112,14 @@ def numpyro_step(chain, dtype, rows_last):
             state = kernel.sample(state, (), {})
             return state, (state.z, state.num_steps)
 
-        run = jax.jit(lambda s: jax.lax.scan(iterate, s, length=400)[1]).lower(state).compile()
-        seconds, (_, steps) = timed(lambda: jax.block_until_ready(run(state)))
-        return seconds / int(steps.sum())
+        run = jax.jit(lambda s: jax.lax.scan(iterate, s, length=200)[1]).lower(state).compile()
+
+    def seconds_per_step():
+        with jax.enable_x64(dtype == "float64"):
+            seconds, (_, steps) = timed(lambda: jax.block_until_ready(run(state)))
+        return seconds / np.sum(np.asarray(steps))
+
+    return seconds_per_step
 
 
 def report_whole_fits():
@@ -129,13 +134,15 @@ def report_whole_fits():
 
 
 def report_steps():
-    ours, chain = compiled_step(X, Y, **EXAMPLE)
-    print(f"step, compiled: {ours * 1e6:.1f} µs")
-    theirs = []
+    """The best of three interleaved rounds, and for NumPyro of two memory layouts."""
+    _, chain = compiled_step(X, Y, **EXAMPLE)
+    timers = {"compiled": [lambda: compiled_step(X, Y, **EXAMPLE)[0]]}
     for dtype in "float32", "float64":
-        theirs.append(min(numpyro_step(chain, dtype, rows_last) for rows_last in (True, False)))
-        print(f"step, NumPyro in {dtype}, the better of two layouts: {theirs[-1] * 1e6:.1f} µs")
-    print(f"=> {min(theirs) / ours:.1f}x NumPyro at its fastest (least 2.5, aim 5)\n")
+        timers[dtype] = [numpyro_timer(chain, dtype, rows_last) for rows_last in (True, False)]
+    rounds = [[min(timer() for timer in group) for group in timers.values()] for _ in range(3)]
+    ours, single, double = np.min(rounds, axis=0) * 1e6
+    print(f"step: compiled {ours:.1f} µs, NumPyro {single:.1f} in float32, {double:.1f} in float64")
+    print(f"=> {single / ours:.1f}x and {double / ours:.1f}x NumPyro (least 2.5, aim 5)\n")
 
 
 def report_scaling():

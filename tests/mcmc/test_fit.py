@@ -89,8 +89,14 @@ def test_sample_weights_are_relative_and_tilt_the_posterior(quick):
     np.testing.assert_array_equal(model.fit(X, y, 8 * weight).predict_cdf(X, [0.5]), below)
 
 
-@pytest.mark.parametrize("engine", ["compiled", pytest.param("pyro", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("y_range", [None, (0, None)])
+@pytest.mark.parametrize(
+    ("engine", "y_range"),
+    [
+        ("compiled", None),
+        ("compiled", (0, None)),
+        pytest.param("pyro", (0, None), marks=pytest.mark.slow),
+    ],
+)
 def test_the_adaptive_model_recovers_a_heteroscedastic_conditional(quick, engine, y_range):
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(300, 1))

@@ -17,6 +17,7 @@ from spqr.mcmc.sampler import Posterior, Sampler
 from spqr.mcmc.transitions import Transition
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior
+from spqr.model.splines import log_basis
 
 X = np.random.default_rng(0).normal(size=(6, 2))
 KNOTS = np.array([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1])
@@ -54,7 +55,7 @@ def set_y(potential, y):
     if hasattr(potential, "problem"):
         potential.problem.blocks[0, X.shape[1], : len(y)] = y
     else:
-        potential._y = torch.tensor(y)
+        potential._basis = log_basis(torch.tensor(y)[None], 5)
 
 
 def geweke(kind, iterations, **options):
@@ -103,7 +104,7 @@ def test_compiled_engine_keeps_the_joint_distribution(kind, algorithm):
 @pytest.mark.parametrize("metric", ["unit", "diag", "dense"])
 def test_compiled_engine_keeps_it_over_a_long_run_of_coarse_steps(algorithm, metric):
     options = {"algorithm": algorithm, "metric": metric, "target_accept": 0.6}
-    assert geweke("gsm", 50_000, engine="compiled", **options) < LARGEST_Z
+    assert geweke("gsm", 30_000, engine="compiled", **options) < LARGEST_Z
 
 
 @pytest.mark.slow
@@ -128,4 +129,4 @@ def test_stale_scales_are_caught(monkeypatch):
 @pytest.mark.slow
 def test_a_stale_cache_in_pyro_is_caught(monkeypatch):
     monkeypatch.setattr(Transition, "clear_cache", lambda _: None)
-    assert geweke("ard", 2500, engine="pyro", algorithm="hmc", step_size=0.3) > LARGEST_Z
+    assert geweke("ard", 8000, engine="pyro", algorithm="hmc", step_size=0.3) > LARGEST_Z

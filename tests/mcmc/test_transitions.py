@@ -45,6 +45,7 @@ def with_metric(sampler, dense):
 
 @pytest.mark.parametrize("dense", [False, True])
 def test_hmc_moves_alike_in_both_engines(start, dense):
+    """Also after the scales have changed, which a stale cache in Pyro would miss."""
     results = []
     for engine in ENGINES:
         sampler, state = start(engine=engine, algorithm="hmc", step_size=0.05)
@@ -52,26 +53,36 @@ def test_hmc_moves_alike_in_both_engines(start, dense):
         sampler.transition._sample_momentum = lambda rng=momentum: rng.normal(size=DESIGN.n_weights)
         moved, statistics = with_metric(sampler, dense).step(state)
         assert np.abs(moved.weights - state.weights).max() > 0.5
-        results.append([*moved.weights, *statistics])
+        again, second = sampler.step(moved._replace(variances=state.variances / 4))
+        results.append([*moved.weights, *statistics, *again.weights, *second])
     np.testing.assert_allclose(*results, atol=1e-4)
 
 
-@pytest.mark.parametrize("dense", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_nuts_moves_have_the_same_distribution_in_both_engines(start, dense):
+def nuts_moves(start, engine, dense, momentum, repeats):
     """From one point with one momentum, so that only the tree's own choices are random."""
-    momentum, samples = np.random.default_rng(2).normal(size=DESIGN.n_weights), []
-    for engine, repeats in ("compiled", 5000), ("pyro", 200):
-        sampler, state = start(engine=engine, step_size=0.22, max_tree_depth=5)
-        with_metric(sampler, dense).transition._sample_momentum = momentum.copy
-        moves = [sampler.step(state) for _ in range(repeats)]
-        samples.append(np.array([[s.weights[0], m.n_steps, m.accept_prob] for s, m in moves]))
-    compiled, pyro = samples
+    sampler, state = start(engine=engine, step_size=0.25, max_tree_depth=5)
+    with_metric(sampler, dense).transition._sample_momentum = momentum.copy
+    moves = [sampler.step(state) for _ in range(repeats)]
+    return np.array([[move.n_steps, move.accept_prob, moved.weights[0]] for moved, move in moves])
 
-    assert compiled[:, 1].min() < 31, "The trees must end by turning."
-    # Every one of Pyro's outcomes is one of the compiled engine's, and they are as frequent.
-    distances = np.abs(pyro[:, None] - compiled).max(-1)
-    assert np.mean(distances.min(1) < 1e-3) > 0.95
-    assert stats.ks_2samp(compiled[:, 0].round(3), pyro[:, 0].round(3)).pvalue > 1e-3
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_nuts_builds_the_same_trees_in_both_engines(start, dense):
+    """A tree is known by its size and mean acceptance. There are at most 32 for a momentum."""
+    sizes = set()
+    for momentum in np.random.default_rng(2).normal(size=(10, DESIGN.n_weights)):
+        compiled = nuts_moves(start, "compiled", dense, momentum, 400)[:, :2]
+        for tree in nuts_moves(start, "pyro", dense, momentum, 3)[:, :2]:
+            assert np.abs(compiled - tree).max(1).min() < 1e-4
+            sizes.add(tree[0])
+    assert sizes - {1, 3, 7, 15, 31}, "Some trees must end within a subtree."
+
+
+def test_nuts_picks_a_trees_points_as_often_in_both_engines(start):
+    momentum = np.random.default_rng(2).normal(size=DESIGN.n_weights)
+    compiled = nuts_moves(start, "compiled", False, momentum, 5000)[:, 2]
+    pyro = nuts_moves(start, "pyro", False, momentum, 150)[:, 2]
+    assert stats.ks_2samp(compiled.round(3), pyro.round(3)).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("engine", ENGINES)

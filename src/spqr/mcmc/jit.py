@@ -9,7 +9,7 @@ import numba.extending
 
 _COMMON: dict[str, Any] = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # Without numba's runtime a function cannot allocate, and counts no references to its arrays.
-_INNER = _COMMON | {"no_cpython_wrapper": True, "_nrt": False}
+_INNER: dict[str, Any] = _COMMON | {"no_cpython_wrapper": True, "_nrt": False}
 
 inner: Callable[[Callable], Any] = numba.njit(**_INNER)
 inlined: Callable[[Callable], Any] = numba.njit(forceinline=True, **_INNER)

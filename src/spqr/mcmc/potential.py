@@ -18,6 +18,7 @@ from spqr.mcmc.gradient import ACTIVATIONS, Problem
 from spqr.mcmc.layout import unflatten
 from spqr.mcmc.trajectory import energy_and_gradient
 from spqr.model.network import Architecture, SplineNetwork
+from spqr.model.splines import log_basis
 from spqr.model.warped import TAIL_INDEX
 
 SITE = "weights"
@@ -56,6 +57,8 @@ class AutogradPotential(Potential):
         super().__init__(design, x.device)
         self._network = SplineNetwork(**design.model_dump(), seed=0).eval()
         self._x, self._y, self._weight = x, y, weight
+        # Without a warp, the basis at y is the same in every step.
+        self._basis = None if design.warp else log_basis(y[None], design.n_knots)
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         if self.halted[0]:
@@ -63,8 +66,10 @@ class AutogradPotential(Potential):
         weights = params[SITE]
         state = unflatten(self.design, weights[None])
         distribution = functional_call(self._network, state, self._x, tie_weights=False)
+        basis = self._basis
+        log_prob = distribution._log_prob(*basis) if basis else distribution.log_prob(self._y)
         precision = torch.from_numpy(self.precision).to(self.device)
-        return precision @ weights.square() / 2 - distribution.log_prob(self._y)[0] @ self._weight
+        return precision @ weights.square() / 2 - log_prob[0] @ self._weight
 
 
 class CompiledPotential(Potential):
