@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from spqr.mcmc.transitions import Transition
 
 
@@ -11,7 +13,7 @@ def adaptation_state(kernel: Transition) -> dict[str, Any]:
         "step_size": kernel.step_size,
         "window": kernel._adapter._current_window,
         "inverse_mass": kernel.inverse_mass_matrix,
-        "diagonal": kernel.diagonal.estimates,
+        "diagonal": [torch.from_numpy(estimate) for estimate in kernel.diagonal.estimates],
         "estimators": [vars(estimator) for estimator in _estimators(kernel)],
     }
 
@@ -23,7 +25,7 @@ def restore_adaptation(kernel: Transition, state: dict[str, Any]) -> None:
     kernel._adapter._current_window = state["window"]
     # This resets Pyro's covariance estimator, so it comes before that is restored.
     kernel.mass_matrix_adapter.inverse_mass_matrix = state["inverse_mass"]
-    kernel.diagonal.estimates = state["diagonal"]
+    kernel.diagonal.estimates = [estimate.cpu().numpy() for estimate in state["diagonal"]]
     for estimator, values in zip(_estimators(kernel), state["estimators"], strict=True):
         vars(estimator).update(values)
 

@@ -2,20 +2,29 @@
 
 import math
 
+import numpy as np
+
 from spqr.mcmc.jit import inlined
 from spqr.mcmc.lanes import Lanes, absolute, at_least, at_most, exponent, floor, power_of_two, where
 
 _LN2 = math.log(2)
+# (2ʳ − 1) / r for |r| ≤ ½, fitted at Chebyshev points. 2ʳ is then right to 3 parts in 10⁷.
+_NODES = np.polynomial.chebyshev.chebpts1(6) / 2
+_C5, _C4, _C3, _C2, _C1 = np.polyfit(_NODES, np.expm1(_LN2 * _NODES) / _NODES, 4)
+
+
+@inlined
+def exp2(x: Lanes) -> Lanes:
+    """2ⁿ 2ʳ, with whole n. It is flat beyond ±115, so it is never zero or infinite."""
+    x = at_most(at_least(x, -115.0), 115.0)
+    n = floor(x + 0.5)
+    r = x - n
+    return (1 + r * (_C1 + r * (_C2 + r * (_C3 + r * (_C4 + r * _C5))))) * power_of_two(n)
 
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """2ⁿ eʳ, with |r| ≤ ½ ln 2. It is flat beyond ±80, so it is never zero or infinite."""
-    x = at_most(at_least(x, -80.0), 80.0)
-    n = floor(x * (1 / _LN2) + 0.5)
-    r = x - n * _LN2
-    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
-    return series * power_of_two(n)
+    return exp2(x * (1 / _LN2))
 
 
 @inlined
@@ -51,4 +60,9 @@ def log_sigmoids(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def sigmoid(x: Lanes) -> Lanes:
-    return 1 / (1 + exp(0 - x))
+    return 1 / (1 + exp2(x * (-1 / _LN2)))
+
+
+@inlined
+def tanh(x: Lanes) -> Lanes:
+    return 1 - 2 / (1 + exp2(x * (2 / _LN2)))

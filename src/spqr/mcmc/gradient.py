@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spqr.mcmc.elementary import sigmoid
+from spqr.mcmc.elementary import sigmoid, tanh
 from spqr.mcmc.heads import spline_head, warped_head
 from spqr.mcmc.jit import inlined, inner
 from spqr.mcmc.lanes import (
@@ -114,10 +114,11 @@ def _activate(activation: int, z: Lanes) -> tuple[Lanes, Lanes]:
     """φ(z) and φ′(z)."""
     if activation == _RELU:
         return at_least(z, 0), where(z > 0, 1, 0)
-    s = sigmoid(z * (2 if activation == _TANH else 1))
-    slope = s * (1 - s)
     if activation == _TANH:
-        return 2 * s - 1, 4 * slope
+        value = tanh(z)
+        return value, 1 - value * value
+    s = sigmoid(z)
+    slope = s * (1 - s)
     if activation == _SIGMOID:
         return s, slope
     return z * s, s + z * slope

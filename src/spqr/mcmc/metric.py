@@ -25,7 +25,7 @@ class ScaledDiagonal(BlockMassMatrix):
         self._device = potential.device
         self.estimators = WelfordCovariance(), WelfordCovariance()
         # v and h of the last finished window. Before the first, M is the identity.
-        self.estimates: list[Tensor] = []
+        self.estimates: list[np.ndarray] = []
 
     def configure(
         self, mass_matrix_shape: dict, adapt_mass_matrix: bool = True, options: dict | None = None
@@ -43,13 +43,17 @@ class ScaledDiagonal(BlockMassMatrix):
         v, h = (estimator.get_covariance().cpu().numpy() for estimator in self.estimators)
         # Units trade roles as the chain runs, so one that was idle must not stay light.
         typical = np.bincount(self._groups, h) / np.bincount(self._groups)
-        self.estimates = [torch.from_numpy(v), torch.from_numpy((h + typical[self._groups]) / 2)]
+        self.estimates = [v, (h + typical[self._groups]) / 2]
         for estimator in self.estimators:
             estimator.reset()
         self.follow_scales()
 
+    def mass(self) -> np.ndarray:
+        (v, h), p = self.estimates, self._precision
+        return np.sqrt((h + p) * np.maximum(1 / v, p))
+
     def follow_scales(self) -> None:
+        """Hand Pyro the mass for the current scales."""
         if self.estimates:
-            (v, h), p = (estimate.cpu().numpy() for estimate in self.estimates), self._precision
-            inverse = torch.from_numpy(1 / np.sqrt((h + p) * np.maximum(1 / v, p)))
+            inverse = torch.from_numpy(1 / self.mass())
             self.inverse_mass_matrix = {(SITE,): inverse.to(self._device)}

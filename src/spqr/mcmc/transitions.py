@@ -58,9 +58,6 @@ class Transition(HMC):
 
     def move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
         self.diagonal.follow_scales()
-        return self._move(weights)
-
-    def _move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
         # The scales have changed, so the energy and gradient of the last move are stale.
         self.clear_cache()
         # Pyro reports only the running mean of the acceptance, and a list of divergences.
@@ -97,7 +94,7 @@ class CompiledTransition(Transition):
 
     _root: Tensor | None = None
 
-    def _move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
+    def move(self, weights: np.ndarray) -> tuple[np.ndarray, Move]:
         weights, momentum = weights.copy(), self._sample_momentum()
         integrate, length = self._integrator()
         problem, metric = self.potential_fn.problem, self._current_metric()
@@ -115,6 +112,9 @@ class CompiledTransition(Transition):
         return trajectory.hmc, self.num_steps
 
     def _current_metric(self) -> trajectory.Metric:
+        if self.diagonal.estimates:
+            diagonal = 1 / np.sqrt(self.diagonal.mass())[None]
+            return trajectory.Metric(diagonal, diagonal)
         root = self.mass_matrix_adapter._mass_matrix_sqrt_inverse[SITE,]
         if root is not self._root:
             pair = (np.array(r, order="C", ndmin=2) for r in (root.numpy(), root.numpy().T))
