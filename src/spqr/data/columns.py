@@ -175,7 +175,7 @@ def _learn_levels(values: pd.Series) -> CategoryColumn:
         counts = counts.sort_index()
     missing = [count] if (count := (rows < 0).sum()) else []
     shares = np.array([*counts, *missing]) / len(values)
-    return CategoryColumn(name=values.name, levels=list(counts.index), shares=shares.tolist())
+    return CategoryColumn(name=values.name, levels=tuple(counts.index), shares=shares.tolist())
 
 
 def _labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:

@@ -25,7 +25,7 @@ class FeatureEncoding(Options):
         find_columns(names, names)  # refuses duplicate names
         cure = "Use fewer features, or merge rare category levels."
         check_limit("encoded columns", len(names), cure)
-        columns = [learn_column(values, scaling) for _, values in table.frame.items()]
+        columns = tuple(learn_column(values, scaling) for _, values in table.frame.items())
         encoding = cls(columns=columns, named=table.named)
         check_limit("encoded columns", encoding.width, cure)
         check_limit("encoded values", encoding.width * len(table.frame), cure)

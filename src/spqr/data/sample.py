@@ -79,7 +79,7 @@ class Sample:
         digest = hashlib.sha256(f"{self.features!r}{self.target!r}".encode())
         for array in (*self.codes.T, self.y, self.weight, self.groups):
             if array is not None:
-                digest.update(np.ascontiguousarray(array))
+                digest.update(array.tobytes())
         return digest.hexdigest()
 
 

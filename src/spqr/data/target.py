@@ -50,8 +50,11 @@ class TargetScale(Options):
         return (y - self.centre) / self.spread
 
     def from_model(self, z: Values) -> Values:
-        # Clipped, because rounding can carry an end of the support just outside it.
-        return (self.centre + self.spread * z).clip(*self.support)
+        y: Any = self.centre + self.spread * z
+        # Rounding must not move an end of the support, or carry a value across it.
+        lower, upper = self.support
+        y[z <= self.to_model(lower)], y[z >= self.to_model(upper)] = lower, upper
+        return y.clip(lower, upper)
 
 
 def _parse_range(y_range: Any) -> tuple[float | None, float | None]:

@@ -32,6 +32,7 @@ class AdaptiveSPQR(SPQR):
 
     _name = "AdaptiveSPQR"
 
+    n_knots: int | str = "auto"
     hidden: tuple[int, ...] | str = "auto"
     activation: str = "silu"
     members: int | str = "auto"
@@ -53,14 +54,15 @@ class AdaptiveSPQR(SPQR):
         chosen = {
             k: v for k, v in self.get_params().items() if k not in defaults or str(v) != "auto"
         }
-        n_knots = pick(Architecture, {"n_features": 1, "n_knots": self.n_knots}).n_knots
+        settings = defaults | chosen
+        n_knots = pick(Architecture, {**settings, "n_features": 1}).n_knots
         target = sample.target
         warp = Warp(
             min_scale=scale_floor(sample.z, n_knots),
             lower=None if target.lower is None else target.to_model(target.lower),
             upper=None if target.upper is None else target.to_model(target.upper),
         )
-        return defaults | chosen | {"warp": warp, "n_embedded": sample.features.n_numbers}
+        return settings | {"warp": warp, "n_embedded": sample.features.n_numbers}
 
 
 def scale_floor(z: np.ndarray, n_knots: int) -> float:
@@ -86,6 +88,7 @@ def _defaults(sample: Sample, method: str) -> dict[str, Any]:
     step_cost = 1 + min(features.width + terms * features.n_numbers, 300) / 100
     epochs = max(20, round(1050 / math.sqrt(steps * step_cost)))
     defaults = {
+        "n_knots": int(np.clip(math.sqrt(n_rows) / 2, 10, 24)),
         "hidden": (64, 64),
         "members": 5,
         "embedding": terms,

@@ -66,7 +66,7 @@ class SPQR(Predictor):
     _name = "SPQR"
 
     method: str = "map"
-    n_knots: int = 10
+    n_knots: int | str = 10
     hidden: tuple[int, ...] | str = (10,)
     activation: str = "tanh"
     normalize: bool = True
