@@ -1,4 +1,4 @@
-"""Writing a file so that a crash or a full disk leaves the earlier one whole."""
+"""Users' paths, and writing to one so that a crash or a full disk leaves the earlier file."""
 
 import os
 import secrets
@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With `~` expanded. `~draft` is a file here, on which `Path.expanduser` would raise."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that replaces `path` only once it is complete and on disk."""
-    target = Path(path).expanduser()
+    target = user_path(path)
     # Beside the target, because a rename is atomic only within one file system.
     draft = target.parent / f".{secrets.token_hex(8)}.partial"
     try:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from spqr.atomic import user_path
 from spqr.hardware import is_rank_zero
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class RunFolder:
     @classmethod
     def open(cls, root: str | os.PathLike[str], digest: str, seed: int, any_seed: bool) -> Self:
         """With `any_seed`, an unfinished fit's seed replaces `seed`."""
-        root = Path(root).expanduser()
+        root = user_path(root).absolute()
         if any_seed and (last := next(root.glob(f"checkpoints/{digest}-seed*/last*"), None)):
             seed = int(last.parent.name.rpartition("seed")[2])
         folder = cls(root, digest, seed)

@@ -1,9 +1,10 @@
 """A run's settings: plain values under dotted keys, with no entry for what is unset."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+from spqr.atomic import user_path
 
 Settings = dict[str, Any]
 
@@ -30,6 +31,6 @@ def under(group: str, settings: Settings) -> dict[str, Any]:
 
 
 def as_path(text: str) -> Path:
-    """With `~` expanded. `~draft` is a file here, on which `Path.expanduser` would raise."""
-    path = Path(os.path.expanduser(text))  # noqa: PTH111
+    """Absolute if it still starts with `~`, on which Hydra's and Lightning's paths would raise."""
+    path = user_path(text)
     return path.absolute() if str(path).startswith("~") else path

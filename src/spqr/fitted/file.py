@@ -16,7 +16,7 @@ import safetensors
 import safetensors.numpy
 import torch
 
-from spqr.atomic import atomic_write
+from spqr.atomic import atomic_write, user_path
 from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
@@ -74,7 +74,7 @@ def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
 
 
 def read_model(path: str | os.PathLike[str]) -> ModelFile:
-    file = Path(path).expanduser()
+    file = user_path(path)
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file {file}. A fit writes one as model.spqr.")
     try:
@@ -104,7 +104,7 @@ def _read_checked(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> ModelFile:
-    def section(prefix: str) -> dict[str, np.ndarray]:
+    def section(prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 
 from spqr import __version__
-from spqr.atomic import atomic_write
+from spqr.atomic import atomic_write, user_path
 from spqr.errors import InputError
 from spqr.fitted.model import check_points
 from spqr.fitted.predictor import Predictor
@@ -59,7 +59,7 @@ def write_report(
     )
     with atomic_write(path) as file:
         file.write(page.encode(errors="replace"))
-    return Path(path).expanduser()
+    return user_path(path)
 
 
 def _template() -> jinja2.Template:

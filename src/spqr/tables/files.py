@@ -8,8 +8,8 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
+from spqr.atomic import user_path
 from spqr.errors import InputError
 from spqr.tables.columnar import read_parquet, read_rds
 from spqr.tables.delimited import read_delimited
@@ -49,7 +49,7 @@ def read_grid(path: FilePath, format: TableFormat) -> Grid:
 
 def _read_bytes(path: FilePath) -> bytes:
     try:
-        data = Path(os.path.expanduser(path)).read_bytes()  # noqa: PTH111 (Path's raises on "~x")
+        data = user_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
     if not data:

@@ -18,8 +18,9 @@ def contained() -> Iterator[None]:
     with ExitStack() as undo, warnings.catch_warnings():
         for logger in _loggers():
             undo.callback(logger.setLevel, logger.level)
-        if threading.current_thread() is threading.main_thread():
-            undo.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+        handler = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            undo.callback(signal.signal, signal.SIGINT, handler)
         if "MASTER_PORT" not in os.environ:
             undo.callback(os.environ.pop, "MASTER_PORT", None)
         if multiprocessing.get_start_method(allow_none=True) == "loky":
