@@ -1,0 +1,83 @@
+import ast
+import doctest
+import graphlib
+import importlib
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import spqr
+
+ROOT = Path(__file__).parents[1]
+SOURCE = ROOT / "src" / "spqr"
+LAYERS = [
+    *["errors", "options", "atomic", "limits", "hardware", "run_folder"],
+    *["model", "data", "tables", "fitted", "training", "mcmc", "explain", "plots", "report"],
+    *["estimator", "cli", "__main__"],
+]
+ONLY_USERS = {"hydra": "cli", "omegaconf": "cli", "lightning": "training", "pyro": "mcmc"}
+MODULES = {
+    ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in sorted(SOURCE.rglob("*.py"))
+    if file != SOURCE / "__init__.py"
+}
+
+
+def imports(module):
+    """Every module that `module` imports, inside functions too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+def test_imports_run_one_way():
+    for module in MODULES:
+        layer = module.split(".")[1]
+        for imported in imports(module):
+            package, *rest = imported.split(".")
+            assert ONLY_USERS.get(package, layer) == layer, f"{module} imports {imported}"
+            if package == "spqr" and rest:
+                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), f"{module} imports {imported}"
+    graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES}).prepare()
+
+
+def test_every_package_ships():
+    setuptools = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    packages = {module for module, file in MODULES.items() if file.name == "__init__.py"}
+    assert packages <= set(setuptools["packages"])
+
+
+def test_predicting_needs_no_training_library():
+    program = (
+        "import spqr, sys\n"
+        "assert 'torch' not in sys.modules\n"
+        "X = {'x1': [0.5], 'x2': [0.5], 'kind': ['a'], 'day': ['2024-01-05']}\n"
+        "for path in sys.argv[1:]:\n"
+        "    model = spqr.load(path)\n"
+        "    model.predict(sys.modules['pandas'].DataFrame(X)), repr(model.summary())\n"
+        "print({'lightning', 'pyro', 'numba', 'hydra', 'matplotlib'} & set(sys.modules))"
+    )
+    models = sorted((ROOT / "tests" / "fitted" / "format1").glob("*.spqr"))
+    assert models
+    done = subprocess.run([sys.executable, "-c", program, *models], capture_output=True, text=True)
+    assert done.stdout == "set()\n", done.stderr
+
+
+@pytest.mark.parametrize("name", spqr.__all__)
+def test_public_names_exist_and_are_in_the_reference(name):
+    assert getattr(spqr, name).__doc__
+    assert f"`{name}" in (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "module", [m for m, file in MODULES.items() if b">>>" in file.read_bytes()]
+)
+def test_docstring_examples(module):
+    assert not doctest.testmod(importlib.import_module(module)).failed
