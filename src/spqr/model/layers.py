@@ -84,13 +84,24 @@ class StackedBatchNorm(nn.Module):
         return mean, var
 
 
+class _SumOverRanks(torch.autograd.Function):
+    """torch's own differentiable all-reduce is deprecated, and its successor private."""
+
+    @staticmethod
+    def forward(_: object, values: Tensor) -> Tensor:
+        total = values.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def backward(_: object, *gradients: Tensor) -> Tensor:
+        return _SumOverRanks.apply(*gradients)
+
+
 def _sum_over_rows(values: Tensor) -> Tensor:
     total = values.sum(-1, keepdim=True)
-    if distributed.is_available() and distributed.is_initialized():
-        from torch.distributed.nn.functional import all_reduce
-
-        return all_reduce(total)
-    return total
+    is_distributed = distributed.is_available() and distributed.is_initialized()
+    return _SumOverRanks.apply(total) if is_distributed else total
 
 
 def keyed_dropout(x: Tensor, rate: float, keys: Tensor, layer: int) -> Tensor:

@@ -41,6 +41,10 @@ class QuietDDP(DDPStrategy):
 
     def setup_environment(self) -> None:
         _silence()
+        if multiprocessing.parent_process() is not None:
+            # Ctrl-C, and the parent's death, arrive as SIGINT. The parent reports it; a
+            # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
         super().setup_environment()
 
 
