@@ -121,9 +121,10 @@ def test_an_interrupted_fit_resumes_to_the_same_model(model, tmp_path, monkeypat
 
     monkeypatch.setattr(EpochProgress, "on_train_epoch_start", press_ctrl_c_once)
     model.set_params(save_path=tmp_path, verbose=True)
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, Y)
-    assert signal.getsignal(signal.SIGINT) is not signal.SIG_IGN
+    assert signal.getsignal(signal.SIGINT) is handler
     resumed = model.fit(X, Y).predict(X)
     assert epochs == [0, 1, 2, 3, 4, 4, 5, 6, 7, 8]
     model.set_params(save_path=None, random_state=model.summary().seed)
