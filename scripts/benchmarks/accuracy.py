@@ -1,7 +1,7 @@
 """Test NLL, CRPS, 90% coverage and fit time, beside the peers on the same splits.
 
 Each result is appended to the output file as it arrives, and a rerun skips what is there. Fit
-times count only from a run with --timed, which needs a quiet machine.
+times count only from a run with --timed, which fits one model at a time.
 """
 
 import argparse
