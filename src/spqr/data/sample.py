@@ -74,6 +74,16 @@ class Sample:
         """The scaled target."""
         return self.target.to_model(self.y)
 
+    @property
+    def intervals(self) -> np.ndarray:
+        """Each row's lower and upper end on the network's scale, (n, 2); equal for a point."""
+        return np.column_stack([self.z, self.z])
+
+    @property
+    def log_jacobian(self) -> np.ndarray:
+        """What takes a row's log-likelihood to y's units, (n,); zero for an interval."""
+        return np.full(len(self), -np.log(self.target.spread))
+
     def digest(self) -> str:
         """A hash that tells this data from any other."""
         digest = hashlib.sha256(f"{self.features!r}{self.target!r}".encode())

@@ -26,6 +26,19 @@ class InvertibleDistribution(Distribution):
         # A draw of exactly zero would be −∞ where the support has no lower end.
         return self.icdf(uniform.clamp_min(torch.finfo(uniform.dtype).eps / 4))
 
+    def log_likelihood(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """The log density where lower = upper, and log P(lower < Y ≤ upper) elsewhere.
+
+        An end may be infinite, or lie beyond the support. No CDFs are subtracted, so the value and
+        its gradient hold for narrow intervals and far into the tails.
+        """
+        raise NotImplementedError
+
+    def log_survival(self, value: Tensor) -> Tensor:
+        """log P(Y > value), accurate far into the tail."""
+        value = self._tensor(value)
+        return self.log_likelihood(value, torch.full_like(value, math.inf))
+
     def _tensor(self, value: object) -> Tensor:
         return torch.as_tensor(value, dtype=self._like.dtype, device=self._like.device)
 
@@ -83,6 +96,18 @@ class SplineMixture(InvertibleDistribution):
     def _log_prob(self, index: Tensor, log_basis: Tensor) -> Tensor:
         return (_gather(self._log_weights, index) + log_basis).logsumexp(0)
 
+    def log_likelihood(self, lower: Tensor, upper: Tensor) -> Tensor:
+        lower, upper = self._tensor(lower), self._tensor(upper)
+        a, b, point, impossible = clip_interval(lower, upper, 0, 1)
+        log_width = (b - a).masked_fill(point | impossible, 1).log()
+        return (self._log_mean_density(a, b) + log_width).masked_fill(impossible, -math.inf)
+
+    def _log_mean_density(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """log Σₖ θₖ M̄ₖ, where M̄ₖ is the mean of Mₖ over [lower, upper]."""
+        # The relu passes no gradient back from log(0), which would be NaN.
+        log_basis = splines.mean_basis(lower, upper, self.n_knots).relu().log()
+        return (self._log_weights.movedim(0, -1) + log_basis.movedim(0, -1)).logsumexp(-1)
+
     def cdf(self, value: Tensor) -> Tensor:
         value = self._broadcast(value)
         piece, position = splines.locate(value.clamp(0, 1), self.n_knots)
@@ -133,6 +158,15 @@ class SplineMixture(InvertibleDistribution):
     def _breakpoints(self) -> Tensor:
         knots = splines.knot_vector(self.n_knots, self.logits)[2:-2]
         return knots.expand(*self.batch_shape, -1).movedim(-1, 0)
+
+
+def clip_interval(
+    lower: Tensor, upper: Tensor, low: float, high: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The ends within a support [low, high], which rows are points, and which miss the support."""
+    lower, upper = torch.broadcast_tensors(lower, upper)
+    a, b, point = lower.clamp(low, high), upper.clamp(low, high), lower == upper
+    return a, b, point, torch.where(point, (a != lower) | lower.isinf(), a >= b)
 
 
 def _gather(table: Tensor, index: Tensor) -> Tensor:

@@ -39,8 +39,11 @@ class Ensemble(InvertibleDistribution):
         return self.members.variance.mean(0) + self.members.mean.var(0, correction=0)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        log_densities = self.members.log_prob(self._for_each_member(value))
-        return log_densities.logsumexp(-2) - math.log(self.members.batch_shape[0])
+        return self._log_mean(self.members.log_prob(self._for_each_member(value)))
+
+    def log_likelihood(self, lower: Tensor, upper: Tensor) -> Tensor:
+        ends = self._for_each_member(lower), self._for_each_member(upper)
+        return self._log_mean(self.members.log_likelihood(*ends))
 
     def cdf(self, value: Tensor) -> Tensor:
         return self.members.cdf(self._for_each_member(value)).mean(-2)
@@ -71,6 +74,9 @@ class Ensemble(InvertibleDistribution):
             y = newton.where(trusted, (low + high) / 2).where(unsolved, y)
             last_error = error.abs().where(trusted, math.inf)
         return y
+
+    def _log_mean(self, logs: Tensor) -> Tensor:
+        return logs.logsumexp(-2) - math.log(self.members.batch_shape[0])
 
     def _for_each_member(self, value: Tensor) -> Tensor:
         return torch.atleast_1d(self._tensor(value)).unsqueeze(-2)

@@ -19,8 +19,9 @@ def knot_vector(n_knots: int, like: Tensor) -> Tensor:
 
 def heights(n_knots: int, like: Tensor) -> Tensor:
     """The factors 3 / (tₖ₊₃ − tₖ) that turn B-splines into densities, (K,)."""
-    spans = [1, 2, *[3] * (n_knots - 4), 2, 1]
-    return like.new_tensor([3 * (n_knots - 2) / span for span in spans])
+    rank = torch.arange(1, n_knots + 1, dtype=like.dtype, device=like.device)
+    spans = torch.minimum(rank, rank.flip(0)).clamp_max(3)
+    return torch.full_like(spans, 3 * (n_knots - 2)) / spans
 
 
 def locate(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
@@ -34,12 +35,18 @@ def locate(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
 def local_basis(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
     """The indices k and values Mₖ(y) of the three M-splines that cover y, each (3, *y.shape)."""
     piece, position = locate(y, n_knots)
+    return _on_piece(piece, (1 - position).square(), position.square(), n_knots)
+
+
+def _on_piece(
+    piece: Tensor, falling: Tensor, rising: Tensor, n_knots: int
+) -> tuple[Tensor, Tensor]:
+    """A piece's three M-splines, from (1 − u)² and u², in which they are linear."""
     index = torch.stack([piece, piece + 1, piece + 2])
-    falling, rising = (1 - position).square(), position.square()
     falling = falling.where(piece == 0, falling / 2)
     rising = rising.where(piece == n_knots - 3, rising / 2)
     b_splines = torch.stack([falling, 1 - falling - rising, rising])
-    return index, b_splines * heights(n_knots, y).take(index)
+    return index, b_splines * heights(n_knots, rising).take(index)
 
 
 def log_basis(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
@@ -48,6 +55,37 @@ def log_basis(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:
     index, values = local_basis(inside, n_knots)
     # The relu passes no gradient back from log(0), which would be NaN.
     return index, values.masked_fill((y - inside).abs() > 0, 0).relu().log()
+
+
+def mean_basis(lower: Tensor, upper: Tensor, n_knots: int) -> Tensor:
+    """The mean of each Mₖ over [lower, upper] in [0, 1], (K, *shape); its value where they meet.
+
+    It adds up the piece of each end and the whole pieces between, and subtracts no integrals.
+    """
+    # A sliver across a knot counts as its midpoint: its two parts' gradients would cancel.
+    sliver = upper - lower < torch.finfo(lower.dtype).eps ** 0.5
+    sliver = sliver & (locate(lower, n_knots)[0] != locate(upper, n_knots)[0])
+    middle = (lower + upper) / 2
+    first, start = locate(middle.where(sliver, lower), n_knots)
+    last, stop = locate(middle.where(sliver, upper), n_knots)
+    apart = first < last
+
+    # The three Bernstein masses of a piece sum to its integral.
+    each = torch.eye(n_knots, dtype=lower.dtype, device=lower.device)
+    through = piece_masses(each).sum(0).cumsum(0) * (n_knots - 2)
+    total = (through[(last - 1).maximum(first)] - through[first]).movedim(-1, 0)
+    head, tail = (1 - start).where(apart, 1), stop.where(apart, 0)
+    for piece, a, b, share in (
+        (first, start, stop.where(~apart, 1), head),
+        (last, torch.zeros_like(stop), stop, tail),
+    ):
+        index, means = _on_piece(piece, _mean_square(1 - a, 1 - b), _mean_square(a, b), n_knots)
+        total = total.scatter_add(0, index, means * share)
+    return total / (head + tail + (last - first - 1).clamp_min(0))
+
+
+def _mean_square(a: Tensor, b: Tensor) -> Tensor:
+    return (a * a + a * b + b * b) / 3
 
 
 def piece_masses(weights: Tensor) -> Tensor:

@@ -10,22 +10,26 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from spqr.model import splines
-from spqr.model.distribution import InvertibleDistribution, SplineMixture
+from spqr.model.distribution import InvertibleDistribution, SplineMixture, clip_interval
 
 TAIL_INDEX = 8.0
 
+# Under learned tails, quadrature stops at this v of `_unit_rule`, and a formula takes over.
+_TAIL_CUT = 0.03
+
 
 class WarpedSplineMixture(InvertibleDistribution):
-    """F(y) = Σₖ θₖ Iₖ(u), with u = logistic(g), g = c asinh(t / c), t = (y − μ) / s and c = 8.
+    """F(y) = Σₖ θₖ Iₖ(u), with u = logistic(g), g = c asinh(t / c) and t = (y − μ) / s.
 
     Near μ, g ≈ t. Far from it the tails fall as |t|⁻ᶜ, so an outlier costs a logarithm and not
-    its distance, while the mean and the variance stay finite. With bounds, u is rescaled to run
+    its distance. The variance is finite for c > 2. With bounds, u is rescaled to run
     from 0 at `lower` to 1 at `upper`, so all the mass lies between them.
 
     Args:
         logits: (*batch_shape, K).
         loc, scale: μ and s > 0, each (*batch_shape,).
         lower, upper: the ends of the support; `None` for an open end.
+        tails: c > 1 for t < 0 and for t > 0, each broadcastable to `batch_shape`; `None` for 8.
     """
 
     arg_constraints = {  # noqa: RUF012
@@ -41,8 +45,10 @@ class WarpedSplineMixture(InvertibleDistribution):
         scale: Tensor,
         lower: float | None = None,
         upper: float | None = None,
+        *,
+        tails: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        self.logits, self.loc, self.scale = logits, loc, scale
+        self.logits, self.loc, self.scale, self.tails = logits, loc, scale, tails
         self.lower, self.upper = lower, upper
         self._ends = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
         self._bounded = lower is not None or upper is not None
@@ -60,31 +66,47 @@ class WarpedSplineMixture(InvertibleDistribution):
 
     @property
     def mean(self) -> Tensor:
-        nodes, masses = self._quadrature()
+        nodes, masses, _ = self._quadrature()
         return self.loc + self.scale * (masses * nodes).sum(0)
 
     @property
     def variance(self) -> Tensor:
-        nodes, masses = self._quadrature()
-        return self.scale**2 * (masses * (nodes - (masses * nodes).sum(0)) ** 2).sum(0)
+        nodes, masses, within = self._quadrature()
+        between = (masses * (nodes - (masses * nodes).sum(0)) ** 2).sum(0)
+        return self.scale**2 * (between + within)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "WarpedSplineMixture":
         loc, scale = self.loc.expand(*batch_shape), self.scale.expand(*batch_shape)
         logits = self.logits.expand(*batch_shape, -1)
-        return WarpedSplineMixture(logits, loc, scale, self.lower, self.upper)
+        return WarpedSplineMixture(logits, loc, scale, self.lower, self.upper, tails=self.tails)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log f(u) + log du/dy, where du/dy = logistic′(g) / (s cosh(g / c)) without bounds."""
         value = self._tensor(value)
         inside = value.clamp(*self._ends) if self._bounded else value
         g = self._warp(inside)
-        log_slope = logsigmoid(g) + logsigmoid(-g) - (self.scale * (g / TAIL_INDEX).cosh()).log()
+        log_slope = logsigmoid(g) + logsigmoid(-g) - self._log_stretch(g)
         log_density = self._spline.log_prob(self._to_unit(g)) + log_slope
         if not self._bounded:
             return log_density
         a, b = self._warped_ends()
         log_mass = logsigmoid(b) + logsigmoid(-a) + (-(a - b).expm1()).log()
         return (log_density - log_mass).masked_fill((value - inside).abs() > 0, -math.inf)
+
+    def log_likelihood(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """log Δu + log Σₖ θₖ M̄ₖ, where M̄ₖ is the mean of Mₖ over the interval's u."""
+        a, b, point, impossible = clip_interval(
+            self._tensor(lower), self._tensor(upper), *self._ends
+        )
+        # Any possible point will do in place of what is impossible: its result is masked.
+        stand_in = min(max(0.0, self._ends[0]), self._ends[1])
+        a, b = a.masked_fill(impossible, stand_in), b.masked_fill(impossible, stand_in)
+        g_a, g_b, log_width = self._warp_interval(a, b, point | impossible)
+        if self._bounded:
+            low, high = (self.loc.new_full((), end) for end in self._ends)
+            log_width = log_width - self._warp_interval(low, high, low == high)[2]
+        log_density = self._spline._log_mean_density(self._to_unit(g_a), self._to_unit(g_b))
+        return (log_density + log_width).masked_fill(impossible, -math.inf)
 
     def cdf(self, value: Tensor) -> Tensor:
         value = self._tensor(value)
@@ -102,10 +124,52 @@ class WarpedSplineMixture(InvertibleDistribution):
         return quantile.masked_fill(value == 0, lower).masked_fill(value == 1, upper)
 
     def _warp(self, y: Tensor | float) -> Tensor:
-        return TAIL_INDEX * ((y - self.loc) / (TAIL_INDEX * self.scale)).asinh()
+        offset = y - self.loc
+        c = self._tail_index(offset)
+        return c * (offset / (c * self.scale)).asinh()
+
+    def _tail_index(self, side: Tensor) -> Tensor | float:
+        """c, on the side of μ that the sign of `side` gives."""
+        return TAIL_INDEX if self.tails is None else torch.where(side < 0, *self.tails)
+
+    def _log_stretch(self, g: Tensor) -> Tensor:
+        """log dy/dg."""
+        return (self.scale * (g / self._tail_index(g)).cosh()).log()
+
+    def _warp_interval(self, a: Tensor, b: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """g at both ends, and log (σ(g_b) − σ(g_a)), or at a point log dσ(g)/dy.
+
+        σ(g_b) − σ(g_a) = σ(g_b) σ(−g_a) (1 − exp(g_a − g_b)).
+        """
+        open_a, open_b = a.isinf(), b.isinf()
+        a, b = a.masked_fill(open_a, 0), b.masked_fill(open_b, 0)
+        g_a, g_b = self._warp(a), self._warp(b)
+        no_gap = point | open_a | open_b
+        gap = self._gap(a, b.where(~no_gap, a), g_b - g_a).masked_fill(no_gap, math.inf)
+        log_rest = torch.where(point, -self._log_stretch(g_a), (-(-gap).expm1()).log())
+        g_a, g_b = g_a.masked_fill(open_a, -math.inf), g_b.masked_fill(open_b, math.inf)
+        return g_a, g_b, logsigmoid(g_b) + logsigmoid(-g_a) + log_rest
+
+    def _gap(self, a: Tensor, b: Tensor, plain: Tensor) -> Tensor:
+        """g_b − g_a for finite a ≤ b. The `plain` difference cancels unless μ lies well between.
+
+        asinh(x + d) − asinh x = log1p(d (1 + (2x + d) / (r(x) + r(x + d))) / (x + r(x))), where
+        r(x) = √(1 + x²) and x is the end nearer to μ.
+        """
+        side = b - self.loc
+        c = self._tail_index(side)
+        d = (b - a) / (c * self.scale)
+        x = torch.where(side < 0, -side, a - self.loc) / (c * self.scale)
+        across = (x < 0) & (d > torch.finfo(d.dtype).eps ** 0.5)
+        x, one = x.masked_fill(across, 0), d.new_ones(())
+        near, far = x.hypot(one), (x + d).hypot(one)
+        return plain.where(across, c * (d * (1 + (2 * x + d) / (near + far)) / (x + near)).log1p())
 
     def _warped_ends(self) -> tuple[Tensor, Tensor]:
-        a, b = (self._warp(end) if math.isfinite(end) else self._tensor(end) for end in self._ends)
+        a, b = (
+            self._warp(end) if math.isfinite(end) else self.loc.new_full((), end)
+            for end in self._ends
+        )
         return a, b
 
     def _to_unit(self, g: Tensor) -> Tensor:
@@ -120,23 +184,51 @@ class WarpedSplineMixture(InvertibleDistribution):
         """The t at u; `rest` is 1 − u, which the caller may know more exactly."""
         a, b = self._warped_ends()
         odds = (rest * a.sigmoid() + u * b.sigmoid()) / (rest * (-a).sigmoid() + u * (-b).sigmoid())
-        return TAIL_INDEX * (odds.log() / TAIL_INDEX).sinh()
+        g = odds.log()
+        c = self._tail_index(g)
+        return c * (g / c).sinh()
 
-    def _quadrature(self) -> tuple[Tensor, Tensor]:
-        """Points t and their probabilities, (Q, *batch_shape): Gauss–Legendre on each piece."""
-        n_knots = self._spline.n_knots
-        u, rest, width = map(self._tensor, _unit_rule(n_knots - 2))
+    def _quadrature(self) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Points t and their probabilities, (Q, *batch_shape): Gauss–Legendre on each piece.
+
+        A learned tail may be too heavy for any rule. Its last stretch becomes one point, at its
+        mean, and the third result is the variance that this leaves out.
+        """
+        n_knots, cut = self._spline.n_knots, 0.0 if self.tails is None else _TAIL_CUT
+        u, rest, width = map(self._tensor, _unit_rule(n_knots - 2, cut))
         index, values = splines.local_basis(u, n_knots)
         basis = u.new_zeros(n_knots, len(u)).scatter(0, index, values * width)
         column = (-1, *[1] * len(self.batch_shape))
         nodes = self._from_unit(u.view(column), rest.view(column))
-        return nodes, (self.weights @ basis).movedim(-1, 0)
+        masses = (self.weights @ basis).movedim(-1, 0)
+        if self.tails is None:
+            return nodes, masses, 0.0
+        points, within = list(nodes), torch.zeros_like(self.loc)
+        for end, c, bound in zip((0, -1), self.tails, (self.lower, self.upper), strict=True):
+            if bound is None:
+                mean, variance = _moments_beyond(nodes[end].abs(), c)
+                points[end] = mean.copysign(nodes[end])
+                within = within + (masses[end] * variance).where(c > 2, math.inf)
+        return torch.stack(points), masses, within
 
 
-def _unit_rule(n_pieces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes u, 1 − u and weights on [0, 1]. In the end pieces u ∝ vᶜ makes the tails smooth."""
+def _moments_beyond(t: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and for c > 2 the variance, of T given T > t, where g is exponential past t."""
+    cosh = (1 + (t / c) ** 2).sqrt()
+    mean = (t + cosh) / (1 - c**-2)
+    return mean, (t**2 + 2 * t * cosh + 2) / (1 - 4 * c**-2).where(c > 2, 1) - mean**2
+
+
+def _unit_rule(n_pieces: int, cut: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes u, 1 − u and weights on [0, 1]. In the end pieces u ∝ v⁸ makes the tails smooth.
+
+    One node at v = cut stands for all that lies beyond it.
+    """
     v, end_weights = _gauss_legendre(20)
-    end, end_weights = v**TAIL_INDEX, end_weights * TAIL_INDEX * v ** (TAIL_INDEX - 1)
+    v, end_weights = cut + (1 - cut) * v, (1 - cut) * end_weights
+    end, end_weights = v**8, end_weights * 8 * v**7
+    if cut:
+        end, end_weights = np.r_[cut**8, end], np.r_[cut**8, end_weights]
     v, inner_weights = _gauss_legendre(7)
     inner = (np.arange(1, n_pieces - 1)[:, None] + v).ravel()
     u = np.concatenate([end, inner, n_pieces - end[::-1]]) / n_pieces
