@@ -15,7 +15,7 @@ from .model.network import SplineNetwork
 from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
 from .report.page import write_report
-from .tables.reading import read_table
+from .tables.dataset import read_table
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
 from .training.module import SPQRModule

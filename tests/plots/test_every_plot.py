@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 from spqr import SPQR, InputError, plots
-from spqr.plots.tensorboard import log_pit
+from spqr.plots.calibration import log_pit
 
 # Read as mathematics, this would be an error.
 TARGET = r"$\nonsense{$"

@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.reading import read_table
+from spqr.tables.dataset import read_table
 
 
 def european(text):

@@ -10,7 +10,7 @@ import rdata
 from pandas.testing import assert_frame_equal
 
 from spqr.errors import InputError
-from spqr.tables.reading import read_table
+from spqr.tables.dataset import read_table
 
 XLS = Path(__file__).with_name("sales.xls")
 WRITERS = {

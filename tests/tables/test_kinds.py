@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.reading import read_table
+from spqr.tables.dataset import read_table
 
 
 @pytest.fixture

@@ -8,8 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from spqr.errors import InputError
-from spqr.tables.dataset import read_dataset
-from spqr.tables.reading import read_table
+from spqr.tables.dataset import read_dataset, read_table
 from spqr.tables.writing import write_table
 
 seeded = settings(

@@ -141,7 +141,7 @@ class SPQR(Predictor):
         return self.get_params()
 
     def _log_calibration(self, folder: RunFolder, sample: Sample) -> None:
-        from spqr.plots.tensorboard import log_pit
+        from spqr.plots.calibration import log_pit
 
         rows = slice(None, None, -(-len(sample) // _MOST_PIT_ROWS))
         with folder.writer() as writer:

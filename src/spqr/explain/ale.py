@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse, spatial
 
+from spqr.data.columns import Column
 from spqr.errors import InputError
-from spqr.explain.grid import Grid, is_known
 from spqr.explain.subject import DRAWS_AT_ONCE, Quantiles, Subject, subject_of
 from spqr.fitted.model import central_levels, check_points
 from spqr.fitted.predictor import Band, band_of
@@ -52,6 +52,48 @@ class Effect:
         return Band(*np.stack(bands, axis=1))
 
 
+@dataclass(frozen=True)
+class Bins:
+    """The K + 1 edges at which an effect is measured, and the K steps between them.
+
+    Attributes:
+        x: the edges in the feature's own values: numbers, dates or levels, (K + 1,).
+        place: where each edge lies between 0 and 1, (K + 1,).
+        donors: for each edge, a row that has its value, (K + 1,).
+        steps: the step that each row measures, or −1 for none, (m, n). A number measures its own
+            bin (m = 1). A level measures the step to it and the step from it (m = 2).
+    """
+
+    x: np.ndarray
+    place: np.ndarray
+    donors: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of(cls, column: Column, codes: np.ndarray, usable: np.ndarray, n_bins: int) -> Self:
+        """From the `usable` rows alone. With none, there is one edge, which is missing."""
+        rows = np.flatnonzero(usable)
+        if not len(rows):
+            x = column.values(np.array([np.nan]))
+            return cls(x, np.zeros(1), np.zeros(1, int), np.full((1, len(codes)), -1))
+        distinct, first = np.unique(codes[rows], return_index=True)
+        if column.kind == "category":
+            edges, place = distinct, np.linspace(0, 1, len(distinct))
+            level = np.searchsorted(edges, codes)
+            steps = np.stack([level - 1, level])
+        else:
+            edges = _quantile_edges(codes[rows], n_bins)
+            place = (edges - edges[0]) / (np.ptp(edges) or 1)
+            steps = (np.searchsorted(edges, codes) - 1).clip(0)[None]
+        steps = np.where(usable & (steps < len(edges) - 1), steps, -1)
+        donors = rows[first[np.searchsorted(distinct, edges)]]
+        return cls(column.values(edges), place, donors, steps)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.x) - 1
+
+
 def ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40) -> Effect:
     """The main effect of a feature, or the interaction of a pair, on the quantiles `tau`.
 
@@ -77,23 +119,23 @@ def ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40) -> Effect
 def effect_of(subject: Subject, features: Any, tau: Any, n_bins: int = 40) -> Effect:
     """`ale`, for rows that are already encoded."""
     levels = check_points("quantile", tau).numpy()
-    grids = _grids(subject, locate_term(subject, features), n_bins)
-    shape = (*(len(grid.x) for grid in grids.values()), len(levels))
+    binnings = _binnings(subject, locate_term(subject, features), n_bins)
+    shape = (*(len(bins.x) for bins in binnings.values()), len(levels))
     cure = "Use fewer bins or quantile levels."
     check_limit("result values", subject.n_draws * math.prod(shape), cure)
 
     draws = np.zeros((subject.n_draws, *shape))
-    counts = _counts(list(grids.values()))
+    counts = _counts(list(binnings.values()))
     if counts.any():
-        nearest = _nearest_filled(list(grids.values()), counts)
+        nearest = _nearest_filled(list(binnings.values()), counts)
         for run, quantiles in subject.parts():
-            totals = _local_totals(quantiles, grids, levels, len(draws[run]))
+            totals = _local_totals(quantiles, binnings, levels, len(draws[run]))
             local = totals[nearest] / counts.ravel()[nearest, None, None]
             effect = _accumulate(local.reshape(*counts.shape, *local.shape[1:]), counts)
             draws[run] = np.moveaxis(effect, -2, 0)
-    x = tuple(grid.x for grid in grids.values())
+    x = tuple(bins.x for bins in binnings.values())
     return Effect(
-        features=tuple(subject.names[position] for position in grids),
+        features=tuple(subject.names[position] for position in binnings),
         target=subject.target,
         tau=levels,
         x=x if len(x) == 2 else x[0],
@@ -117,32 +159,32 @@ def as_list(features: Any) -> list[Any]:
     return [features] if is_one else list(features)
 
 
-def _grids(subject: Subject, positions: list[int], n_bins: int) -> dict[int, Grid]:
+def _binnings(subject: Subject, positions: list[int], n_bins: int) -> dict[int, Bins]:
     if not isinstance(n_bins, Integral) or n_bins < 1:
         raise InputError(f"n_bins must be a positive whole number, but got {n_bins!r}.")
     features = {position: subject.feature(position) for position in positions}
     usable = np.logical_and.reduce([is_known(*feature) for feature in features.values()])
-    return {position: Grid.of(*feature, usable, n_bins) for position, feature in features.items()}
+    return {position: Bins.of(*feature, usable, n_bins) for position, feature in features.items()}
 
 
-def _measurements(grids: Sequence[Grid]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows, (r,), and the cell that each measures: a step per feature, (len(grids), r)."""
-    for choice in product(*(grid.steps for grid in grids)):
+def _measurements(binnings: Sequence[Bins]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows, (r,), and the cell that each measures: a step per feature, (len(binnings), r)."""
+    for choice in product(*(bins.steps for bins in binnings)):
         steps = np.stack(choice)
         rows = np.flatnonzero((steps >= 0).all(axis=0))
         yield rows, steps[:, rows]
 
 
-def _counts(grids: Sequence[Grid]) -> np.ndarray:
-    counts = np.zeros([grid.n_steps for grid in grids], dtype=int)
-    for _, steps in _measurements(grids):
+def _counts(binnings: Sequence[Bins]) -> np.ndarray:
+    counts = np.zeros([bins.n_steps for bins in binnings], dtype=int)
+    for _, steps in _measurements(binnings):
         np.add.at(counts, tuple(steps), 1)
     return counts
 
 
-def _nearest_filled(grids: Sequence[Grid], counts: np.ndarray) -> np.ndarray:
+def _nearest_filled(binnings: Sequence[Bins], counts: np.ndarray) -> np.ndarray:
     """For each cell the nearest with a row in it, by centres scaled to the features' ranges."""
-    middles = [(grid.place[1:] + grid.place[:-1]) / 2 for grid in grids]
+    middles = [(bins.place[1:] + bins.place[:-1]) / 2 for bins in binnings]
     centres = np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(counts.size, -1)
     nearest, filled = np.arange(counts.size), counts.ravel() > 0
     nearest[~filled] = nearest[filled][spatial.KDTree(centres[filled]).query(centres[~filled])[1]]
@@ -150,34 +192,34 @@ def _nearest_filled(grids: Sequence[Grid], counts: np.ndarray) -> np.ndarray:
 
 
 def _local_totals(
-    quantiles: Quantiles, grids: dict[int, Grid], tau: np.ndarray, n_draws: int
+    quantiles: Quantiles, binnings: dict[int, Bins], tau: np.ndarray, n_draws: int
 ) -> np.ndarray:
     """The sum over each cell's rows of the difference across the cell, (cells, draws, T)."""
-    shape = [grid.n_steps for grid in grids.values()]
+    shape = [bins.n_steps for bins in binnings.values()]
     totals = np.zeros((math.prod(shape), n_draws * len(tau)))
     size = max(1, _BLOCK_VALUES // (DRAWS_AT_ONCE * len(tau)))
-    for all_rows, all_steps in _measurements(list(grids.values())):
+    for all_rows, all_steps in _measurements(list(binnings.values())):
         for start in range(0, len(all_rows), size):
             rows, steps = all_rows[start : start + size], all_steps[:, start : start + size]
             cells = np.ravel_multi_index(tuple(steps), shape)
             entries = np.ones(len(rows)), (cells, np.arange(len(rows)))
             membership = sparse.csr_array(entries, shape=(len(totals), len(rows)))
-            totals += membership @ _difference(quantiles, grids, rows, steps, tau)
+            totals += membership @ _difference(quantiles, binnings, rows, steps, tau)
     return totals.reshape(-1, n_draws, len(tau))
 
 
 def _difference(
     quantiles: Quantiles,
-    grids: dict[int, Grid],
+    binnings: dict[int, Bins],
     rows: np.ndarray,
     steps: np.ndarray,
     tau: np.ndarray,
 ) -> np.ndarray:
     """Q(upper) − Q(lower) across each row's bin, or the second difference across its cell."""
     difference: Any = 0.0
-    for corner in product((0, 1), repeat=len(grids)):
+    for corner in product((0, 1), repeat=len(binnings)):
         edges = steps + np.array(corner)[:, None]
-        donors = {j: grids[j].donors[edge] for j, edge in zip(grids, edges, strict=True)}
+        donors = {j: binnings[j].donors[edge] for j, edge in zip(binnings, edges, strict=True)}
         values = quantiles(rows, donors, tau)
         if not np.isfinite(values).all():
             raise InputError(
@@ -207,3 +249,15 @@ def _main_effect(surface: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _running_sum(steps: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros_like(steps[:1]), steps.cumsum(axis=0)])
+
+
+def is_known(column: Column, codes: np.ndarray) -> np.ndarray:
+    """Which rows hold a value: not a missing one, nor a level that training never saw."""
+    return codes >= 0 if column.kind == "category" else ~np.isnan(codes)
+
+
+def _quantile_edges(values: np.ndarray, n_bins: int) -> np.ndarray:
+    """The minimum, and the distinct quantiles at 1/K, 2/K, …, 1 of the inverted CDF."""
+    n_bins = min(n_bins, 2 * len(values))  # more would find no further value
+    quantiles = np.quantile(values, np.linspace(1 / n_bins, 1, n_bins), method="inverted_cdf")
+    return np.unique([values.min(), *quantiles])

@@ -1,7 +1,8 @@
-"""What is explained: a quantile function, and the rows to average it over."""
+"""What is explained or plotted: a quantile function, and the rows to ask it about."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -11,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.columns import Column, learn_column
-from spqr.data.inputs import as_table
+from spqr.data.inputs import as_table, as_vector
 from spqr.data.names import find_columns, list_names
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
 
@@ -176,3 +177,32 @@ def spaced(count: int, most: int) -> np.ndarray:
 def sample_rows(count: int, most: int) -> np.ndarray:
     """At most `most` random indices below `count`, rising, and the same in every call."""
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
+def one_row(model: Predictor, row: Any) -> ModelSubject:
+    """From a table of one row, a series, a dict, or a flat list of values."""
+    if isinstance(row, pd.Series | Mapping):
+        row = pd.DataFrame([dict(row)])
+    elif not hasattr(row, "columns"):
+        row = np.array(row, dtype=object, ndmin=2)
+    subject = ModelSubject.of(model, row)
+    if len(subject.codes) != 1:
+        raise InputError(
+            f"This plot shows one row, but got {len(subject.codes):,}. "
+            "Call it once for each, with the same ax."
+        )
+    return subject
+
+
+def observed_rows(model: Predictor, X: Any, y: Any) -> tuple[ModelSubject, np.ndarray]:
+    """The rows that have a target, and their targets."""
+    subject = ModelSubject.of(model, X)
+    values = as_vector(y, "y", len(subject.codes))
+    known = ~np.isnan(values)
+    if known.all():
+        return subject, values
+    if not known.any():
+        raise InputError("y is missing in every row. Give rows whose target is known.")
+    message = f"Left out {(~known).sum()} of {len(known)} rows, whose target is missing."
+    warnings.warn(message, DataWarning, stacklevel=3)
+    return subject.only(known), values[known]

@@ -1,6 +1,15 @@
 """Plots of a fit. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
-from spqr.plots.by_name import autoplot
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from spqr.data.names import list_names
+from spqr.errors import InputError
+from spqr.explain.ale import effect_of
+from spqr.explain.importance import importance_draws
+from spqr.explain.subject import subject_of
 from spqr.plots.calibration import pit
 from spqr.plots.curves import cdf, pdf, quantile
 from spqr.plots.effects import ale
@@ -20,3 +29,37 @@ __all__ = [
     "quantile",
     "trace",
 ]
+
+
+def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
+    """The plot called `name`, with the arguments that follow the model in its own function.
+
+    "ale" and "importance" take the arguments of `spqr.ale` and `spqr.importance` and the options
+    of their plots, and compute the result first.
+    """
+    if not isinstance(name, str) or name not in _PLOTS:
+        raise InputError(f"There is no plot {name!r}. The plots are {list_names(list(_PLOTS))}.")
+    return _PLOTS[name](model, *args, **options)
+
+
+def _ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
+    return ale(effect_of(subject_of(model, X), features, tau, n_bins), tau=tau, **options)
+
+
+def _importance(
+    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, **options: Any
+) -> Axes:
+    return importance(importance_draws(model, X, tau, n_bins, features=features), **options)
+
+
+_PLOTS: dict[str, Callable[..., Axes]] = {
+    "pdf": pdf,
+    "cdf": cdf,
+    "quantile": quantile,
+    "pit": pit,
+    "fan": fan,
+    "ale": _ale,
+    "importance": _importance,
+    "loss": loss,
+    "trace": trace,
+}

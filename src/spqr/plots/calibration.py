@@ -1,20 +1,22 @@
 """The Q-Q plot of the probability integral transform (PIT)."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import special
 
-from spqr.explain.subject import spaced
+from spqr.explain.subject import observed_rows, spaced
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style, uncertainty
-from spqr.plots.rows import observed_rows
 
 _POINTS = 400
 _BLOCK_VALUES = 2**20
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 
 def pit(model: Predictor, X: Any, y: Any, *, draws: bool = False, ax: Axes | None = None) -> Axes:
@@ -72,3 +74,14 @@ def _member_curves(
         values = part.collect(codes, (part.n_members,), lambda each, rows: each.cdf(z[rows]).T)
         curves.append(np.sort(values, axis=0)[ranks].T)
     return np.concatenate(curves)
+
+
+def log_pit(writer: "SummaryWriter", pit_values: Any) -> None:
+    """Add the Q-Q plot of PIT values to the Images tab, as `calibration/pit`."""
+    figure, ax = style.detached_axes((4.6, 4.4))
+    draw_pit(np.asarray(pit_values, dtype=float), ax)
+    # Drawn here, because the writer's own add_figure goes through pyplot.
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+    writer.add_image("calibration/pit", pixels, dataformats="HWC")

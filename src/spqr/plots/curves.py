@@ -7,13 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from spqr.explain.subject import ModelSubject
+from spqr.explain.subject import ModelSubject, one_row
 from spqr.fitted.model import Kind
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style
-from spqr.plots.rows import one_row
-from spqr.plots.text import label
-from spqr.plots.uncertainty import Spread
+from spqr.plots.uncertainty import Uncertainty
 
 _POINTS = 201
 
@@ -70,20 +68,20 @@ def draw_curve(
     at = np.linspace(0.005, 0.995, _POINTS) if kind == "quantile" else _likely_values(row)
     ax = style.axes(ax)
     line = {"color": _unused_colour(ax), "linewidth": 1.8, **normalize_kwargs(line, Line2D)}
-    spread = Spread(row.n_draws, row.posterior, level, draws)
+    uncertain = Uncertainty(row.n_draws, row.posterior, level, draws)
     members = row.fitted.draws(row.codes, kind, at)[:, 0]
-    spread.along(ax, at, members, line["color"])
+    uncertain.along(ax, at, members, line["color"])
     (curve,) = ax.plot(at, row.fitted.curves(row.codes, kind, at)[0], **line)
     curve.sticky_edges.y[:] = [] if kind == "quantile" else [0]
-    spread.add_to_legend(ax)
+    uncertain.add_to_legend(ax)
     across, up = {
         "pdf": (row.target, "Density"),
         "cdf": (row.target, "Cumulative probability"),
         "quantile": ("Quantile level τ", row.target),
     }[kind]
     style.few_ticks(ax.xaxis)
-    label(ax.xaxis, across)
-    label(ax.yaxis, up)
+    style.label(ax.xaxis, across)
+    style.label(ax.yaxis, up)
     style.legend(ax)
     return ax
 

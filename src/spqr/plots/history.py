@@ -8,14 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spqr.errors import InputError
-from spqr.explain.subject import ModelSubject, check_model
+from spqr.explain.subject import ModelSubject, check_model, one_row
 from spqr.fitted.model import Kind, check_points
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.summary import TrainingSummary
 from spqr.plots import style
-from spqr.plots.rows import one_row
-from spqr.plots.text import label
 
 
 def loss(model: Predictor, *, ax: Axes | None = None) -> Axes:
@@ -91,7 +89,7 @@ def _draw_chains(values: np.ndarray, name: str, window: Any, ax: Axes | None) ->
         ax.plot(shown, chain[shown], color=colour, label=f"Chain {number}", **look)
     style.few_ticks(ax.xaxis, whole=True)
     ax.set_xlabel("Draw after warm-up")
-    label(ax.yaxis, name)
+    style.label(ax.yaxis, name)
     style.legend(ax)
     return ax
 

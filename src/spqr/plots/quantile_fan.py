@@ -7,13 +7,11 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from spqr.errors import InputError
-from spqr.explain.grid import Grid, is_known
-from spqr.explain.subject import ModelSubject, sample_rows, spaced
+from spqr.explain.ale import Bins, is_known
+from spqr.explain.subject import ModelSubject, observed_rows, one_row, sample_rows, spaced
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style
-from spqr.plots.rows import observed_rows, one_row
-from spqr.plots.text import label
 
 _COVERAGES = (0.95, 0.8, 0.5)
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
@@ -47,19 +45,19 @@ def draw_fan(
         raise InputError(f"Column {rows.names[position]!r} is missing in every row.")
     known = known[sample_rows(len(known), MOST_POINTS)]
     codes, values = rows.codes[known], values[known]
-    grid = Grid.of(column, values, np.ones(len(known), bool), n_bins=40)
+    bins = Bins.of(column, values, np.ones(len(known), bool), n_bins=40)
     if held is None:
         fitted = rows.fitted.select(spaced(rows.n_draws, _MOST_DRAWS))
-        quantiles = _local_quantiles(fitted, codes, position, grid)
+        quantiles = _local_quantiles(fitted, codes, position, bins)
     else:
-        moved = held.repeat(len(grid.x), axis=0)
-        moved[:, position] = values[grid.donors]
+        moved = held.repeat(len(bins.x), axis=0)
+        moved[:, position] = values[bins.donors]
         quantiles = rows.fitted.curves(moved, "quantile", _LEVELS)
 
     ax = style.axes(ax)
-    x = style.feature_axis(ax.xaxis, rows.names[position], grid.x)
-    points = np.interp(values, values[grid.donors], x)
-    if style.is_category(grid.x) or len(x) <= 2:
+    x = style.feature_axis(ax.xaxis, rows.names[position], bins.x)
+    points = np.interp(values, values[bins.donors], x)
+    if style.is_category(bins.x) or len(x) <= 2:
         # A flat box per value, with a break before the next, and its points spread across it.
         gap = x[1] - x[0] if len(x) > 1 else 1
         points += gap * np.random.default_rng(0).uniform(-0.3, 0.3, len(points))
@@ -68,7 +66,7 @@ def draw_fan(
     _draw_bands(ax, x, quantiles)
     faint = float(np.clip(12 / np.sqrt(len(points)), 0.25, 0.8))
     ax.scatter(points, y[known], 5, style.INK, alpha=faint, linewidths=0, rasterized=True)
-    label(ax.yaxis, rows.target)
+    style.label(ax.yaxis, rows.target)
     style.legend(ax)
     return ax
 
@@ -83,13 +81,13 @@ def _draw_bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
 
 
 def _local_quantiles(
-    fitted: FittedModel, codes: np.ndarray, position: int, grid: Grid
+    fitted: FittedModel, codes: np.ndarray, position: int, bins: Bins
 ) -> np.ndarray:
     """At each edge, the quantiles of the mixture over nearby rows moved to that edge, (E, L)."""
     ranks = stats.rankdata(codes[:, position]) / len(codes)
-    reach = 1e-9 if style.is_category(grid.x) else _REACH
+    reach = 1e-9 if style.is_category(bins.x) else _REACH
     quantiles = []
-    for donor in grid.donors:
+    for donor in bins.donors:
         weight = 1 - np.abs(ranks - ranks[donor]) / reach
         near = np.flatnonzero(weight > 0)
         moved = codes[near]

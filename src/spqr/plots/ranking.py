@@ -8,7 +8,6 @@ from matplotlib.lines import Line2D
 from spqr.errors import InputError
 from spqr.explain.importance import Importance
 from spqr.plots import style, uncertainty
-from spqr.plots.text import label, tick_names
 
 
 def importance(
@@ -41,12 +40,12 @@ def importance(
         ax.barh(*bars, color=colours[index], alpha=0.75, label=f"τ = {tau:g}")
     errors = _error_bars(ax, result, order, places, level) if isinstance(result, Importance) else []
 
-    tick_names(ax.yaxis, np.arange(len(order)), list(table.index[order]))
+    style.tick_names(ax.yaxis, np.arange(len(order)), list(table.index[order]))
     ax.tick_params(axis="y", length=0)
     ax.set(ylim=(len(order) - 0.45, -0.55), xlim=(0, None))
     units = f", in units of {result.target}" if isinstance(result, Importance) else ""
     cut = f" (top {top} of {len(table):,})" if len(table) > top else ""
-    label(ax.xaxis, f"Importance{units}{cut}")
+    style.label(ax.xaxis, f"Importance{units}{cut}")
     style.few_ticks(ax.xaxis)
     style.legend(ax, *errors)
     return ax

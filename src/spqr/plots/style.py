@@ -1,20 +1,25 @@
-"""The look that all plots share. It is set on each artist, never in rcParams."""
+"""The look that all plots share. It is set on each artist, never in rcParams.
+
+Users' names are never read as mathematics, and are set in a font that has their letters.
+"""
 
 import math
+import textwrap
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import dates, font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
-
-from spqr.plots.text import label, tick_names
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
@@ -126,3 +131,57 @@ def feature_axis(axis: Axis, name: str, x: np.ndarray) -> np.ndarray:
 def few_ticks(axis: Axis, whole: bool = False) -> None:
     """Round numbers, far enough apart for long labels."""
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
+
+
+def label(axis: Axis, text: str) -> None:
+    text = _shortened(text, width=32, lines=2)
+    axis.set_label_text(text, **_plain(text))
+
+
+def tick_names(axis: Axis, places: Any, names: Sequence[Any], **style: Any) -> None:
+    texts = [_shortened(str(name), width=22, lines=1) for name in names]
+    axis.set_ticks(places, texts, **_plain("".join(texts)), **style)
+
+
+def _shortened(text: str, width: int, lines: int) -> str:
+    """Printable and wrapped. What is too long loses its middle, as names often differ last."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    if len(text) > (most := width * lines):
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return textwrap.fill(text, width)
+
+
+def _plain(text: str) -> dict[str, Any]:
+    """The properties under which matplotlib shows `text` as it is."""
+    own = font_manager.findfont(font_manager.FontProperties())
+    missing = {ord(letter) for letter in text if letter != "\n"} - _letters(own)
+    return {
+        "parse_math": False,
+        "usetex": False,
+        "fontfamily": [*rcParams["font.family"], *_families_with(frozenset(missing))],
+    }
+
+
+@cache
+def _families_with(missing: frozenset[int]) -> list[str]:
+    """Installed font families that between them have these letters; sans-serif ones first."""
+    families = []
+    regular = [
+        font
+        for font in font_manager.fontManager.ttflist
+        # Matplotlib's Last Resort font has a placeholder for every letter.
+        if font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name
+    ]
+    for font in sorted(regular, key=lambda font: ("Sans" not in font.name, font.name)):
+        if missing and (found := missing & _letters(font.fname)):
+            families.append(font.name)
+            missing -= found
+    return families
+
+
+@cache
+def _letters(path: str) -> frozenset[int]:
+    try:
+        return frozenset(FT2Font(path).get_charmap())
+    except (OSError, RuntimeError):  # removed or damaged since matplotlib listed it
+        return frozenset()

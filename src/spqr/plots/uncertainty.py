@@ -49,7 +49,7 @@ def draw_lines(ax: Axes, x: np.ndarray, draws: np.ndarray, colour: Any) -> None:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Uncertainty:
     """How a plot shows its S draws: as a band at `level`, or with `each` one by one."""
 
     n_draws: int

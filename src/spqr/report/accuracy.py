@@ -10,7 +10,7 @@ from spqr.explain.subject import ModelSubject, sample_rows
 from spqr.fitted import conformal, evaluation
 from spqr.fitted.model import FittedModel, central_levels
 from spqr.plots.calibration import draw_pit
-from spqr.report.content import Section, Table, number, picture, sampling_notes
+from spqr.report.content import Section, TextTable, number, picture, sampling_notes
 
 _COVERAGES = (0.5, 0.8, 0.9, 0.95)
 # Rows × draws, which is what scoring costs.
@@ -66,7 +66,7 @@ def _scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
         "one quantile, both in the target's units. The baseline ignores the features: it gives "
         "every row the distribution of all these rows. Gain is the share of its loss that the "
         "model removes.",
-        [Table(table, ["Score", "Model", "Baseline", "Gain"])],
+        [TextTable(table, ["Score", "Model", "Baseline", "Gain"])],
         warnings,
         notes,
     )
@@ -107,7 +107,7 @@ def _calibration(
         "right, the curve follows the diagonal, mostly inside the grey band, and each interval "
         "holds its stated share. A curve that is flat at both ends means predictions that are too "
         "narrow; flat in the middle, too wide.",
-        [plot, Table(table, ["Interval", "Inside", "Below", "Above", "Width"])],
+        [plot, TextTable(table, ["Interval", "Inside", "Below", "Above", "Width"])],
         _miscoverage(intervals["90%"], y),
         notes,
     )

@@ -16,7 +16,7 @@ _WIDTH, _HEIGHT = 4.4, 3.3
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The first cell of each row names it. Without a header, the others are text, not numbers."""
 
     rows: Sequence[Sequence[str]]
@@ -40,7 +40,7 @@ class Section:
 
     title: str
     guide: str
-    items: Sequence[Table | Picture]
+    items: Sequence[TextTable | Picture]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
 

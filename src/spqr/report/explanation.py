@@ -14,10 +14,10 @@ from spqr.explain.importance import Importance, importance_of
 from spqr.explain.subject import ModelSubject, sample_rows
 from spqr.plots import style
 from spqr.plots.curves import draw_curve
-from spqr.plots.interaction import colour_reach, draw_interaction
+from spqr.plots.effects import colour_reach, draw_interaction
 from spqr.plots.quantile_fan import MOST_POINTS, draw_fan
 from spqr.plots.ranking import bars_height, ranking
-from spqr.report.content import Picture, Section, Table, number, picture, sampling_notes
+from spqr.report.content import Picture, Section, TextTable, number, picture, sampling_notes
 
 _MOST_DRAWS, _LEAST_ROWS, _MOST_ROWS = 200, 500, 10_000
 # Rows × draws × features, which is what the effects cost.
@@ -63,7 +63,7 @@ def _importance(importance: Importance, order: list[int], notes: list[str]) -> S
         "How far each feature moves each quantile: the standard deviation of its effect, in the "
         "target's units. A feature that matters more at one end changes the spread or the skew. "
         "This describes the model, not cause and effect.",
-        [bars, Table(table, ["Feature", *(f"τ = {tau:g}" for tau in shown.columns)])],
+        [bars, TextTable(table, ["Feature", *(f"τ = {tau:g}" for tau in shown.columns)])],
         notes=notes,
     )
 

@@ -7,7 +7,7 @@ from spqr.explain.subject import ModelSubject
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
 from spqr.plots.history import draw_estimate_trace
-from spqr.report.content import Section, Table, number, picture
+from spqr.report.content import Section, TextTable, number, picture
 
 
 def summary_section(model: Predictor, rows: ModelSubject) -> Section:
@@ -25,7 +25,7 @@ def summary_section(model: Predictor, rows: ModelSubject) -> Section:
     return Section(
         "Summary",
         "What was fitted, and how. The model gives no probability to values outside its support.",
-        [Table(list(facts.items()))],
+        [TextTable(list(facts.items()))],
         warnings=summary.advice,
     )
 
@@ -62,7 +62,7 @@ def _diagnostics(model: Predictor, summary: PosteriorSummary, rows: ModelSubject
         [
             picture(partial(plots.trace, model), "Trace", "The log-likelihood"),
             picture(estimate, "Trace", "The predicted median of the first row"),
-            Table(checks, ["Check", "Value", "Aim"]),
+            TextTable(checks, ["Check", "Value", "Aim"]),
         ],
         warnings=summary.advice,
     )

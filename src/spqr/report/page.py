@@ -9,9 +9,9 @@ import jinja2
 from spqr import __version__
 from spqr.atomic import atomic_write, user_path
 from spqr.errors import InputError
+from spqr.explain.subject import observed_rows
 from spqr.fitted.model import check_points
 from spqr.fitted.predictor import Predictor
-from spqr.plots.rows import observed_rows
 from spqr.report import fitting
 from spqr.report.accuracy import accuracy_sections
 from spqr.report.explanation import explanation_sections

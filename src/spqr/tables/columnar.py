@@ -11,17 +11,17 @@ import pyarrow as pa
 
 from spqr.errors import InputError
 from spqr.tables.format import TableFormat
-from spqr.tables.grid import Column, Grid
+from spqr.tables.raw import RawColumn, RawTable
 
 
-def read_parquet(data: bytes, format: TableFormat) -> Grid:
+def read_parquet(data: bytes, format: TableFormat) -> RawTable:
     import pyarrow.parquet
 
-    table = pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read()
-    return Grid(list(map(_to_column, table.column_names, table.columns)), has_layout=False)
+    stored = pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read()
+    return RawTable(list(map(_to_column, stored.column_names, stored.columns)), has_layout=False)
 
 
-def read_rds(data: bytes, format: TableFormat) -> Grid:
+def read_rds(data: bytes, format: TableFormat) -> RawTable:
     import rdata
 
     classes: dict[str | bytes, Any] = {
@@ -39,7 +39,7 @@ def read_rds(data: bytes, format: TableFormat) -> Grid:
     if not isinstance(frame, pd.DataFrame):
         raise InputError("The .rds file holds no data frame. In R, save as.data.frame(x).")
     columns = [_to_column(str(name), _to_arrow(values)) for name, values in frame.items()]
-    return Grid(columns, has_layout=False)
+    return RawTable(columns, has_layout=False)
 
 
 def _r_dates(counts: Any, attributes: Any, seconds: int) -> pd.DatetimeIndex:
@@ -58,7 +58,7 @@ def _to_arrow(values: pd.Series) -> pa.ChunkedArray:
         return pa.chunked_array([pa.array([[]] * len(values), pa.list_(pa.null()))])
 
 
-def _to_column(name: str, cells: pa.ChunkedArray) -> Column:
+def _to_column(name: str, cells: pa.ChunkedArray) -> RawColumn:
     is_factor = pa.types.is_dictionary(cells.type)
     if is_factor:
         cells = cells.cast(cells.type.value_type)
@@ -66,4 +66,4 @@ def _to_column(name: str, cells: pa.ChunkedArray) -> Column:
         cells = cells.cast(pa.string())
     if pa.types.is_duration(cells.type):
         cells = pa.chunked_array([cells.to_numpy() / np.timedelta64(1, "s")])
-    return Column(name, cells, row_number=lambda index: index + 1, declared_text=is_factor)
+    return RawColumn(name, cells, row_number=lambda index: index + 1, declared_text=is_factor)

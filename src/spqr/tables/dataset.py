@@ -1,19 +1,72 @@
-"""Reading a file as features and a target, for training or like the training data."""
+"""Reading a file as a frame, or as features and a target: for training, or like training data."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from spqr.data.names import list_names
 from spqr.errors import InputError
-from spqr.tables.files import FilePath, read_grid
+from spqr.tables.files import FilePath, read_raw
 from spqr.tables.format import DETECT, TableFormat, option
-from spqr.tables.grid import Column, Grid
-from spqr.tables.kinds import ColumnReader, Kind, Values
-from spqr.tables.reading import Names, as_names
-from spqr.tables.selection import label, reason_to_leave_out
+from spqr.tables.kinds import ColumnKind, ColumnReader, ColumnValues
+from spqr.tables.raw import RawColumn, RawTable, matches
+
+Names = Iterable[str] | str
+# What pandas, readr and Parquet call a column that had no name.
+_NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+_FEW_ROWS = 5
+_FEW_LEVELS = 20
+
+
+def read_table(
+    path: FilePath, columns: Names | None = None, *, categorical: Names = (), **format: Any
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet or .rds file, compressed or not.
+
+    Args:
+        path: The file. Its contents tell its format.
+        columns: The columns to read, by default all but unnamed row numbers. Letter case and stray
+            spaces do not matter, and a fault in another column does not stop the read.
+        categorical: Columns to read as their literal text, so that 007 stays 007.
+        **format: `sep`, `decimal`, `thousands`, `encoding`, `header_row`, `sheet`, `na_values` or
+            `date_format`, for what the file leaves open. See `TableFormat`.
+
+    Returns:
+        A frame of float64 (booleans too), datetime64 and category columns, without blank rows.
+
+    Raises:
+        InputError: The file is damaged or ambiguous. The message gives the row and the cure.
+    """
+    options = TableFormat(**format)
+    table = read_raw(path, options)
+    table = table.where(~table.blank_rows())
+    if columns is None:
+        chosen = {
+            _title(column, position): position
+            for position, column in enumerate(table.columns)
+            if not _is_row_numbers(column, position)
+        }
+        table.positions(name for name in chosen if name in table.names)  # Refuses duplicates.
+    else:
+        names = _as_names(columns)
+        chosen = dict(zip(names, table.positions(names), strict=True))
+    as_text = table.positions(_as_names(categorical))
+    reader = ColumnReader(table, options)
+    values = {
+        name: reader.read(table.columns[position], "category" if position in as_text else None)
+        for name, position in chosen.items()
+    }
+    return pd.DataFrame(values, index=range(len(table)), copy=False)
+
+
+def _as_names(names: Names) -> list[str]:
+    """A list of names, from one or many."""
+    return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
 @dataclass(frozen=True)
@@ -53,29 +106,29 @@ def read_dataset(
     format: TableFormat = DETECT,
 ) -> Dataset:
     """Read training data. With `features=None`, they are all the other columns that can be."""
-    grid = read_grid(path, format)
-    reader = ColumnReader(grid, format)
-    grid, y, dropped_rows = _rows_with_target(grid, target, reader)
-    as_text = grid.positions(as_names(categorical))
+    table = read_raw(path, format)
+    reader = ColumnReader(table, format)
+    table, y, dropped_rows = _rows_with_target(table, target, reader)
+    as_text = table.positions(_as_names(categorical))
     roles = {"target": target, "weight": weight, "groups": groups, "fold": fold}
-    taken = {grid.positions([name])[0]: role for role, name in roles.items() if name is not None}
+    taken = {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
     if features is None:
-        chosen, left_out = _choose_features(grid, reader, taken, as_text)
+        chosen, left_out = _choose_features(table, reader, taken, as_text)
     else:
-        chosen, left_out = _find_features(grid, as_names(features), taken), {}
+        chosen, left_out = _find_features(table, _as_names(features), taken), {}
     if not chosen:
         reasons = "".join(f" {name!r} is left out: {why}." for name, why in left_out.items())
         raise InputError(f"There are no features.{reasons} Name some in {option('features')}.")
     values = {
-        name: _finite(grid.columns[at], reader, "category" if at in as_text else None)
+        name: _finite(table.columns[at], reader, "category" if at in as_text else None)
         for name, at in chosen.items()
     }
     return Dataset(
         X=pd.DataFrame(values, copy=False),
         y=y,
-        weight=_complete(grid, weight, reader, "number"),
-        groups=_complete(grid, groups, reader, "category"),
-        fold=_complete(grid, fold, reader, None),
+        weight=_complete(table, weight, reader, "number"),
+        groups=_complete(table, groups, reader, "category"),
+        fold=_complete(table, fold, reader, None),
         left_out=left_out,
         dropped_rows=dropped_rows,
     )
@@ -83,7 +136,7 @@ def read_dataset(
 
 def read_like(
     path: FilePath,
-    kinds: Mapping[str, Kind],
+    kinds: Mapping[str, ColumnKind],
     *,
     target: str | None = None,
     keep: Names = (),
@@ -96,56 +149,58 @@ def read_like(
     Without a target there is one row for each of the file's, even if all its cells are empty.
     `levels` gives the categories of training, which tell a level "NA" from a missing value.
     """
-    grid = read_grid(path, format)
-    reader = ColumnReader(grid, format)
+    table = read_raw(path, format)
+    reader = ColumnReader(table, format)
     y, dropped_rows = None, 0
     if target is not None:
-        grid, y, dropped_rows = _rows_with_target(grid, target, reader)
-    values: dict[str, Values] = {}
-    for name, position in _find_features(grid, list(kinds), {}).items():
-        column = grid.columns[position]
+        table, y, dropped_rows = _rows_with_target(table, target, reader)
+    values: dict[str, ColumnValues] = {}
+    for name, position in _find_features(table, list(kinds), {}).items():
+        column = table.columns[position]
         if kinds[name] == "category":
             values[name] = reader.categories(column, (levels or {}).get(name))
         else:
             values[name] = _finite(column, reader, kinds[name])
-    kept = {name: np.asarray(grid.column(name).text()) for name in as_names(keep)}
+    kept = {name: np.asarray(table.column(name).text()) for name in _as_names(keep)}
     return Dataset(
         X=pd.DataFrame(values, copy=False),
         y=y,
-        weight=_complete(grid, weight, reader, "number"),
-        kept=pd.DataFrame(kept, index=range(len(grid))),
+        weight=_complete(table, weight, reader, "number"),
+        kept=pd.DataFrame(kept, index=range(len(table))),
         dropped_rows=dropped_rows,
     )
 
 
-def _rows_with_target(grid: Grid, target: str, reader: ColumnReader) -> tuple[Grid, pd.Series, int]:
+def _rows_with_target(
+    table: RawTable, target: str, reader: ColumnReader
+) -> tuple[RawTable, pd.Series, int]:
     """The rows that have a target, its values, and how many other rows were not blank."""
-    y = np.asarray(_finite(grid.column(target), reader, "number"))
+    y = np.asarray(_finite(table.column(target), reader, "number"))
     present = ~np.isnan(y)
     if not present.any():
         raise InputError(f"The target {target!r} is missing in every row.")
-    dropped_rows = int((~present & ~grid.blank_rows()).sum())
-    return grid.where(present), pd.Series(y[present], name=target), dropped_rows
+    dropped_rows = int((~present & ~table.blank_rows()).sum())
+    return table.where(present), pd.Series(y[present], name=target), dropped_rows
 
 
 def _choose_features(
-    grid: Grid, reader: ColumnReader, taken: Collection[int], as_text: Collection[int]
+    table: RawTable, reader: ColumnReader, taken: Collection[int], as_text: Collection[int]
 ) -> tuple[dict[str, int], dict[str, str]]:
     """The features' positions by name, and the reasons for leaving out the rest."""
     names, left_out = [], {}
-    for position, column in enumerate(grid.columns):
+    for position, column in enumerate(table.columns):
         if position in taken:
             continue
-        if position not in as_text and (reason := reason_to_leave_out(column, position, reader)):
-            left_out[label(column, position)] = reason
+        if position not in as_text and (reason := _reason_to_leave_out(column, position, reader)):
+            left_out[_title(column, position)] = reason
         else:
             names.append(column.name)
-    return _find_features(grid, names, {}), left_out
+    return _find_features(table, names, {}), left_out
 
 
-def _find_features(grid: Grid, names: list[str], taken: Mapping[int, str]) -> dict[str, int]:
+def _find_features(table: RawTable, names: list[str], taken: Mapping[int, str]) -> dict[str, int]:
     found: dict[int, str] = {}
-    for name, position in zip(names, grid.positions(names), strict=True):
+    for name, position in zip(names, table.positions(names), strict=True):
         if position in taken:
             raise InputError(
                 f"Column {name!r} is the {taken[position]}, so it cannot be a feature too. "
@@ -157,7 +212,7 @@ def _find_features(grid: Grid, names: list[str], taken: Mapping[int, str]) -> di
     return {name: position for position, name in found.items()}
 
 
-def _finite(column: Column, reader: ColumnReader, kind: Kind | None) -> Values:
+def _finite(column: RawColumn, reader: ColumnReader, kind: ColumnKind | None) -> ColumnValues:
     values = reader.read(column, kind)
     if values.dtype == float and np.isinf(values).any():
         column.refuse(np.isinf(values), f"is infinite. Correct it, or set {option('na_values')}.")
@@ -165,13 +220,48 @@ def _finite(column: Column, reader: ColumnReader, kind: Kind | None) -> Values:
 
 
 def _complete(
-    grid: Grid, name: str | None, reader: ColumnReader, kind: Kind | None
+    table: RawTable, name: str | None, reader: ColumnReader, kind: ColumnKind | None
 ) -> np.ndarray | None:
     """The values of an optional column in which none may be missing."""
     if name is None:
         return None
-    column = grid.column(name)
+    column = table.column(name)
     values = np.asarray(_finite(column, reader, kind))
     if pd.isna(values).any():
         column.refuse(pd.isna(values), "is a missing value, but this column needs one in each row.")
     return values
+
+
+def _is_row_numbers(column: RawColumn, position: int) -> bool:
+    is_index = _is_unnamed(column) if column.name else position == 0
+    return is_index and bool(matches(column.text(), r"\d+").all())
+
+
+def _reason_to_leave_out(column: RawColumn, position: int, reader: ColumnReader) -> str | None:
+    if _is_row_numbers(column, position):
+        return "row numbers"
+    if reader.is_empty(column):
+        return "empty"
+    if _is_unnamed(column):
+        return "no name in the header"
+    kind = reader.detect(column)
+    if kind == "date":
+        return "dates"
+    if kind == "category" and _is_identifier(column):
+        return "identifier-like text, with most values different"
+    return None
+
+
+def _title(column: RawColumn, position: int) -> str:
+    """A column's name or, if it has none, its place."""
+    return column.name or f"column {position + 1}"
+
+
+def _is_unnamed(column: RawColumn) -> bool:
+    return bool(_NO_NAME.fullmatch(column.name))
+
+
+def _is_identifier(column: RawColumn) -> bool:
+    filled = column.text().filter(~column.is_blank())
+    rows, levels = len(filled), len(pc.unique(filled))
+    return levels == rows > _FEW_ROWS or levels > max(_FEW_LEVELS, rows / 2)

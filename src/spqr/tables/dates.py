@@ -7,8 +7,8 @@ import pyarrow.compute as pc
 
 from spqr.errors import InputError
 from spqr.tables.format import TableFormat, option
-from spqr.tables.grid import Column, matches
 from spqr.tables.missing import text_of_values
+from spqr.tables.raw import RawColumn, matches
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?:\d{4}|\d\d)"
@@ -33,7 +33,7 @@ _DAY_FORMATS = [
 ]
 
 
-def stores_dates(column: Column) -> bool:
+def stores_dates(column: RawColumn) -> bool:
     return pa.types.is_timestamp(column.cells.type) or pa.types.is_date(column.cells.type)
 
 
@@ -43,7 +43,7 @@ def looks_like_date(text: pa.Array, date_format: str | None) -> np.ndarray:
     return found | _convert(text.to_pandas(), date_format).notna() if date_format else found
 
 
-def parse_dates(column: Column, format: TableFormat, cure: str = "") -> np.ndarray:
+def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.ndarray:
     """The column as datetime64, with NaT where missing. `cure` ends the message for a word."""
     text = text_of_values(column, format.na_values)
     distinct = pc.unique(text)
@@ -68,7 +68,7 @@ def parse_dates(column: Column, format: TableFormat, cure: str = "") -> np.ndarr
     return dates.to_numpy()[index]
 
 
-def _detect(column: Column, cells: pd.Series, index: np.ndarray) -> pd.Series:
+def _detect(column: RawColumn, cells: pd.Series, index: np.ndarray) -> pd.Series:
     """The dates in the format that fits most cells. `index` maps rows to the distinct `cells`."""
     parts = cells.str.extract(f"(?i)^{_DATE}$")
     days = parts["day"].drop_duplicates()

@@ -1,7 +1,10 @@
 """CSV and its kin. Arrow splits a regular file; Python's reader mends or refuses the rest."""
 
+import csv
+import io
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -13,21 +16,25 @@ import pyarrow.csv
 from spqr.errors import InputError
 from spqr.tables.decoding import NOT_A_TABLE, to_utf8
 from spqr.tables.format import TableFormat, option
-from spqr.tables.grid import Column, Grid
-from spqr.tables.header import HEAD_ROWS, Row, find_header
-from spqr.tables.separator import NO_SEPARATOR, find_separator, first_rows, split_rows, usual_width
+from spqr.tables.margins import HEAD_ROWS, Row, find_header
+from spqr.tables.raw import RawColumn, RawTable
 
 _BLOCK_BYTES = 1 << 24
 _BLOCK_ROWS = 10_000
 _OTHER_TEXT = re.compile(rb'\s*(<\?xml|<!doctype|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
+# A tie goes to the earlier, since commas also occur within numbers and names.
+_CANDIDATES = "\t;|,"
+# A character that text does not hold, to read each line as one field.
+_NO_SEPARATOR = "\x1f"
+_SAMPLE = 1 << 20
 
 
-def read_delimited(data: bytes, format: TableFormat) -> Grid:
+def read_delimited(data: bytes, format: TableFormat) -> RawTable:
     data = to_utf8(data, format.encoding)
     if _OTHER_TEXT.match(data):
         raise InputError(f"{NOT_A_TABLE} It looks like HTML, XML, JSON or PDF.")
-    sep = format.sep or find_separator(data)
-    head = first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
+    sep = format.sep or _find_separator(data)
+    head = _first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
     header = find_header(head, format.header_row)
     names = _names(header, [row for row in head if row.number > header.number], sep)
     if len(names) == 1:
@@ -35,13 +42,13 @@ def read_delimited(data: bytes, format: TableFormat) -> Grid:
     body = _Body(data, sep, header.number, len(names))
     cells = body.split()
     _refuse_open_quote(data, sep, cells)
-    columns = [Column(*column, body.row_number) for column in zip(names, cells, strict=True)]
-    return Grid(columns, sep=None if sep == NO_SEPARATOR else sep)
+    columns = [RawColumn(*column, body.row_number) for column in zip(names, cells, strict=True)]
+    return RawTable(columns, sep=None if sep == _NO_SEPARATOR else sep)
 
 
 def _names(header: Row, body: list[Row], sep: str) -> list[str]:
     """The header's fields, with a blank for row numbers that R's write.table leaves unnamed."""
-    names, width = header.fields, usual_width(body)
+    names, width = header.fields, _usual_width(body)
     if width == len(names) + 1 and any(width - 1 in row.filled for row in body):
         labels = [row.fields[0] for row in body]
         counts_up = labels == [str(count + 1) for count in range(len(body))]
@@ -74,7 +81,7 @@ class _Body:
 
     def _rows(self) -> Iterator[Row]:
         """In a file of one column an empty line is a missing value. Elsewhere it is no row."""
-        for row in split_rows(self.data, self.sep):
+        for row in _split_rows(self.data, self.sep):
             is_row = self.width in (1, len(row.fields)) or row.filled
             if row.number > self.header_row and is_row:
                 yield row
@@ -119,5 +126,80 @@ def _refuse_open_quote(data: bytes, sep: str, cells: list[pa.ChunkedArray]) -> N
         return
     ends_open = data.count(b'"', data.rfind(b"\n") + 1) % 2
     if ends_open or any(pc.any(pc.match_substring(text, "\n")).as_py() for text in cells):
-        for _ in split_rows(data, sep, strict=True):
+        for _ in _split_rows(data, sep, strict=True):
             pass
+
+
+def _split_rows(data: bytes, sep: str, strict: bool = False) -> Iterator[Row]:
+    """Every row of UTF-8 text, numbered by the line on which it starts."""
+    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "replace", newline="")
+    reader = csv.reader(
+        map(_trim, lines) if sep == " " else lines,
+        delimiter=sep,
+        skipinitialspace=True,
+        strict=strict,
+    )
+    start = 1
+    try:
+        for fields in reader:
+            yield Row(start, fields)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"Row {start} opens a quote that does not close properly ({error}). "
+            "Correct it, or if the file is cut short, export it again."
+        ) from None
+
+
+def _first_rows(data: bytes, sep: str, count: int = HEAD_ROWS) -> list[Row]:
+    """The first rows that are not blank."""
+    return list(islice((row for row in _split_rows(data, sep) if row.filled), count))
+
+
+def _usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of fields. Of several, the greatest, as titles are short."""
+    counts = Counter(len(row.fields) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _find_separator(data: bytes) -> str:
+    """The separator that gives the most rows the same number of fields."""
+    if declared := re.match(rb'"?sep=([ -~\t])"?[\r\n]', data):
+        return declared[1].decode()
+    sample = data[:_SAMPLE]
+    scores = {sep: _agreement(sample, sep) for sep in _CANDIDATES}
+    best = max(scores, key=scores.__getitem__)
+    if not scores[best]:
+        return " " if _is_spaced(sample) else _NO_SEPARATOR
+    return _NO_SEPARATOR if best == "," and _is_one_column_of_numbers(sample) else best
+
+
+def _trim(line: str) -> str:
+    return line.strip() + "\n"
+
+
+def _agreement(sample: bytes, sep: str) -> float:
+    try:
+        rows = _first_rows(sample, sep) if sep.encode() in sample else []
+    except InputError:
+        return 0
+    width = _usual_width(rows)
+    return sum(len(row.fields) == width for row in rows) / len(rows) if width > 1 else 0
+
+
+def _is_spaced(sample: bytes) -> bool:
+    """Whether spaces part a header and rows of numbers alike, as R's write.table has it."""
+    rows = _first_rows(sample, " ")
+    if len(rows) < 2 or len(rows[0].fields) < 2:
+        return False
+    header, *body = rows
+    return _usual_width(body) - len(header.fields) in (0, 1) and bool(body[0].numeric)
+
+
+def _is_one_column_of_numbers(sample: bytes) -> bool:
+    """Whether the commas under a single name are all marks within numbers."""
+    lines = [row.fields[0].strip() for row in _first_rows(sample, _NO_SEPARATOR)[1:]]
+    numbers = [line for line in lines if "," in line]
+    return len(_first_rows(sample, ",", 1)[0].fields) == 1 and all(
+        re.fullmatch(r"[-+]?[\d.]+(,\d+|(,\d{3})+\.?\d*)([eE][-+]?\d+)?", line) for line in numbers
+    )

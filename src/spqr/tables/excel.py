@@ -12,13 +12,13 @@ import pyarrow as pa
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
 from spqr.tables.format import TableFormat, option
-from spqr.tables.grid import Column, Grid
-from spqr.tables.header import HEAD_ROWS, Row, find_header
+from spqr.tables.margins import HEAD_ROWS, Row, find_header
+from spqr.tables.raw import RawColumn, RawTable
 
 Sheet = list[Sequence[Any]]
 
 
-def read_xlsx(data: bytes, format: TableFormat) -> Grid:
+def read_xlsx(data: bytes, format: TableFormat) -> RawTable:
     import openpyxl
 
     with warnings.catch_warnings():
@@ -28,10 +28,10 @@ def read_xlsx(data: bytes, format: TableFormat) -> Grid:
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some programs record too small a size.
         sheets = {sheet.title: list(sheet.values) for sheet in book.worksheets}
-    return _to_grid(_choose(sheets, format.sheet), format)
+    return _to_table(_choose(sheets, format.sheet), format)
 
 
-def read_xls(data: bytes, format: TableFormat) -> Grid:
+def read_xls(data: bytes, format: TableFormat) -> RawTable:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
@@ -49,7 +49,7 @@ def read_xls(data: bytes, format: TableFormat) -> Grid:
     sheets: dict[str, Sheet] = {
         sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()
     }
-    return _to_grid(_choose(sheets, format.sheet), format)
+    return _to_table(_choose(sheets, format.sheet), format)
 
 
 def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
@@ -71,17 +71,17 @@ def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
     return known[fold_name(wanted)]
 
 
-def _to_grid(sheet: Sheet, format: TableFormat) -> Grid:
+def _to_table(sheet: Sheet, format: TableFormat) -> RawTable:
     rows = (Row(number, list(map(_text, cells))) for number, cells in enumerate(sheet, 1))
     head = islice((row for row in rows if row.filled), HEAD_ROWS + (format.header_row or 0))
     top = find_header(list(head), format.header_row).number
     end = next(end for end in range(len(sheet), 0, -1) if _is_filled(sheet[end - 1]))
-    return Grid([_to_column(cells, top) for cells in zip_longest(*sheet[top - 1 : end])])
+    return RawTable([_to_column(cells, top) for cells in zip_longest(*sheet[top - 1 : end])])
 
 
-def _to_column(cells: Sequence[Any], header_row: int) -> Column:
+def _to_column(cells: Sequence[Any], header_row: int) -> RawColumn:
     name, *values = cells
-    return Column(
+    return RawColumn(
         _text(name),
         pa.array(map(_text, values), pa.string()),
         row_number=lambda index: header_row + 1 + index,

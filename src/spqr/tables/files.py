@@ -15,8 +15,8 @@ from spqr.tables.columnar import read_parquet, read_rds
 from spqr.tables.delimited import read_delimited
 from spqr.tables.excel import read_xls, read_xlsx
 from spqr.tables.format import TableFormat
-from spqr.tables.grid import Grid
-from spqr.tables.totals import without_totals
+from spqr.tables.margins import without_totals
+from spqr.tables.raw import RawTable
 
 FilePath = str | os.PathLike[str]
 
@@ -33,18 +33,18 @@ _FORMATS = {
 }
 
 
-def read_grid(path: FilePath, format: TableFormat) -> Grid:
+def read_raw(path: FilePath, format: TableFormat) -> RawTable:
     """A file's cells, with tidy names and without columns that have neither name nor value."""
-    grid = _parse(_decompress(_read_bytes(path)), format)
+    table = _parse(_decompress(_read_bytes(path)), format)
     columns = [
         replace(column, name=column.name.strip())
-        for column in grid.columns
+        for column in table.columns
         if column.name.strip() or not column.is_blank().all()
     ]
-    grid = replace(grid, columns=columns)
-    if not len(grid):
+    table = replace(table, columns=columns)
+    if not len(table):
         raise InputError(f"{os.fspath(path)} has no rows of data.")
-    return without_totals(grid, format)
+    return without_totals(table, format)
 
 
 def _read_bytes(path: FilePath) -> bytes:
@@ -65,7 +65,7 @@ def _decompress(data: bytes) -> bytes:
     return data
 
 
-def _parse(data: bytes, format: TableFormat) -> Grid:
+def _parse(data: bytes, format: TableFormat) -> RawTable:
     if re.match(rb"RD[AX][23]\n", data):
         raise InputError("The file is an R workspace. Save one data frame with saveRDS().")
     for signature, (name, read) in _FORMATS.items():

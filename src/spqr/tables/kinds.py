@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
 from spqr.tables.format import TableFormat, option
-from spqr.tables.grid import Column, Grid
 from spqr.tables.missing import text_of_levels, text_of_values
 from spqr.tables.numbers import NumberParser, looks_numeric, stores_numbers
+from spqr.tables.raw import RawColumn, RawTable
 
-Kind = Literal["number", "category", "date"]
-Values: TypeAlias = np.ndarray | pd.Categorical
+ColumnKind = Literal["number", "category", "date"]
+ColumnValues: TypeAlias = np.ndarray | pd.Categorical
 
 _SAMPLE = 2000
 
@@ -23,11 +23,11 @@ _SAMPLE = 2000
 class ColumnReader:
     """Gives the columns of one file their types."""
 
-    def __init__(self, grid: Grid, format: TableFormat) -> None:
+    def __init__(self, table: RawTable, format: TableFormat) -> None:
         self._format = format
-        self._numbers = NumberParser(grid, format)
+        self._numbers = NumberParser(table, format)
 
-    def detect(self, column: Column) -> Kind:
+    def detect(self, column: RawColumn) -> ColumnKind:
         """The kind of most cells, so that a stray word is an error and not a new kind."""
         if stores_dates(column):
             return "date"
@@ -40,12 +40,12 @@ class ColumnReader:
             return "date"
         return "number" if _is_most(looks_numeric(distinct), counts) else "category"
 
-    def is_empty(self, column: Column) -> bool:
+    def is_empty(self, column: RawColumn) -> bool:
         if column.declared_text:
             return bool(column.is_blank().all())
         return not len(self._sample(column))
 
-    def read(self, column: Column, kind: Kind | None = None) -> Values:
+    def read(self, column: RawColumn, kind: ColumnKind | None = None) -> ColumnValues:
         """The column as `kind`, or as the kind detected."""
         cure = (
             "" if kind else f" If the column holds categories, list it in {option('categorical')}."
@@ -57,14 +57,14 @@ class ColumnReader:
                 return parse_dates(column, self._format, cure)
         return self.categories(column)
 
-    def categories(self, column: Column, known: Collection[str] | None = None) -> pd.Categorical:
+    def categories(self, column: RawColumn, known: Collection[str] | None = None) -> pd.Categorical:
         """The column's text as categories in sorted order. `known` are those of training."""
         text = text_of_levels(column, self._format.na_values, known)
         levels = pc.unique(text).drop_null().sort()
         codes = pc.index_in(text, levels).fill_null(-1)
         return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels.to_pandas()))
 
-    def _sample(self, column: Column) -> pa.Array:
+    def _sample(self, column: RawColumn) -> pa.Array:
         """Cells that are not missing, from all parts of the column."""
         if len(column.cells) > _SAMPLE:
             # Random rows, since even steps could fall in with a period of the data.

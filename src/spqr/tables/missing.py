@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from spqr.data.names import list_names
 from spqr.errors import DataWarning
 from spqr.tables.format import option
-from spqr.tables.grid import Column, matches
+from spqr.tables.raw import RawColumn, matches
 
 _AMONG_TEXT = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _WORDS = (*_AMONG_TEXT, "n.a.", "#NA", "#NV", "-nan", "NaT", "None", "nil", "missing", "(null)")
@@ -19,13 +19,13 @@ _AMONG_NUMBERS = {
 }
 
 
-def text_of_values(column: Column, na_values: Collection[str] | None) -> pa.Array:
+def text_of_values(column: RawColumn, na_values: Collection[str] | None) -> pa.Array:
     """The text of a column of numbers or dates, with null for each missing value."""
     return _without(column.text(), {*_AMONG_NUMBERS, *(na_values or ())})
 
 
 def text_of_levels(
-    column: Column, na_values: Collection[str] | None, known: Collection[str] | None = None
+    column: RawColumn, na_values: Collection[str] | None, known: Collection[str] | None = None
 ) -> pa.Array:
     """The text of a column of categories, with null for each missing value.
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spqr.tables.format import TableFormat, option
-from spqr.tables.grid import Column, Grid, matches
 from spqr.tables.missing import text_of_values
+from spqr.tables.raw import RawColumn, RawTable, matches
 
 _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
@@ -24,7 +24,7 @@ _TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _SAMPLE = 5000
 
 
-def stores_numbers(column: Column) -> bool:
+def stores_numbers(column: RawColumn) -> bool:
     kind = column.cells.type
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
 
@@ -38,10 +38,10 @@ def looks_numeric(text: pa.Array) -> np.ndarray:
 class NumberParser:
     """Parses one file's columns, of which one may settle the decimal mark for another."""
 
-    grid: Grid
+    table: RawTable
     format: TableFormat
 
-    def parse(self, column: Column, cure: str = "") -> np.ndarray:
+    def parse(self, column: RawColumn, cure: str = "") -> np.ndarray:
         """The column as float64, with NaN where missing. `cure` ends the message for a word."""
         if stores_numbers(column):
             values = _to_floats(column.cells)
@@ -53,7 +53,7 @@ class NumberParser:
         is_code = np.isin(values, _to_floats(codes.filter(matches(codes, r"-?\d+\.?\d*"))))
         return np.where(is_code, np.nan, values)
 
-    def _parse_text(self, column: Column, cure: str) -> np.ndarray:
+    def _parse_text(self, column: RawColumn, cure: str) -> np.ndarray:
         text = self._text(column)
         with suppress(pa.ArrowInvalid):
             if (values := self._parse_bare(text)) is not None:
@@ -88,7 +88,7 @@ class NumberParser:
             return None
         return _to_floats(pc.replace_substring(text, ",", ".") if decimal else text)
 
-    def _text(self, column: Column) -> pa.Array:
+    def _text(self, column: RawColumn) -> pa.Array:
         text = text_of_values(column, self.format.na_values)
         return text if column.stored is None else pc.if_else(np.isnan(column.stored), text, None)
 
@@ -98,7 +98,7 @@ class NumberParser:
             return self.format.decimal
         return _OTHER.get(self.format.thousands or "")
 
-    def _detect_mark(self, column: Column, plain: pa.Array) -> str:
+    def _detect_mark(self, column: RawColumn, plain: pa.Array) -> str:
         """The mark that fits more of the column, or else that of the file."""
         point, comma = (matches(plain, _pattern(mark)).sum() for mark in ".,")
         two_ways = matches(plain, _TWO_WAYS)
@@ -115,12 +115,12 @@ class NumberParser:
 
     def _mark_of_file(self, text: pa.Array) -> str | None:
         """The mark that other columns show. Failing that, 1.234 in a comma file is as it seems."""
-        is_ordinary = self.grid.sep in (",", " ", None) and not _contains(text, ",")
+        is_ordinary = self.table.sep in (",", " ", None) and not _contains(text, ",")
         return _only(self._marks_in_file) or ("." if is_ordinary else None)
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        texts = (self._text(column)[:_SAMPLE] for column in self.grid.columns if column.is_text)
+        texts = (self._text(column)[:_SAMPLE] for column in self.table.columns if column.is_text)
         return set().union(*(_marks_shown(_plain(text)) for text in texts))
 
 
@@ -146,7 +146,7 @@ def _marks_shown(text: pa.Array) -> set[str]:
     return marks if len(marks) == 1 else set()
 
 
-def _common_unit(column: Column, text: pa.Array) -> str:
+def _common_unit(column: RawColumn, text: pa.Array) -> str:
     """The currency or percent sign of a column, if any. It must be that of every cell."""
     signs = pc.struct_field(pc.extract_regex(text, f"(?P<unit>{_UNITS})"), "unit").drop_null()
     if not len(signs):
@@ -158,7 +158,7 @@ def _common_unit(column: Column, text: pa.Array) -> str:
     return unit
 
 
-def _refuse_stray(column: Column, stray: np.ndarray, decimal: str, cure: str) -> NoReturn:
+def _refuse_stray(column: RawColumn, stray: np.ndarray, decimal: str, cure: str) -> NoReturn:
     if re.fullmatch(r"[-+\d\s.,'’]*\d", column.text()[int(stray.argmax())].as_py()):
         column.refuse(
             stray,

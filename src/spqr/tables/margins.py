@@ -1,16 +1,22 @@
-"""Finding the row of column names below any title."""
+"""Where a table that is laid out for the eye begins and ends: below titles, and above totals."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from spqr.errors import InputError
-from spqr.tables.format import option
+import numpy as np
+
+from spqr.errors import DataWarning, InputError
+from spqr.tables.format import TableFormat, option
+from spqr.tables.numbers import NumberParser
+from spqr.tables.raw import RawColumn, RawTable, matches
 
 HEAD_ROWS = 200
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_LABEL = r"((grand )?totals?|sum|summe|somme|gesamt|totale|totaal):?"
 
 
 class Row(NamedTuple):
@@ -75,3 +81,28 @@ def _is_data(row: Row, below: Row) -> bool:
     labels = [row.fields[position].strip() for position in sorted(row.numeric)]
     are_years = all(re.fullmatch(r"(19|20)\d\d", label) for label in labels)
     return not are_years and labels != [str(count) for count in range(len(labels))]
+
+
+def without_totals(table: RawTable, format: TableFormat) -> RawTable:
+    """Leave out a last row that is labelled as a total and is the sum of a column above it."""
+    last = np.flatnonzero(~table.blank_rows())[-1:]
+    if not table.has_layout or not any(
+        matches(column.take(last).text(), _LABEL).any() for column in table.columns
+    ):
+        return table
+    parser = NumberParser(table, format)
+    if not any(_sums_to(column, last[0], parser) for column in table.columns):
+        return table
+    row = table.columns[0].row_number(int(last[0]))
+    warnings.warn(f"Row {row} holds totals, and was left out.", DataWarning, stacklevel=2)
+    return table.where(np.arange(len(table)) < last[0])
+
+
+def _sums_to(column: RawColumn, last: int, parser: NumberParser) -> bool:
+    try:
+        values = parser.parse(column)
+    except InputError:
+        return False
+    # Loosely, because a spreadsheet rounds what it exports.
+    is_sum = np.isclose(np.nansum(values[:last]), values[last], rtol=1e-3, atol=0)
+    return bool(is_sum and np.count_nonzero(np.nan_to_num(values[:last])) > 1)

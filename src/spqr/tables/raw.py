@@ -14,7 +14,7 @@ from spqr.errors import InputError
 
 
 @dataclass(frozen=True)
-class Column:
+class RawColumn:
     """One column's cells.
 
     Attributes:
@@ -71,7 +71,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Grid:
+class RawTable:
     """Columns of equal length.
 
     Attributes:
@@ -79,7 +79,7 @@ class Grid:
         has_layout: The file is laid out for the eye, so an empty row may be mere spacing.
     """
 
-    columns: list[Column]
+    columns: list[RawColumn]
     sep: str | None = None
     has_layout: bool = True
 
@@ -93,7 +93,7 @@ class Grid:
     def positions(self, names: Iterable[str]) -> list[int]:
         return find_columns(names, self.names)
 
-    def column(self, name: str) -> Column:
+    def column(self, name: str) -> RawColumn:
         return self.columns[self.positions([name])[0]]
 
     def where(self, wanted: np.ndarray) -> Self:
