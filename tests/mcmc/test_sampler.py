@@ -11,12 +11,11 @@ from arviz_stats.base import array_stats
 from scipy import special
 from scipy.interpolate import BSpline
 
-from spqr.mcmc.gibbs import Scales
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.sampler import Posterior, Sampler
 from spqr.mcmc.transitions import Transition
 from spqr.model.network import Architecture
-from spqr.model.priors import Prior
+from spqr.model.priors import Prior, Variances
 from spqr.model.splines import log_basis
 
 X = np.random.default_rng(0).normal(size=(6, 2))
@@ -115,9 +114,9 @@ def test_pyro_engine_keeps_the_joint_distribution(kind, algorithm):
 
 
 def test_a_wrong_gibbs_rate_is_caught(monkeypatch):
-    draw = Scales.draw
+    draw = Variances.draw
     # A fifth too much of the weights' squares in the rate.
-    monkeypatch.setattr(Scales, "draw", lambda self, w, *rest: draw(self, 1.2**0.5 * w, *rest))
+    monkeypatch.setattr(Variances, "draw", lambda self, w, *rest: draw(self, 1.2**0.5 * w, *rest))
     assert geweke("ard", 5000, engine="compiled") > LARGEST_Z
 
 

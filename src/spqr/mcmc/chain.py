@@ -1,19 +1,27 @@
-"""One chain of a fit: its draws so far, and its checkpoint."""
+"""The chains of a fit, which run side by side, a short turn at a time.
 
-import io
-import pickle
+Between turns a chain is back with the caller, who can show and save it. Compiled chains release
+the GIL, so they run in threads. Pyro's own need processes.
+"""
+
+import os
+import signal
+import threading
 import time
-from pathlib import Path
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Self
 
 import numpy as np
 import torch
+from joblib.externals.loky import ProcessPoolExecutor
 
-from spqr.atomic import atomic_write
-from spqr.errors import InputError
-from spqr.mcmc.adaptation import adaptation_state, restore_adaptation
 from spqr.mcmc.options import SamplerOptions
-from spqr.mcmc.sampler import Posterior, Sampler, State, Statistics
+from spqr.mcmc.sampler import Posterior, Sampler, Statistics
+
+_TURN_SECONDS = 0.25
 
 
 class Chain:
@@ -55,33 +63,59 @@ class Chain:
         """From another thread, cut short the move under way. The chain is of no use after it."""
         self.sampler.potential.halted[0] = True
 
-    def save(self, path: Path) -> None:
-        contents = {
-            "state": [torch.from_numpy(vector) for vector in self.state],
-            "records": [torch.from_numpy(record) for record in self._records()],
-            "generator": self.sampler.rng.bit_generator.state,
-            "adaptation": adaptation_state(self.sampler.transition),
-        }
-        # In memory first, because torch reports a full disk as an obscure RuntimeError.
-        buffer = io.BytesIO()
-        torch.save(contents, buffer)
-        with atomic_write(path) as file:
-            file.write(buffer.getbuffer())
 
-    def resume(self, path: Path) -> None:
+def run_chains(
+    chains: list[Chain], workers: int, in_threads: bool, after_turn: Callable[[Chain], None]
+) -> None:
+    """Finish the chains. One that ran in another process is replaced in the list."""
+    waiting = deque(chain for chain in chains if not chain.finished)
+    running: set[Future[Chain]] = set()
+    workers = max(min(workers, len(waiting)), 1)
+    in_threads |= workers == 1
+    # A chain is copied to a process and back, so its turns there are longer.
+    seconds = _TURN_SECONDS * (1 if in_threads else 8)
+    with _threads(workers, chains) if in_threads else _processes(workers) as pool:
+        while waiting or running:
+            while waiting and len(running) < workers:
+                running.add(pool.submit(waiting.popleft().advance, seconds))
+            returned, running = wait(running, _TURN_SECONDS, FIRST_COMPLETED)
+            for future in returned:
+                chain = future.result()
+                chains[chain.index] = chain
+                after_turn(chain)
+                if not chain.finished:
+                    waiting.append(chain)
+
+
+@contextmanager
+def _threads(workers: int, chains: list[Chain]) -> Iterator[Executor]:
+    with ThreadPoolExecutor(workers, "spqr-chain") as pool:
         try:
-            contents = torch.load(path, self.sampler.potential.device, weights_only=True)
-            self.state = State(*(vector.cpu().numpy() for vector in contents["state"]))
-            self.done = contents["adaptation"]["iteration"]
-            for record, saved in zip(self._records(), contents["records"], strict=True):
-                record[:] = saved.cpu().numpy()
-            self.sampler.rng.bit_generator.state = contents["generator"]
-            restore_adaptation(self.sampler.transition, contents["adaptation"])
-        except (RuntimeError, ValueError, LookupError, EOFError, OSError, pickle.PickleError):
-            raise InputError(
-                f"The checkpoint {path} cannot be read. Delete it, and that chain starts again."
-            ) from None
+            yield pool
+        except BaseException:
+            for chain in chains:
+                chain.halt()
+            raise
 
-    def _records(self) -> list[np.ndarray]:
-        n_kept = max(self.done - self.options.warmup, 0) // self.options.thin
-        return [self.weights[:n_kept], self.variances[:n_kept], self.statistics[: self.done]]
+
+@contextmanager
+def _processes(workers: int) -> Iterator[Executor]:
+    pool = ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(os.getpid(),))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _start_worker(parent: int) -> None:
+    # Ctrl-C reaches the workers too, but stopping them is the parent's job.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    torch.set_num_threads(1)
+    threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
+
+
+def _exit_after(parent: int) -> None:
+    """A parent that is killed cannot stop its workers, so they watch for that themselves."""
+    while os.getppid() == parent:
+        time.sleep(0.1)
+    os._exit(1)

@@ -16,11 +16,10 @@ from spqr.fitted.model import FittedModel
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.hardware import launched_by_torchrun, torch_threads
 from spqr.limits import check_limit
-from spqr.mcmc.chain import Chain
+from spqr.mcmc.chain import Chain, run_chains
 from spqr.mcmc.diagnostics import posterior_figures, sampler_figures
 from spqr.mcmc.layout import network_of
 from spqr.mcmc.options import SamplerOptions
-from spqr.mcmc.parallel import run_chains
 from spqr.mcmc.recorder import Recorder
 from spqr.mcmc.sampler import Posterior, Statistics
 from spqr.model.network import SplineNetwork
@@ -47,14 +46,14 @@ def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, 
     network = network_of(design, torch.from_numpy(np.vstack([chain.weights for chain in chains])))
     model = FittedModel(sample.features, sample.target, network)
     variances = np.stack([chain.variances for chain in chains])
-    first_unit = slice(1, design.n_features + 1)
+    of_inputs = posterior.prior.of_columns(variances, 1 + np.arange(design.n_features))
     summary = PosteriorSummary(
         **options.model_dump(include={"algorithm", "iterations", "warmup", "thin"}),
         engine=engine,
         target_accept=options.target_accept if options.step_size is None else None,
         max_steps=options.max_steps,
         input_names=sample.features.input_names,
-        input_scales=np.sqrt(posterior.scales.of_weights(variances, first_unit)).astype(np.float32),
+        input_scales=np.sqrt(of_inputs).astype(np.float32),
         **sampler_figures(chains, options),
         **posterior_figures(model, sample, options.chains),
         **job.facts(time.perf_counter() - started),

@@ -23,7 +23,7 @@ class ScaledDiagonal(BlockMassMatrix):
         super().__init__()
         self._precision, self._groups = potential.precision, exchangeable_groups(potential.design)
         self._device = potential.device
-        self.estimators = WelfordCovariance(), WelfordCovariance()
+        self.estimators = {"weights": WelfordCovariance(), "gradient": WelfordCovariance()}
         # v and h of the last finished window. Before the first, M is the identity.
         self.estimates: list[np.ndarray] = []
 
@@ -36,15 +36,15 @@ class ScaledDiagonal(BlockMassMatrix):
     def update(self, z: dict[str, Tensor], z_grad: dict[str, Tensor]) -> None:
         weights, gradient = z[SITE].detach(), z_grad[SITE]
         prior_pull = torch.from_numpy(self._precision).to(self._device) * weights
-        self.estimators[0].update(weights)
-        self.estimators[1].update(gradient - prior_pull)
+        self.estimators["weights"].update(weights)
+        self.estimators["gradient"].update(gradient - prior_pull)
 
     def end_adaptation(self) -> None:
-        v, h = (estimator.get_covariance().cpu().numpy() for estimator in self.estimators)
+        v, h = (running.get_covariance().cpu().numpy() for running in self.estimators.values())
         # Units trade roles as the chain runs, so one that was idle must not stay light.
         typical = np.bincount(self._groups, h) / np.bincount(self._groups)
         self.estimates = [v, (h + typical[self._groups]) / 2]
-        for estimator in self.estimators:
+        for estimator in self.estimators.values():
             estimator.reset()
         self.follow_scales()
 

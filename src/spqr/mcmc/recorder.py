@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from spqr.mcmc import checkpoint
 from spqr.mcmc.chain import Chain
 from spqr.mcmc.sampler import Statistics
 
@@ -27,7 +28,7 @@ class Recorder:
     def __init__(self, chain: Chain, folder: Path, writer: "SummaryWriter", offset: float) -> None:
         self._path = folder / f"last-chain{chain.index}.pt"
         if self._path.exists():
-            chain.resume(self._path)
+            checkpoint.resume(chain, self._path)
         self._writer, self._offset = writer, offset
         self._logged, self._due = chain.done, -math.inf
 
@@ -36,7 +37,7 @@ class Recorder:
             return
         self._log(chain)
         started = time.monotonic()
-        chain.save(self._path)
+        checkpoint.save(chain, self._path)
         cost = (time.monotonic() - started) * chain.options.chains
         self._due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, cost / _MOST_TIME_SAVING)
 

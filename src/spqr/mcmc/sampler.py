@@ -1,4 +1,4 @@
-"""The Markov chain itself: a Hamiltonian move of the weights, then a Gibbs draw of the scales."""
+"""The Markov chain itself: a Hamiltonian move of the weights, then a Gibbs draw of variances."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from spqr.errors import InputError
-from spqr.mcmc.gibbs import Scales
 from spqr.mcmc.layout import layer_shapes
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential, support
 from spqr.mcmc.transitions import make_transition
 from spqr.model.network import Architecture
-from spqr.model.priors import Prior
+from spqr.model.priors import Prior, Variances
 
 
 class State(NamedTuple):
@@ -36,10 +35,15 @@ class Statistics(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """The distribution to sample, which all chains share."""
+    """The distribution to sample, which all chains share.
+
+    Attributes:
+        columns: of each weight, numbered through all layers as the prior does.
+    """
 
     potential: Potential
-    scales: Scales
+    prior: Variances
+    columns: np.ndarray
 
     @classmethod
     def of(
@@ -54,7 +58,8 @@ class Posterior:
             )
         kind = CompiledPotential if engine == "compiled" else AutogradPotential
         relative = weight / weight.max()
-        return cls(kind(design, x, y, relative / relative.mean()), Scales(prior, design))
+        potential = kind(design, x, y, relative / relative.mean())
+        return cls(potential, prior._variances(design.widths[:-1]), _columns(design))
 
     def random_start(self, rng: np.random.Generator) -> State:
         """Weights as a new network has them, and variances of one."""
@@ -62,7 +67,15 @@ class Posterior:
             rng.uniform(-1, 1, outputs * columns) / np.sqrt(columns - 1)
             for outputs, columns in layer_shapes(self.potential.design)
         ]
-        return State(np.concatenate(layers), np.ones(len(self.scales)))
+        return State(np.concatenate(layers), np.ones(len(self.prior.shape)))
+
+    def precision(self, variances: np.ndarray) -> np.ndarray:
+        """Of each weight's prior, (d,)."""
+        return 1 / self.prior.of_columns(variances, self.columns)
+
+    def draw_variances(self, state: State, rng: np.random.Generator) -> State:
+        variances = self.prior.draw(state.weights, self.columns, state.variances, rng)
+        return state._replace(variances=variances)
 
 
 class Sampler:
@@ -76,7 +89,7 @@ class Sampler:
         warmup: int,
         rng: np.random.Generator,
     ) -> None:
-        self.potential, self.scales, self.rng = posterior.potential.fork(), posterior.scales, rng
+        self.posterior, self.potential, self.rng = posterior, posterior.potential.fork(), rng
         self._condition_on(start.variances)
         weights = torch.tensor(start.weights, device=self.potential.device)
         if not self.potential({SITE: weights}).isfinite():
@@ -93,9 +106,17 @@ class Sampler:
         weights, move = self.transition.move(state.weights)
         log_likelihood = (self.potential.precision * weights**2).sum() / 2 - move.potential_energy
         return (
-            State(weights, self.scales.draw(weights, state.variances, self.rng)),
+            self.posterior.draw_variances(State(weights, state.variances), self.rng),
             Statistics(log_likelihood, move.accept_prob, step_size, move.n_steps, move.diverged),
         )
 
     def _condition_on(self, variances: np.ndarray) -> None:
-        np.reciprocal(self.scales.of_weights(variances), out=self.potential.precision)
+        self.potential.precision[:] = self.posterior.precision(variances)
+
+
+def _columns(design: Architecture) -> np.ndarray:
+    layers, first = [], 0
+    for outputs, columns in layer_shapes(design):
+        layers.append(np.tile(first + np.arange(columns), outputs))
+        first += columns
+    return np.concatenate(layers)

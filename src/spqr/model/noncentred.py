@@ -21,8 +21,6 @@ class NonCentred(nn.Module):
     are switched off before the weights have fitted noise to them. The optimum is the same.
     """
 
-    shape: Tensor
-    rate: Tensor
     speed: Tensor
 
     def __init__(
@@ -38,10 +36,8 @@ class NonCentred(nn.Module):
         if not self._layers:
             raise InputError("A prior needs a network with linear layers. Use prior=None.")
         weights = [layer.weight for layer in self._layers.values()]
-        self._variances = prior._variances([weight.shape[-1] for weight in weights])
-        self.register_buffer("shape", self._variances.shape.to(weights[0]), persistent=False)
-        self.register_buffer("rate", self._variances.rate.to(weights[0]), persistent=False)
-        speed = torch.ones_like(self.shape)
+        self._variances = prior._variances([weight.shape[-1] for weight in weights]).to(weights[0])
+        speed = torch.ones_like(self._variances.shape)
         speed[self._variances.local[0][1:]] = relevance_speed
         self.register_buffer("speed", speed, persistent=False)
         self.raw_variance = nn.Parameter(speed.new_zeros(members, len(speed)))
@@ -68,12 +64,7 @@ class NonCentred(nn.Module):
         return weights
 
     def penalty(self) -> Tensor:
-        """−log p(Z, v) = ½ ΣZ² + Σ ((shape + 1) log v + rate / v) + constant, (S,).
-
-        This is the density of the variances v themselves: no Jacobian for optimising log v.
-        """
-        log_variance, members = self.log_variance, len(self.raw_variance)
-        layers = self._layers.values()
+        """−log p(Z, v) = ½ ΣZ² − log p(v) + constant, (S,)."""
+        layers, members = self._layers.values(), len(self.raw_variance)
         z = torch.cat([z.view(members, -1) for layer in layers for z in layer.parameters()], dim=1)
-        hyperprior = (self.shape + 1) * log_variance + self.rate * (-log_variance).exp()
-        return z.square().sum(1) / 2 + hyperprior.sum(1)
+        return z.square().sum(1) / 2 + self._variances.penalty(self.log_variance)

@@ -1,38 +1,17 @@
 """The paper's hierarchical priors: Wᵢⱼ ~ N(0, σ² λⱼ²) in each layer, with inverse-gamma variances.
 
-Column j = 0 of a layer is its bias, and column j ≥ 1 the weights from input j.
+Column j = 0 of a layer is its bias, and column j ≥ 1 the weights from input j. A kind of prior
+is a subclass of `Variances`, which has its density, for MAP, and its Gibbs step, for MCMC.
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from spqr.options import Options, Positive
-
-
-class Variances(NamedTuple):
-    """The G free variances of a network, each v ~ InverseGamma(shape, rate), and who uses them.
-
-    Attributes:
-        shape, rate: (G,), float64.
-        local: per layer, the index of each column's λ², (inputs + 1,).
-        layerwise: per layer, the index of its σ²; empty where σ is fixed at one.
-    """
-
-    shape: Tensor
-    rate: Tensor
-    local: list[Tensor]
-    layerwise: list[int]
-
-    def log_scales(self, log_variance: Tensor) -> list[Tensor]:
-        """log σλⱼ per layer: (…, G) → (…, inputs + 1)."""
-        halved = log_variance / 2
-        scales = [halved[..., columns] for columns in self.local]
-        for layer, index in enumerate(self.layerwise):
-            scales[layer] = scales[layer] + halved[..., index, None]
-        return scales
 
 
 class Prior(Options):
@@ -53,23 +32,121 @@ class Prior(Options):
     a_sigma: Positive = 1e-3
     b_sigma: Positive = 1e-3
 
-    def _variances(self, layer_inputs: Sequence[int]) -> Variances:
-        """Lay out the variances for layers with these numbers of inputs."""
+    def _variances(self, layer_inputs: Sequence[int]) -> "Variances":
+        """This prior over layers with these numbers of inputs."""
+        return _KINDS[self.kind](self, layer_inputs)
+
+
+class Variances(nn.Module):
+    """The G free variances of a network, each v ~ InverseGamma(shape, rate), and who uses them.
+
+    Their order is stored in checkpoints: each layer's λ², the biases' first, and then each σ².
+
+    Attributes:
+        shape, rate: (G,).
+        layerwise: per layer, the index of its σ²; empty where σ is fixed at one.
+    """
+
+    shape: Tensor
+    rate: Tensor
+    # The index of each factor of each of the network's C columns' variance, (factors, C).
+    _factors: Tensor
+    _has_layerwise = False
+
+    def __init__(self, prior: Prior, layer_inputs: Sequence[int]) -> None:
+        super().__init__()
+        self._columns_per_layer = [inputs + 1 for inputs in layer_inputs]
         rates: list[float] = []
-        local = []
+        local: list[int] = []
         for depth, inputs in enumerate(layer_inputs):
             bias = len(rates)
-            rates.append(self.b_lambda)
-            if self.kind == "gsm" or (self.kind == "ard" and depth == 0):
-                local.append(bias + torch.arange(inputs + 1))
-                rates += [self.b_lambda] * inputs
+            if self._is_per_input(depth):
+                local += range(bias, bias + inputs + 1)
+                rates += [prior.b_lambda] * (inputs + 1)
             else:
-                local.append(torch.tensor([bias] + [bias + 1] * inputs))
-                rates.append(self.b_lambda / (inputs if depth else 1))
+                local += [bias] + [bias + 1] * inputs
+                rates += [prior.b_lambda, prior.b_lambda / (inputs if depth else 1)]
 
-        n_local, n_layerwise = len(rates), len(local) if self.kind == "gsm" else 0
-        shapes = [self.a_lambda] * n_local + [self.a_sigma] * n_layerwise
-        shape, rate = torch.tensor(
-            [shapes, rates + [self.b_sigma] * n_layerwise], dtype=torch.float64
-        )
-        return Variances(shape, rate, local, list(range(n_local, n_local + n_layerwise)))
+        shapes, factors = [prior.a_lambda] * len(rates), [local]
+        self.layerwise: list[int] = []
+        if self._has_layerwise:
+            self.layerwise += range(len(rates), len(rates) + len(layer_inputs))
+            factors.append(np.repeat(self.layerwise, self._columns_per_layer).tolist())
+            shapes += [prior.a_sigma] * len(layer_inputs)
+            rates += [prior.b_sigma] * len(layer_inputs)
+        for name, values in {"shape": shapes, "rate": rates}.items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
+        self.register_buffer("_factors", torch.tensor(factors), persistent=False)
+
+    @property
+    def local(self) -> list[Tensor]:
+        """Per layer, the index of each column's λ², (inputs + 1,)."""
+        return list(self._factors[0].split(self._columns_per_layer))
+
+    def log_scales(self, log_variance: Tensor) -> list[Tensor]:
+        """log σλⱼ per layer: (…, G) → (…, inputs + 1)."""
+        halved = log_variance[..., self._factors].sum(-2) / 2
+        return list(halved.split(self._columns_per_layer, dim=-1))
+
+    def penalty(self, log_variance: Tensor) -> Tensor:
+        """−log p(v) = Σ ((shape + 1) log v + rate / v) + constant: (…, G) → (…,).
+
+        This is the density of the variances v themselves: no Jacobian for optimising log v.
+        """
+        return ((self.shape + 1) * log_variance + self.rate * (-log_variance).exp()).sum(-1)
+
+    def of_columns(self, variances: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """σ²λ² of these columns, which are numbered through all layers: (…, G) → (…, m)."""
+        return variances[..., self._factors.numpy()[:, columns]].prod(-2)
+
+    def draw(
+        self,
+        weights: np.ndarray,
+        columns: np.ndarray,
+        variances: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The Gibbs step: new λ² and then new σ², given all weights and their columns, each (d,).
+
+        v | rest ~ InverseGamma(shape + m / 2, rate + ½ Σⱼ Wⱼ² / cⱼ), over the m weights that use
+        v, where cⱼ is the other factor of weight j's variance.
+        """
+        variances = variances.copy()
+        for factor in self._factors.numpy()[:, columns]:
+            sizes = np.bincount(factor)
+            drawn = np.flatnonzero(sizes)
+            variances[drawn] = 1.0
+            squares = np.bincount(factor, weights**2 / self.of_columns(variances, columns))
+            gamma = rng.standard_gamma(self.shape.numpy()[drawn] + sizes[drawn] / 2)
+            variances[drawn] = (self.rate.numpy()[drawn] + squares[drawn] / 2) / gamma
+        return variances
+
+    def _is_per_input(self, depth: int) -> bool:
+        """Whether each input of this layer has a λ² of its own."""
+        raise NotImplementedError
+
+
+class GaussianProcess(Variances):
+    """Neal's (1996) prior, under which a wide network tends to a Gaussian process."""
+
+    def _is_per_input(self, depth: int) -> bool:
+        return False
+
+
+class AutomaticRelevance(Variances):
+    """Each feature has a scale, which shrinks if the feature is of no use."""
+
+    def _is_per_input(self, depth: int) -> bool:
+        return depth == 0
+
+
+class GaussianScaleMixture(Variances):
+    """Each feature and each hidden unit has a scale, times one for its layer."""
+
+    _has_layerwise = True
+
+    def _is_per_input(self, depth: int) -> bool:
+        return True
+
+
+_KINDS = {"gp": GaussianProcess, "ard": AutomaticRelevance, "gsm": GaussianScaleMixture}

@@ -1,4 +1,4 @@
-"""The draws depend on the seed alone: not on the cores, nor on where a run was stopped."""
+"""The draws depend on the seed alone: not on the cores. A signal stops every chain."""
 
 import os
 import signal
@@ -9,9 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from spqr import InputError
-from spqr.mcmc import parallel, recorder
-from spqr.mcmc.chain import Chain
+from spqr.mcmc import chain
 
 SLOW_PYRO = pytest.param("pyro", marks=pytest.mark.slow)
 
@@ -23,60 +21,10 @@ def trace(model):
 @pytest.mark.parametrize("engine", ["compiled", SLOW_PYRO])
 def test_the_cores_do_not_change_the_draws(quick, small, monkeypatch, engine):
     alone = trace(quick(engine=engine, chains=3).fit(*small))
-    monkeypatch.setattr(parallel, "_TURN_SECONDS", 0.002)
+    monkeypatch.setattr(chain, "_TURN_SECONDS", 0.002)
     together = trace(quick(engine=engine, chains=3, n_jobs=2).fit(*small))
     np.testing.assert_array_equal(together, alone)
     assert len(np.unique(alone[:, -1])) == 3
-
-
-def stop_after(iterations, model, data, monkeypatch):
-    """Interrupt a fit just after it has saved a chain at this iteration."""
-    save = Chain.save
-
-    def save_or_stop(chain, path):
-        if chain.done == iterations:
-            save(chain, path)
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(parallel, "_TURN_SECONDS", 0)
-        patch.setattr(recorder, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
-        patch.setattr(recorder, "_MOST_TIME_SAVING", np.inf)
-        patch.setattr(Chain, "save", save_or_stop)
-        with pytest.raises(KeyboardInterrupt):
-            model.fit(*data)
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {},
-        {"metric": "dense", "thin": 4},
-        {"algorithm": "hmc", "step_size": 0.1},
-        {"engine": "pyro"},
-    ],
-)
-def test_a_stopped_fit_resumes_to_the_same_draws(quick, small, tmp_path, monkeypatch, settings):
-    expected = quick(chains=1, **settings).fit(*small).summary()
-    model = quick(chains=1, save_path=tmp_path, **settings)
-    # Within a window of the metric, after it, and among the draws.
-    for iterations in 15, 28, 45:
-        stop_after(iterations, model, small, monkeypatch)
-
-    starts, advance = [], Chain.advance
-    monkeypatch.setattr(Chain, "advance", lambda c, s: starts.append(c.done) or advance(c, s))
-    np.testing.assert_array_equal(trace(model.fit(*small)), expected.log_likelihood)
-    assert model.summary().accept_rate == expected.accept_rate
-    assert starts[0] == 45
-
-
-def test_a_damaged_checkpoint_is_named(quick, small, tmp_path, monkeypatch):
-    model = quick(save_path=tmp_path)
-    stop_after(5, model, small, monkeypatch)
-    [path] = tmp_path.glob("checkpoints/*/last*")
-    path.write_bytes(path.read_bytes()[:500])
-    with pytest.raises(InputError, match=r"last-chain0\.pt cannot be read"):
-        model.fit(*small)
 
 
 ENDLESS_FIT = """
