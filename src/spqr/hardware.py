@@ -3,21 +3,17 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal, Self
+from typing import Self
 
 import joblib
 import torch
 from pydantic import model_validator
 
-from spqr.options import Count, Options
+from spqr.options import HardwareOptions
 
 
-class Hardware(Options):
-    """`devices` is per machine. `n_jobs` caps the CPU cores, and counts as in joblib."""
-
-    accelerator: Literal["cpu", "gpu", "cuda", "auto"] = "cpu"
-    devices: Count | Literal[-1, "auto"] = 1
-    n_jobs: int | None = None
+class Hardware(HardwareOptions):
+    """The hardware that was asked for, checked against this machine's."""
 
     @model_validator(mode="after")
     def _check_available(self) -> Self:

@@ -1,28 +1,57 @@
 """Where a fit keeps its checkpoints and TensorBoard events, and how it finds them again."""
 
+import hashlib
+import json
 import os
+import re
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from spqr.atomic import user_path
+import filelock
+
+from spqr.atomic import atomic_write, user_path
+from spqr.errors import InputError
 from spqr.hardware import is_rank_zero
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 
+@contextmanager
+def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
+    """Make the folder, and keep other runs out of it. The thread that holds it may enter again.
+
+    The lock is the operating system's, so a run that is killed leaves none behind.
+    """
+    root = user_path(folder).resolve()
+    with ExitStack() as stack:
+        if is_rank_zero():
+            root.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(root / ".lock", timeout=0, is_singleton=True)
+            try:
+                with suppress(NotImplementedError):  # Some network file systems have no locks.
+                    stack.enter_context(lock)
+            except filelock.Timeout:
+                raise InputError(
+                    f"Another run is writing to {folder}. Wait for it to end, or choose another "
+                    "folder (save_path in Python, out on the command line)."
+                ) from None
+        yield
+
+
 @dataclass(frozen=True)
 class RunFolder:
     """One fit's part of a `save_path`.
 
-    It is named after a hash of the data and the settings, and the seed. So a fit can only ever
-    resume itself, and cannot damage the checkpoints of another. Files named `last*` hold the
-    state to resume from, and exist only while the fit is unfinished.
+    It is named after a hash of the fit's identity, which `identity.json` spells out, and the seed.
+    So a fit can only ever resume itself, and cannot damage the checkpoints of another. Files named
+    `last*` hold the state to resume from, and exist only while the fit is unfinished.
     """
 
     root: Path
@@ -30,14 +59,39 @@ class RunFolder:
     seed: int
 
     @classmethod
-    def open(cls, root: str | os.PathLike[str], digest: str, seed: int, any_seed: bool) -> Self:
-        """With `any_seed`, an unfinished fit's seed replaces `seed`."""
+    def open(
+        cls,
+        root: str | os.PathLike[str],
+        identity: Mapping[str, Any],
+        seed: int,
+        *,
+        any_seed: bool,
+        former_digest: str,
+    ) -> Self:
+        """The folder of this fit if it is unfinished, or else a fresh one.
+
+        Args:
+            any_seed: an unfinished fit's seed replaces `seed`.
+            former_digest: the hash that an earlier release gave the same fit.
+        """
         root = user_path(root).absolute()
-        if any_seed and (last := next(root.glob(f"checkpoints/{digest}-seed*/last*"), None)):
-            seed = int(last.parent.name.rpartition("seed")[2])
-        folder = cls(root, digest, seed)
+        text = json.dumps(identity, indent=2, sort_keys=True)
+        digest = hashlib.sha256(text.encode()).hexdigest()[:10]
+        unfinished = [
+            cls(root, name[1], int(name[2]))
+            for path in sorted({last.parent for last in root.glob("checkpoints/*/last*")})
+            if (name := re.fullmatch(r"(\w+)-seed(\d+)", path.name))
+        ]
+        own = [
+            folder
+            for folder in unfinished
+            if folder.digest in (digest, former_digest) and (any_seed or folder.seed == seed)
+        ]
+        folder = own[0] if own else cls(root, digest, seed)
         if is_rank_zero():
-            folder._prepare()
+            folder._prepare(text)
+            if unfinished and not own:
+                unfinished[0]._warn_of_fresh_start(identity)
         return folder
 
     @property
@@ -63,12 +117,35 @@ class RunFolder:
         for file in self.checkpoints.glob("last*"):
             file.unlink()
 
-    def _prepare(self) -> None:
+    def _prepare(self, identity: str) -> None:
         self.checkpoints.mkdir(parents=True, exist_ok=True)
         # An unwritable folder should fail now, not after the fit.
         tempfile.TemporaryFile(dir=self.root).close()
         for draft in self.checkpoints.glob(".*.partial"):
             draft.unlink()
+        with atomic_write(self.checkpoints / "identity.json") as file:
+            file.write(identity.encode())
         if not any(self.checkpoints.glob("last*")):
             # Events of this very fit, which is about to log them again.
             shutil.rmtree(self.tensorboard, ignore_errors=True)
+
+    def _warn_of_fresh_start(self, identity: Mapping[str, Any]) -> None:
+        try:
+            stored = json.loads((self.checkpoints / "identity.json").read_bytes())
+            reason = f"it differs in {', '.join(_differences(stored, identity)) or 'the seed'}"
+        except (OSError, ValueError):
+            reason = "it has other data or settings, or the defaults of an earlier spqr"
+        warnings.warn(
+            f"The unfinished fit in {self.checkpoints} cannot be resumed, since {reason}. It is "
+            "kept, and this fit starts afresh.",
+            stacklevel=6,
+        )
+
+
+def _differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> Iterator[str]:
+    for name in sorted({*first, *second}):
+        one, other = first.get(name), second.get(name)
+        if isinstance(one, Mapping) and isinstance(other, Mapping):
+            yield from (f"{name}.{inner}" for inner in _differences(one, other))
+        elif one != other:
+            yield name

@@ -1,6 +1,7 @@
 """The rows a model learns from, checked and encoded."""
 
 import hashlib
+import json
 import warnings
 from dataclasses import dataclass
 from typing import Any, Self
@@ -84,13 +85,23 @@ class Sample:
         """What takes a row's log-likelihood to y's units, (n,); zero for an interval."""
         return np.full(len(self), -np.log(self.target.spread))
 
-    def digest(self) -> str:
-        """A hash that tells this data from any other."""
-        digest = hashlib.sha256(f"{self.features!r}{self.target!r}".encode())
-        for array in (*self.codes.T, self.y, self.weight, self.groups):
-            if array is not None:
-                digest.update(array.tobytes())
-        return digest.hexdigest()
+    def identity(self) -> dict[str, str]:
+        """A hash of each part that tells this data from any other. What is absent is left out."""
+        parts = {
+            "features": self.features.model_dump(exclude_defaults=True),
+            "target": self.target.model_dump(exclude_defaults=True),
+            "codes": self.codes.T,
+            "y": self.y,
+            "weight": self.weight,
+            "groups": self.groups,
+        }
+        return {name: _digest(part) for name, part in parts.items() if part is not None}
+
+
+def _digest(part: Any) -> str:
+    if isinstance(part, np.ndarray):
+        return hashlib.sha256(np.ascontiguousarray(part).data).hexdigest()
+    return hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()
 
 
 def _usable(y: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """SPQR with a learned location and scale, and defaults that follow the data."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError
 from spqr.estimator.paper import SPQR
-from spqr.estimator.plan import pick
-from spqr.model.network import Architecture, Warp
+from spqr.estimator.signature import takes_options_of
+from spqr.model.network import Warp
+from spqr.options import NetworkOptions
 
 
-@dataclass(repr=False, eq=False)
+@takes_options_of("adaptive")
 class AdaptiveSPQR(SPQR):
     """The estimator we recommend for your own data: accurate without tuning.
 
@@ -22,27 +22,13 @@ class AdaptiveSPQR(SPQR):
     function of (y − μ) / s: see `WarpedSplineMixture`. So the support is the whole line, and a
     density can be as sharp as the data is. X and y are standardised by robust statistics.
 
-    The arguments are those of `SPQR`. One left at "auto" follows the data and the method.
+    An argument left at "auto" follows the data and the method.
 
     Args:
-        y_range: bounds (lower, upper) that hold all the mass; None leaves an end open.
-        embedding: learned cosine terms beside each numeric feature.
-        averaging: the rate of the running average of the weights; 0 for none.
+        {arguments}
     """
 
     _name = "AdaptiveSPQR"
-
-    n_knots: int | str = "auto"
-    hidden: tuple[int, ...] | str = "auto"
-    activation: str = "silu"
-    members: int | str = "auto"
-    lr: float = 0.007
-    epochs: int | str = "auto"
-    batch_size: int | str = "auto"
-    valid_fraction: float = 0.1
-    patience: int | str = "auto"
-    embedding: int | str = "auto"
-    averaging: float | str = "auto"
 
     def _scaling(self) -> Scaling:
         if not self.normalize:
@@ -55,7 +41,7 @@ class AdaptiveSPQR(SPQR):
             k: v for k, v in self.get_params().items() if k not in defaults or str(v) != "auto"
         }
         settings = defaults | chosen
-        n_knots = pick(Architecture, {**settings, "n_features": 1}).n_knots
+        n_knots = NetworkOptions.pick(settings).n_knots
         target = sample.target
         warp = Warp(
             min_scale=scale_floor(sample.z, n_knots),

@@ -10,10 +10,12 @@ import numpy as np
 from spqr.data.folds import check_folds, make_folds
 from spqr.data.sample import Sample
 from spqr.errors import InputError
+from spqr.estimator.methods import method_of
 from spqr.estimator.paper import SPQR
-from spqr.estimator.plan import pick, plan
+from spqr.estimator.plan import planned
 from spqr.fitted.model import FittedModel
 from spqr.hardware import is_rank_zero
+from spqr.options import TrainingOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +54,11 @@ def cross_validate(
         folds: each fold's held-out row indices, as from `make_folds`; or a number of folds, which
             are then the same in every call.
     """
-    from spqr.training.fit import TrainingOptions, train
+    from spqr.training.fit import train
 
     if not isinstance(model, SPQR):
         raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
-    if model.method == "mcmc":
+    if not method_of(model.get_params()).cross_validates:
         raise InputError(
             "Cross-validation is for method 'mle' and 'map'. Compare MCMC fits by the elpd_loo "
             "of their summary, which `spqr fit -m` ranks."
@@ -67,21 +69,19 @@ def cross_validate(
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
     settings = model._settings(sample)
-    options = pick(TrainingOptions, settings)
-    job = plan(sample, settings, options, [rows.tobytes() for rows in held_out])
-
-    network, summary, diverged = train(job, options, folds)
-    stack = FittedModel(sample.features, sample.target, network)
-    members = np.arange(network.members).reshape(len(held_out), -1)
-    errors = [
-        np.nan if diverged[own].any() else _error(stack.select(own), sample, rows)
-        for own, rows in zip(members, held_out, strict=True)
-    ]
-    if failed := np.flatnonzero(np.isnan(errors)).tolist():
-        warnings.warn(f"Folds {failed} diverged. Lower lr.", RuntimeWarning, stacklevel=2)
-    result = CrossValidation(np.array(errors), summary.epochs, summary.seconds)
-    if job.folder and is_rank_zero():
-        job.folder.finish(model._hyperparameters(settings), {"cv_error": result.error})
+    with planned(sample, settings, held_out) as job:
+        network, summary, diverged = train(job, TrainingOptions.pick(settings), folds)
+        stack = FittedModel(sample.features, sample.target, network)
+        members = np.arange(network.members).reshape(len(held_out), -1)
+        errors = [
+            np.nan if diverged[own].any() else _error(stack.select(own), sample, rows)
+            for own, rows in zip(members, held_out, strict=True)
+        ]
+        if failed := np.flatnonzero(np.isnan(errors)).tolist():
+            warnings.warn(f"Folds {failed} diverged. Lower lr.", RuntimeWarning, stacklevel=2)
+        result = CrossValidation(np.array(errors), summary.epochs, summary.seconds)
+        if job.folder and is_rank_zero():
+            job.folder.finish(model._hyperparameters(settings), {"cv_error": result.error})
     return result
 
 

@@ -1,53 +1,57 @@
-"""From an estimator's arguments to a checked job."""
+"""From an estimator's arguments to a checked job, in the folder where it can resume."""
 
-import hashlib
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
-from typing import Any, Literal, TypeVar
+from typing import Any
 
 import numpy as np
 
 from spqr.data.sample import Sample
 from spqr.errors import InputError
-from spqr.fitted.job import Job
+from spqr.estimator.identity import identity, released_digest
+from spqr.estimator.methods import method_of
 from spqr.hardware import Hardware, is_rank_zero, launched_by_torchrun
+from spqr.job import Job
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior
-from spqr.options import Options
-from spqr.run_folder import RunFolder
-
-Group = TypeVar("Group", bound=Options)
+from spqr.options import RunOptions
+from spqr.run_folder import RunFolder, locked
 
 
-class _Method(Options):
-    method: Literal["mle", "map", "mcmc"]
-    prior: Literal["gp", "ard", "gsm"]
-    normalize: Literal[True, False, 0, 1]
-
-
-def pick(group: type[Group], settings: Mapping[str, Any]) -> Group:
-    """The options of one group, checked."""
-    return group(**{name: settings[name] for name in group.model_fields if name in settings})
-
-
-def plan(sample: Sample, settings: Mapping[str, Any], *options: object) -> Job:
-    """Check the settings and open the run's folder. `options` is all else that shapes the fit."""
-    method = pick(_Method, settings).method
-    architecture = pick(Architecture, {**settings, "n_features": sample.features.width})
+@contextmanager
+def planned(
+    sample: Sample, settings: Mapping[str, Any], held_out: Sequence[np.ndarray] | None = None
+) -> Iterator[Job]:
+    """Check the settings, and hold the run's folder. `held_out` are cross-validation's folds."""
+    method, run = method_of(settings), RunOptions.pick(settings)
+    options = method.options.pick(settings)
+    architecture = Architecture.pick({**settings, "n_features": sample.features.width})
     architecture.check_size()
-    hardware = pick(Hardware, settings)
-    prior = None if method == "mle" else pick(Prior, {**settings, "kind": settings["prior"]})
-
-    seed, folder = _seed(settings["random_state"]), None
-    if settings["save_path"] is not None:
-        identity = repr((sample.digest(), method, architecture, prior, options))
-        digest = hashlib.sha256(identity.encode()).hexdigest()[:10]
-        any_seed = settings["random_state"] is None
-        folder = RunFolder.open(settings["save_path"], digest, seed, any_seed)
-        seed = folder.seed
-    verbose = bool(settings["verbose"]) and is_rank_zero()
-    return Job(method, sample, architecture, prior, seed, hardware, folder, verbose)
+    job = Job(
+        method=settings["method"],
+        sample=sample,
+        architecture=architecture,
+        prior=Prior.pick(settings) if method.has_prior else None,
+        seed=_seed(run.random_state),
+        hardware=Hardware.pick(settings),
+        folder=None,
+        verbose=bool(run.verbose) and is_rank_zero(),
+    )
+    if run.save_path is None:
+        yield job
+        return
+    with locked(run.save_path):
+        folder = RunFolder.open(
+            run.save_path,
+            identity(job, options, held_out),
+            job.seed,
+            any_seed=run.random_state is None,
+            former_digest=released_digest(job, options, held_out),
+        )
+        yield replace(job, seed=folder.seed, folder=folder)
 
 
 def _seed(random_state: Any) -> int:

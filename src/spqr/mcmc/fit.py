@@ -11,10 +11,10 @@ import torch
 from tqdm.auto import tqdm
 
 from spqr.errors import InputError
-from spqr.fitted.job import Job
 from spqr.fitted.model import FittedModel
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.hardware import launched_by_torchrun, torch_threads
+from spqr.job import Job
 from spqr.limits import check_limit
 from spqr.mcmc.chain import Chain, run_chains
 from spqr.mcmc.diagnostics import posterior_figures, sampler_figures

@@ -10,8 +10,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from spqr.model import splines
-
-MIN_KNOTS = 5
+from spqr.options import MIN_KNOTS
 
 
 class InvertibleDistribution(Distribution):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import torch
 from pydantic import Field
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spqr.limits import check_limit
-from spqr.model.distribution import MIN_KNOTS, SplineMixture
+from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
 from spqr.model.layers import CosineEmbedding, StackedBatchNorm, StackedLinear, keyed_dropout
 from spqr.model.warped import WarpedSplineMixture
-from spqr.options import Count, Fraction, Options, Positive
+from spqr.options import Count, NetworkOptions, Options, Positive
 
 _ACTIVATIONS = {
     "tanh": torch.tanh,
@@ -32,17 +32,10 @@ class Warp(Options):
     upper: float | None = None
 
 
-class Architecture(Options):
+class Architecture(NetworkOptions):
     """Everything about a network but its weights."""
 
     n_features: Count
-    n_knots: Annotated[int, Field(ge=MIN_KNOTS)] = 10
-    hidden: tuple[Count, ...] = (10,)
-    activation: Literal["tanh", "relu", "sigmoid", "silu"] = "tanh"
-    members: Count = 1
-    dropout: tuple[Fraction, Fraction] = (0.0, 0.0)
-    batchnorm: bool = False
-    embedding: Annotated[int, Field(ge=0)] = 0
     n_embedded: Annotated[int, Field(ge=0)] | None = None
     warp: Warp | None = None
 

@@ -5,16 +5,15 @@ is a subclass of `Variances`, which has its density, for MAP, and its Gibbs step
 """
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spqr.options import Options, Positive
+from spqr.options import PriorOptions
 
 
-class Prior(Options):
+class Prior(PriorOptions):
     """Which weights share a variance, and the inverse-gamma hyperparameters.
 
     | kind | first layer      | later layers                     | σ²                   |
@@ -25,12 +24,6 @@ class Prior(Options):
 
     Each layer's biases share a λ² of their own.
     """
-
-    kind: Literal["gp", "ard", "gsm"] = "ard"
-    a_lambda: Positive = 1e-3
-    b_lambda: Positive = 1e-3
-    a_sigma: Positive = 1e-3
-    b_sigma: Positive = 1e-3
 
     def _variances(self, layer_inputs: Sequence[int]) -> "Variances":
         """This prior over layers with these numbers of inputs."""

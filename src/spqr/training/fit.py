@@ -2,33 +2,21 @@
 
 import time
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback
-from pydantic import Field
 
 from spqr.data.sample import Sample
-from spqr.fitted.job import Job
 from spqr.fitted.summary import TrainingSummary
+from spqr.job import Job
 from spqr.model.network import SplineNetwork
 from spqr.model.noncentred import NonCentred
-from spqr.options import Count, Fraction, Options, Positive
+from spqr.options import TrainingOptions
 from spqr.training.callbacks import EpochProgress, PriorScaleLogger
 from spqr.training.datamodule import SPQRDataModule
 from spqr.training.module import SPQRModule
 from spqr.training.trainer import run_trainer
-
-
-class TrainingOptions(Options):
-    lr: Positive
-    epochs: Count
-    batch_size: Count
-    valid_fraction: Fraction
-    patience: Count
-    max_grad_norm: Positive | None = None
-    averaging: Annotated[float, Field(ge=0, le=1)] = 0.0
-    relevance_speed: Positive = 1.0
 
 
 def train(
@@ -52,7 +40,7 @@ def train(
     module = SPQRModule(
         SplineNetwork(**stack.model_dump(), seed=job.seed),
         job.prior,
-        **options.model_dump(exclude={"epochs", "batch_size", "valid_fraction"}),
+        **options.model_dump(exclude={"epochs", "batch_size", "valid_fraction", "engine"}),
     )
     callbacks: list[Callback] = [PriorScaleLogger(job.sample.features.input_names)]
     if job.verbose:

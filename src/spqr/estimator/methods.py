@@ -1,0 +1,75 @@
+"""The table of fitting methods. Each imports its library only once it is used."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from spqr.errors import DivergenceError
+from spqr.options import ChainOptions, Options, PriorOptions, TrainingOptions, option
+
+if TYPE_CHECKING:
+    from spqr.fitted.summary import Summary
+    from spqr.job import Job
+    from spqr.model.network import SplineNetwork
+
+Fit = tuple["SplineNetwork", "Summary"]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way from a job, and the settings that hold its options, to a weight stack and a summary.
+
+    Attributes:
+        options: the group that it alone reads.
+        incidental: those of the group that, like hardware, are no part of a run's identity.
+    """
+
+    help: str
+    fit: Callable[["Job", Mapping[str, Any]], Fit]
+    options: type[Options]
+    has_prior: bool = True
+    incidental: tuple[str, ...] = ()
+
+    @property
+    def groups(self) -> tuple[type[Options], ...]:
+        """The options that it uses beyond those common to all methods."""
+        return (self.options, PriorOptions) if self.has_prior else (self.options,)
+
+    @property
+    def cross_validates(self) -> bool:
+        """Folds are trained as the members of one stack."""
+        return self.fit is _train
+
+
+def _train(job: "Job", settings: Mapping[str, Any]) -> Fit:
+    from spqr.training.fit import train
+    from spqr.training.module import DIVERGED
+
+    network, summary, diverged = train(job, TrainingOptions.pick(settings))
+    if diverged.any():
+        raise DivergenceError(DIVERGED)
+    return network, summary
+
+
+def _sample(job: "Job", settings: Mapping[str, Any]) -> Fit:
+    from spqr.mcmc.fit import sample_posterior
+    from spqr.mcmc.options import SamplerOptions
+
+    return sample_posterior(job, SamplerOptions.pick(settings))
+
+
+METHODS = {
+    "mle": Method(
+        "Maximum likelihood.", _train, TrainingOptions, has_prior=False, incidental=("engine",)
+    ),
+    "map": Method("The posterior mode.", _train, TrainingOptions, incidental=("engine",)),
+    "mcmc": Method("Posterior draws, which give credible bands.", _sample, ChainOptions),
+}
+
+
+class MethodOptions(Options):
+    method: Literal[*METHODS] = option("map", "how to fit", key="method.name")  # type: ignore[valid-type]
+
+
+def method_of(settings: Mapping[str, Any]) -> Method:
+    return METHODS[MethodOptions.pick(settings).method]

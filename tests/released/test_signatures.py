@@ -1,0 +1,38 @@
+"""Every call that the released signatures allowed still means the same."""
+
+import inspect
+import json
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import spqr
+
+SIGNATURES = json.loads(Path(__file__).with_name("signatures.json").read_text())
+
+
+def parameters(public):
+    """As in signatures.json: the name, the kind, and the default if there is one."""
+    if fields := getattr(public, "model_fields", None):
+        return [[name, "KEYWORD_ONLY", repr(field.default)] for name, field in fields.items()]
+    return [
+        [p.name, p.kind.name, *([] if p.default is p.empty else [repr(p.default)])]
+        for p in inspect.signature(public).parameters.values()
+    ]
+
+
+def positional(signature):
+    return [parameter for parameter in signature if "POSITIONAL" in parameter[1]]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_released_name_keeps_its_parameters_and_new_ones_are_optional_keywords(name):
+    public, released = reduce(getattr, name.split("."), spqr), SIGNATURES[name]
+    if released is None:
+        return
+    now = parameters(public)
+    assert positional(now) == positional(released)
+    assert [parameter for parameter in released if parameter not in now] == []
+    required = [p[0] for p in now if p not in released and p[1:] == ["KEYWORD_ONLY"]]
+    assert not required

@@ -1,0 +1,67 @@
+"""Fits that the release left unfinished are found, and resume to the results that it reached."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spqr
+from spqr.training.module import SPQRModule
+
+FOLDER = Path(__file__).parent
+RUNS = json.loads((FOLDER / "unfinished.json").read_text())
+TABLE = pd.read_csv(FOLDER / "table.csv")
+
+
+def finish(name, save_path, **changes):
+    shutil.copytree(FOLDER / "unfinished" / name, save_path, dirs_exist_ok=True)
+    run = RUNS[name]
+    arguments = {k: tuple(v) if isinstance(v, list) else v for k, v in run["arguments"].items()}
+    model = getattr(spqr, run["class"])(
+        **arguments | changes, random_state=0, verbose=False, save_path=save_path
+    )
+    X, y = TABLE[run["columns"]], TABLE["y"]
+    if "fold_errors" in run["finished"]:
+        return {"fold_errors": spqr.cross_validate(model, X, y, 3).fold_errors}
+    quantiles = model.fit(X, y).predict_quantiles(X[:3], [0.1, 0.5, 0.9])
+    return vars(model.summary()) | {"quantiles": quantiles}
+
+
+def assert_resumed(name, results, save_path, rtol):
+    (released,) = (FOLDER / "unfinished" / name / "checkpoints").iterdir()
+    assert [path.name for path in (save_path / "checkpoints").iterdir()] == [released.name]
+    assert not list(save_path.glob("checkpoints/*/last*"))
+    for figure, expected in RUNS[name]["finished"].items():
+        np.testing.assert_allclose(results[figure], expected, rtol=rtol, err_msg=figure)
+
+
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+@pytest.mark.parametrize("name", ["map", "mle-cv"])
+def test_training_resumes_in_either_engine(name, engine, tmp_path, monkeypatch):
+    epochs, start = [], SPQRModule.on_train_epoch_start
+
+    def count(module):
+        epochs.append(module.current_epoch)
+        return start(module)
+
+    monkeypatch.setattr(SPQRModule, "on_train_epoch_start", count)
+    assert_resumed(name, finish(name, tmp_path, engine=engine), tmp_path, rtol=1e-5)
+    assert epochs[0] == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("mcmc", {}), ("mcmc-dense-pyro", {}), ("mcmc-dense-pyro", {"engine": "torch"})],
+)
+def test_chains_resume(name, changes, tmp_path):
+    assert_resumed(name, finish(name, tmp_path, **changes), tmp_path, rtol=1e-6)
+
+
+def test_a_checkpoint_that_cannot_be_resumed_is_kept_and_named(tmp_path):
+    with pytest.warns(UserWarning, match="8f8ac02d98-seed0 cannot be resumed.* It is kept"):
+        finish("adaptive", tmp_path, epochs=2)
+    last = "checkpoints/8f8ac02d98-seed0/last.ckpt"
+    assert (tmp_path / last).read_bytes() == (FOLDER / "unfinished/adaptive" / last).read_bytes()
