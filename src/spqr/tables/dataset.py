@@ -15,6 +15,7 @@ from spqr.tables.files import FilePath, read_raw
 from spqr.tables.format import DETECT, TableFormat, option
 from spqr.tables.kinds import ColumnKind, ColumnReader, ColumnValues
 from spqr.tables.raw import RawColumn, RawTable, matches
+from spqr.tables.targets import TargetColumns, read_target
 
 Names = Iterable[str] | str
 # What pandas, readr and Parquet call a column that had no name.
@@ -75,7 +76,9 @@ class Dataset:
 
     Attributes:
         X: The features, as float64, datetime64 or category columns.
-        y: The target, under its name.
+        y: The target, under its name. With `upper` it is the lower end, −∞ where that is open.
+        event: Whether the event was seen at the time `y`. If not, the row is censored there.
+        upper: The upper end of the interval that holds the target, ∞ where that is open.
         weight: Row weights.
         groups: Group labels, as text.
         fold: Fold labels, as numbers if they all are.
@@ -86,6 +89,8 @@ class Dataset:
 
     X: pd.DataFrame
     y: pd.Series | None = None
+    event: np.ndarray | None = None
+    upper: np.ndarray | None = None
     weight: np.ndarray | None = None
     groups: np.ndarray | None = None
     fold: np.ndarray | None = None
@@ -98,6 +103,8 @@ def read_dataset(
     path: FilePath,
     *,
     target: str,
+    event: str | None = None,
+    upper: str | None = None,
     features: Names | None = None,
     categorical: Names = (),
     weight: str | None = None,
@@ -108,9 +115,11 @@ def read_dataset(
     """Read training data. With `features=None`, they are all the other columns that can be."""
     table = read_raw(path, format)
     reader = ColumnReader(table, format)
-    table, y, dropped_rows = _rows_with_target(table, target, reader)
+    found = read_target(table, reader, target, event, upper, training=True)
+    table, outcome = _rows_with_target(table, target, found)
     as_text = table.positions(_as_names(categorical))
-    roles = {"target": target, "weight": weight, "groups": groups, "fold": fold}
+    roles = {"target": target, "event": event, "upper end": upper}
+    roles |= {"weight": weight, "groups": groups, "fold": fold}
     taken = {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
     if features is None:
         chosen, left_out = _choose_features(table, reader, taken, as_text)
@@ -120,17 +129,16 @@ def read_dataset(
         reasons = "".join(f" {name!r} is left out: {why}." for name, why in left_out.items())
         raise InputError(f"There are no features.{reasons} Name some in {option('features')}.")
     values = {
-        name: _finite(table.columns[at], reader, "category" if at in as_text else None)
+        name: reader.finite(table.columns[at], "category" if at in as_text else None)
         for name, at in chosen.items()
     }
     return Dataset(
         X=pd.DataFrame(values, copy=False),
-        y=y,
         weight=_complete(table, weight, reader, "number"),
         groups=_complete(table, groups, reader, "category"),
         fold=_complete(table, fold, reader, None),
         left_out=left_out,
-        dropped_rows=dropped_rows,
+        **outcome,
     )
 
 
@@ -139,6 +147,8 @@ def read_like(
     kinds: Mapping[str, ColumnKind],
     *,
     target: str | None = None,
+    event: str | None = None,
+    upper: str | None = None,
     keep: Names = (),
     weight: str | None = None,
     format: TableFormat = DETECT,
@@ -151,36 +161,36 @@ def read_like(
     """
     table = read_raw(path, format)
     reader = ColumnReader(table, format)
-    y, dropped_rows = None, 0
+    outcome: dict[str, Any] = {}
     if target is not None:
-        table, y, dropped_rows = _rows_with_target(table, target, reader)
+        found = read_target(table, reader, target, event, upper, training=False)
+        table, outcome = _rows_with_target(table, target, found)
     values: dict[str, ColumnValues] = {}
     for name, position in _find_features(table, list(kinds), {}).items():
         column = table.columns[position]
         if kinds[name] == "category":
             values[name] = reader.categories(column, (levels or {}).get(name))
         else:
-            values[name] = _finite(column, reader, kinds[name])
+            values[name] = reader.finite(column, kinds[name])
     kept = {name: np.asarray(table.column(name).text()) for name in _as_names(keep)}
     return Dataset(
         X=pd.DataFrame(values, copy=False),
-        y=y,
         weight=_complete(table, weight, reader, "number"),
         kept=pd.DataFrame(kept, index=range(len(table))),
-        dropped_rows=dropped_rows,
+        **outcome,
     )
 
 
 def _rows_with_target(
-    table: RawTable, target: str, reader: ColumnReader
-) -> tuple[RawTable, pd.Series, int]:
-    """The rows that have a target, its values, and how many other rows were not blank."""
-    y = np.asarray(_finite(table.column(target), reader, "number"))
-    present = ~np.isnan(y)
-    if not present.any():
-        raise InputError(f"The target {target!r} is missing in every row.")
-    dropped_rows = int((~present & ~table.blank_rows()).sum())
-    return table.where(present), pd.Series(y[present], name=target), dropped_rows
+    table: RawTable, target: str, found: TargetColumns
+) -> tuple[RawTable, dict[str, Any]]:
+    """The rows that have a target, and the fields of a `Dataset` that describe it."""
+    return table.where(found.present), {
+        "y": pd.Series(found.y, name=target),
+        "event": found.event,
+        "upper": found.upper,
+        "dropped_rows": int((~found.present & ~table.blank_rows()).sum()),
+    }
 
 
 def _choose_features(
@@ -212,13 +222,6 @@ def _find_features(table: RawTable, names: list[str], taken: Mapping[int, str]) 
     return {name: position for position, name in found.items()}
 
 
-def _finite(column: RawColumn, reader: ColumnReader, kind: ColumnKind | None) -> ColumnValues:
-    values = reader.read(column, kind)
-    if values.dtype == float and np.isinf(values).any():
-        column.refuse(np.isinf(values), f"is infinite. Correct it, or set {option('na_values')}.")
-    return values
-
-
 def _complete(
     table: RawTable, name: str | None, reader: ColumnReader, kind: ColumnKind | None
 ) -> np.ndarray | None:
@@ -226,7 +229,7 @@ def _complete(
     if name is None:
         return None
     column = table.column(name)
-    values = np.asarray(_finite(column, reader, kind))
+    values = np.asarray(reader.finite(column, kind))
     if pd.isna(values).any():
         column.refuse(pd.isna(values), "is a missing value, but this column needs one in each row.")
     return values

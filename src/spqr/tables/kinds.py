@@ -57,6 +57,21 @@ class ColumnReader:
                 return parse_dates(column, self._format, cure)
         return self.categories(column)
 
+    def finite(self, column: RawColumn, kind: ColumnKind | None) -> ColumnValues:
+        """`read`, for a column in which no number may be infinite."""
+        values = self.read(column, kind)
+        if values.dtype == float and np.isinf(values).any():
+            cure = f"Correct it, or set {option('na_values')}."
+            column.refuse(np.isinf(values), f"is infinite. {cure}")
+        return values
+
+    def numbers_among_words(self, column: RawColumn) -> np.ndarray:
+        """The column as numbers, with NaN at each word."""
+        rows = np.flatnonzero(looks_numeric(column.text()) | column.is_labelled)
+        values = np.full(len(column.cells), np.nan)
+        values[rows] = self._numbers.parse(column.take(rows))
+        return values
+
     def categories(self, column: RawColumn, known: Collection[str] | None = None) -> pd.Categorical:
         """The column's text as categories in sorted order. `known` are those of training."""
         text = text_of_levels(column, self._format.na_values, known)

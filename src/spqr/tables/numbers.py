@@ -18,7 +18,7 @@ _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
 _GROUPINGS = {" ": _SPACES, "'": "'’", ",": ",", ".": "."}
 _UNITS = "[%$€£¥₹]"
-_TRUE, _FALSE = "true|wahr|vrai", "false|falsch|faux"
+TRUE, FALSE = "true|wahr|vrai", "false|falsch|faux"
 # 1,234 and 1.234 are numbers under either decimal mark.
 _TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _SAMPLE = 5000
@@ -31,7 +31,7 @@ def stores_numbers(column: RawColumn) -> bool:
 
 def looks_numeric(text: pa.Array) -> np.ndarray:
     """Whether each cell is a number in some convention, or a boolean."""
-    return matches(_plain(text), f"{_pattern('.')}|{_pattern(',')}|{_TRUE}|{_FALSE}")
+    return matches(_plain(text), f"{_pattern('.')}|{_pattern(',')}|{TRUE}|{FALSE}")
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class NumberParser:
             if (values := self._parse_bare(text)) is not None:
                 return values
         present = np.asarray(text.is_valid())
-        if matches(text, f"{_TRUE}|{_FALSE}").sum() == present.sum():
-            return np.where(present, matches(text, _TRUE), np.nan)
+        if matches(text, f"{TRUE}|{FALSE}").sum() == present.sum():
+            return np.where(present, matches(text, TRUE), np.nan)
 
         plain = _plain(text)
         decimal = self._given_mark or self._detect_mark(column, plain)

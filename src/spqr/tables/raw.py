@@ -21,7 +21,8 @@ class RawColumn:
         name: Its header.
         cells: Text, or the numbers, booleans or dates of a file that stores types.
         row_number: Maps an index into `cells` to the row that a person sees in the file.
-        stored: Where a spreadsheet mixes text and numbers, the numbers, with NaN at the text.
+        stored: The numbers behind text: a spreadsheet's, with NaN at its cells of text, or the
+            codes of value labels.
         declared_text: The file marks the column as categories, whatever they look like.
     """
 
@@ -34,6 +35,10 @@ class RawColumn:
     @property
     def is_text(self) -> bool:
         return pa.types.is_string(self.cells.type) or pa.types.is_large_string(self.cells.type)
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.declared_text and self.stored is not None
 
     def text(self) -> pa.Array:
         """The cells as text without the spaces around it. An empty cell is ""."""

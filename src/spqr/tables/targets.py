@@ -1,0 +1,92 @@
+"""The columns that give the target: a value, a time and an event, or the ends of an interval."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from spqr.errors import DataWarning, InputError
+from spqr.tables.format import option
+from spqr.tables.kinds import ColumnReader
+from spqr.tables.numbers import FALSE, TRUE
+from spqr.tables.raw import RawColumn, RawTable, matches
+
+_HAPPENED, _CENSORED = f"{TRUE}|t|yes", f"{FALSE}|f|no"
+_CODINGS = "Write 1 or TRUE where the event was seen, and 0 or FALSE where the row is censored."
+
+
+class TargetColumns(NamedTuple):
+    """Which rows of the file have a target, and for those rows the fields of a `Dataset`."""
+
+    present: np.ndarray
+    y: np.ndarray
+    event: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+
+def read_target(
+    table: RawTable,
+    reader: ColumnReader,
+    target: str,
+    event: str | None,
+    upper: str | None,
+    training: bool,
+) -> TargetColumns:
+    if event is not None and upper is not None:
+        raise InputError(f"Set {option('event')} or {option('upper')}, not both.")
+    column, second = table.column(target), upper if event is None else event
+    if second is not None and table.column(second) is column:
+        raise InputError(f"Column {second!r} is the target. Its censoring needs another column.")
+    if upper is not None:
+        found = _interval(column, table.column(upper), reader)
+    else:
+        y = np.asarray(reader.finite(column, "number"))
+        found = TargetColumns(~np.isnan(y), y[~np.isnan(y)])
+    if not found.present.any():
+        raise InputError(f"The target {target!r} is missing in every row.")
+    if event is None:
+        return found
+    flags = table.column(event).take(np.flatnonzero(found.present))
+    return found._replace(event=_events(flags, reader, training))
+
+
+def _interval(first: RawColumn, second: RawColumn, reader: ColumnReader) -> TargetColumns:
+    lower, upper = (np.asarray(reader.read(column, "number")) for column in (first, second))
+    present = ~(np.isnan(lower) & np.isnan(upper))
+    for column, faulty in ((first, lower == np.inf), (second, upper == -np.inf)):
+        if faulty.any():
+            column.refuse(faulty, "leaves no value in the interval. An open end is left empty.")
+    if (lower > upper).any():
+        first.refuse(lower > upper, f"is above the upper end, in column {second.name!r}.")
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    return TargetColumns(present, lower[present], upper=upper[present])
+
+
+def _events(column: RawColumn, reader: ColumnReader, training: bool) -> np.ndarray:
+    """Whether each row's event was seen, from words, from 0 and 1, or from R's 1 and 2."""
+    text = column.text()
+    happened = matches(text, _HAPPENED)
+    is_word = happened | matches(text, _CENSORED)
+    if is_word.any():
+        if not is_word.all():
+            column.refuse(~is_word, f"does not say whether the event was seen. {_CODINGS}")
+        return happened
+
+    codes = reader.numbers_among_words(column)
+    # Labels may say the opposite of R, as in 1 for dead and 2 for alive.
+    counts_from_one = (codes == 2).any() and not (codes == 0).any() and not column.is_labelled
+    codes = codes - counts_from_one
+    if not (is_code := np.isin(codes, (0, 1))).all():
+        column.refuse(~is_code, f"does not say whether the event was seen. {_CODINGS}")
+    if counts_from_one:
+        message = f"Column {column.name!r} was read as R does: 2 is an event, and 1 is censored."
+        warnings.warn(f"{message} If not: {_CODINGS}", DataWarning, stacklevel=2)
+    elif codes.all() and not training and not column.is_labelled:
+        # Training needs events, so there the column has only one meaning.
+        column.refuse(
+            codes == 1,
+            "stands in every row, and is an event among 0 and 1 but censored among R's 1 and 2. "
+            f"Write TRUE or FALSE, or if no row is censored leave out {option('event')}.",
+        )
+    return codes == 1
