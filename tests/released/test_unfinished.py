@@ -52,12 +52,10 @@ def test_training_resumes_in_either_engine(name, engine, tmp_path, monkeypatch):
     assert epochs[0] == 4
 
 
-@pytest.mark.parametrize(
-    ("name", "changes"),
-    [("mcmc", {}), ("mcmc-dense-pyro", {}), ("mcmc-dense-pyro", {"engine": "torch"})],
-)
-def test_chains_resume(name, changes, tmp_path):
-    assert_resumed(name, finish(name, tmp_path, **changes), tmp_path, rtol=1e-6)
+def test_a_chain_resumes_under_the_new_name_of_its_engine(tmp_path):
+    """tests/mcmc/test_checkpoint.py has the compiled chains, whose rounding is the processor's."""
+    name = "mcmc-dense-pyro"
+    assert_resumed(name, finish(name, tmp_path, engine="torch"), tmp_path, rtol=1e-6)
 
 
 def test_a_checkpoint_that_cannot_be_resumed_is_kept_and_named(tmp_path):

@@ -18,10 +18,10 @@ from spqr.job import Job
 from spqr.limits import check_limit
 from spqr.mcmc.chain import Chain, run_chains
 from spqr.mcmc.diagnostics import posterior_figures, sampler_figures
-from spqr.mcmc.layout import network_of
 from spqr.mcmc.options import SamplerOptions
 from spqr.mcmc.recorder import Recorder
 from spqr.mcmc.sampler import Posterior, Statistics
+from spqr.model.layout import network_of
 from spqr.model.network import SplineNetwork
 
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from spqr.data.inputs import as_weights
 from spqr.errors import InputError
-from spqr.mcmc.layout import network_of
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.sampler import Posterior, Sampler, State, Statistics
+from spqr.model.layout import network_of
 from spqr.model.network import SplineNetwork
 from spqr.model.priors import Prior
 

@@ -6,8 +6,8 @@ from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from pyro.ops.welford import WelfordCovariance
 from torch import Tensor
 
-from spqr.mcmc.layout import exchangeable_groups
 from spqr.mcmc.potential import SITE, Potential
+from spqr.model.layout import exchangeable_groups
 
 
 class ScaledDiagonal(BlockMassMatrix):

@@ -4,7 +4,6 @@ U(W) = ½ Σⱼ precisionⱼ Wⱼ² − Σᵢ wᵢ log f(yᵢ | xᵢ, W)
 """
 
 import copy
-import math
 from concurrent.futures import CancelledError
 from typing import Any, Self
 
@@ -13,13 +12,11 @@ import torch
 from torch import Tensor
 from torch.func import functional_call
 
-from spqr.mcmc import lanes
-from spqr.mcmc.gradient import ACTIVATIONS, Problem
-from spqr.mcmc.layout import unflatten
-from spqr.mcmc.trajectory import energy_and_gradient
+from spqr.compiled.layout import Layout, blocks_of
+from spqr.mcmc.trajectory import Problem, energy_and_gradient
+from spqr.model.layout import unflatten
 from spqr.model.network import Architecture, SplineNetwork
 from spqr.model.splines import log_basis
-from spqr.model.warped import TAIL_INDEX
 
 SITE = "weights"
 
@@ -73,10 +70,14 @@ class AutogradPotential(Potential):
 
 
 class CompiledPotential(Potential):
-    """Runs the fused kernel in `gradient`."""
+    """Runs the compiled network."""
 
     def __init__(self, design: Architecture, x: Tensor, y: Tensor, weight: Tensor) -> None:
-        self._blocks = _blocks(x.numpy(), y.numpy(), weight.numpy())
+        self._layout = layout = Layout(design)
+        self._blocks = blocks_of(layout.table(x.numpy(), y.numpy()[:, None], weight.numpy()))
+        self._slots = np.empty(design.n_weights, np.uintp)
+        for name, places in unflatten(design, torch.arange(design.n_weights)[None]).items():
+            self._slots[places.flatten().numpy()] = layout.slots[name]
         super().__init__(design, x.device)
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
@@ -84,20 +85,9 @@ class CompiledPotential(Potential):
 
     def _allocate(self) -> None:
         super()._allocate()
-        design = self.design
+        network, no_keys = self._layout.network(), np.empty((0, 0), np.int64)
         self.problem = Problem(
-            blocks=self._blocks,
-            widths=np.array(design.widths, np.intp),
-            activation=ACTIVATIONS.index(design.activation),
-            warp=np.array(
-                [TAIL_INDEX, design.warp.min_scale, *support(design)] if design.warp else []
-            ),
-            precision=self.precision,
-            halted=self.halted,
-            rounded=lanes.aligned_zeros(design.n_weights),
-            values=lanes.aligned_zeros(sum(design.widths), lanes.WIDTH),
-            deltas=lanes.aligned_zeros(sum(design.widths), lanes.WIDTH),
-            sums=lanes.aligned_zeros(design.n_weights, lanes.SUM_WIDTH),
+            network, self._blocks, no_keys, self._slots, self.precision, self.halted
         )
 
 
@@ -111,22 +101,3 @@ class _Analytic(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
         return outer * torch.from_numpy(context.gradient), None
-
-
-def support(design: Architecture) -> tuple[float, float]:
-    """The ends of the network's distribution."""
-    if design.warp is None:
-        return 0.0, 1.0
-    lower, upper = design.warp.lower, design.warp.upper
-    return -math.inf if lower is None else lower, math.inf if upper is None else upper
-
-
-def _blocks(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`Problem.blocks`. The last block is filled up with copies of real rows, of weight zero."""
-    n_blocks = math.ceil(len(y) / lanes.WIDTH)
-    blocks = lanes.aligned_zeros(n_blocks, x.shape[1] + 2, lanes.WIDTH)
-    padded_weight = np.pad(weight, (0, -len(y) % lanes.WIDTH))
-    with np.errstate(over="ignore"):  # The kernel refuses a start whose energy is not finite.
-        for index, column in enumerate([*x.T, y, padded_weight]):
-            blocks[:, index] = np.resize(column, (n_blocks, lanes.WIDTH))
-    return blocks

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from spqr.errors import InputError
-from spqr.mcmc.layout import layer_shapes
 from spqr.mcmc.options import KernelOptions
-from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential, support
+from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential
 from spqr.mcmc.transitions import make_transition
+from spqr.model.layout import layer_shapes
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior, Variances
 
@@ -50,7 +50,7 @@ class Posterior:
         cls, design: Architecture, prior: Prior, x: Tensor, y: Tensor, weight: Tensor, engine: str
     ) -> Self:
         """The data is float64. The sample weights are positive, and only their ratios count."""
-        lower, upper = support(design)
+        lower, upper = design.support
         if y.min() < lower or y.max() > upper:
             raise InputError(
                 f"y runs from {y.min():g} to {y.max():g}, outside the network's support "

@@ -9,11 +9,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spqr.mcmc.gradient import Problem, potential
-from spqr.mcmc.jit import entry_point, inner
+from spqr.compiled.jit import entry_point, inner
+from spqr.compiled.layout import Network
+from spqr.compiled.network import log_likelihood
 
 _POSITION, _MOMENTUM, _GRADIENT = range(3)
 _DIVERGENT_ENERGY = 1000.0
+
+
+class Problem(NamedTuple):
+    """What the compiled potential reads, and its working memory.
+
+    Attributes:
+        blocks, keys: the data, as `log_likelihood` takes it. There is no dropout to use the keys.
+        slots: the place of each weight in the network, (d,).
+        precision: of each weight's normal prior, (d,).
+        halted: one flag. Once it is set the potential is NaN, which ends any trajectory.
+    """
+
+    network: Network
+    blocks: np.ndarray
+    keys: np.ndarray
+    slots: np.ndarray
+    precision: np.ndarray
+    halted: np.ndarray
 
 
 class Metric(NamedTuple):
@@ -25,7 +44,8 @@ class Metric(NamedTuple):
 
 @entry_point
 def energy_and_gradient(problem: Problem, weights: np.ndarray, gradient: np.ndarray) -> float:
-    return potential(problem, weights, gradient)
+    """U = ½ Σⱼ precisionⱼ Wⱼ² − Σᵢ wᵢ log p(yᵢ | xᵢ, W). It writes ∇U to `gradient`."""
+    return _potential(problem, weights, gradient)
 
 
 @entry_point
@@ -150,11 +170,26 @@ def _leapfrog(
     if step:
         _add(gradient, -step / 2, momentum)
         _add_product(momentum, metric.root, step, position)
-    energy = potential(problem, position, spare)
+    energy = _potential(problem, position, spare)
     for j in range(len(gradient)):
         gradient[j] = 0.0
     _add_product(spare, metric.transposed, 1.0, gradient)
     _add(gradient, -step / 2, momentum)
+    return energy
+
+
+@inner
+def _potential(problem: Problem, weights: np.ndarray, gradient: np.ndarray) -> float:
+    if problem.halted[0]:
+        return np.nan
+    network, slots = problem.network, problem.slots
+    for j in range(len(weights)):
+        network.weights[slots[j]], network.gradient[slots[j]] = weights[j], 0
+    energy = -log_likelihood(network, problem.blocks, problem.keys, np.bool_(True))
+    for j in range(len(weights)):
+        pull = problem.precision[j] * weights[j]
+        gradient[j] = pull - network.gradient[slots[j]]
+        energy += pull * weights[j] / 2
     return energy
 
 

@@ -1,6 +1,8 @@
 """Layers that run S independent members at once, on activations shaped (S, units, rows)."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributed, nn
@@ -24,6 +26,49 @@ class StackedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weight @ x if self.bias is None else torch.baddbmm(self.bias, self.weight, x)
+
+
+class Lookup(NamedTuple):
+    """The indicators of one category, which are the inputs from `start` on.
+
+    A compact row holds the index of its level in their place. The index −1 stands for `shares`.
+    """
+
+    start: int
+    shares: tuple[float, ...]
+
+    @property
+    def inputs(self) -> slice:
+        return slice(self.start, self.start + len(self.shares))
+
+
+class LookupLinear(StackedLinear):
+    """A first layer that also takes compact rows: indicators times W are one column of W."""
+
+    dense: Tensor
+    shares: Tensor
+
+    def __init__(self, lookups: Sequence[Lookup], dense: Sequence[int], *layer: Any) -> None:
+        super().__init__(*layer)
+        self._lookups = lookups
+        self.register_buffer("dense", torch.tensor(dense, dtype=torch.long), persistent=False)
+        self.register_buffer("shares", self.weight.new_empty(0), persistent=False)
+        self.match_precision()
+
+    def match_precision(self) -> None:
+        """Round the shares only as far as the weights are."""
+        self.shares = self.weight.new_zeros(self.weight.shape[-1])
+        for lookup in self._lookups:
+            self.shares[lookup.inputs] = self.weight.new_tensor(lookup.shares)
+
+    def look_up(self, x: Tensor, levels: Tensor) -> Tensor:
+        """From the other inputs (S, dense, n), and the levels (S, lookups, n)."""
+        z = self.weight.index_select(2, self.dense) @ x
+        for lookup, level in zip(self._lookups, levels.long().split(1, dim=1), strict=True):
+            table = self.weight[..., lookup.inputs]
+            average = table @ self.shares[lookup.inputs, None].expand(len(table), -1, -1)
+            z = z + table.gather(2, level.clamp_min(0).expand_as(z)).where(level >= 0, average)
+        return z if self.bias is None else z + self.bias
 
 
 class CosineEmbedding(nn.Module):

@@ -1,7 +1,8 @@
 """The network: features in, a distribution out."""
 
+import math
 from collections.abc import Mapping
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Annotated, Any, Self
 
 import torch
@@ -12,8 +13,15 @@ from torch.nn import functional
 from spqr.limits import check_limit
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
-from spqr.model.layers import CosineEmbedding, StackedBatchNorm, StackedLinear, keyed_dropout
-from spqr.model.warped import WarpedSplineMixture
+from spqr.model.layers import (
+    CosineEmbedding,
+    Lookup,
+    LookupLinear,
+    StackedBatchNorm,
+    StackedLinear,
+    keyed_dropout,
+)
+from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
 from spqr.options import Count, NetworkOptions, Options, Positive
 
 _ACTIVATIONS = {
@@ -25,11 +33,15 @@ _ACTIVATIONS = {
 
 
 class Warp(Options):
-    """Two more outputs (m, r), which give μ = m and s = min_scale + softplus(r)."""
+    """Two more outputs (m, r), which give μ = m and s = min_scale + softplus(r).
+
+    With `learn_tails` each member also has a weight t per side, for the tail index 1 + 7 exp t.
+    """
 
     min_scale: Positive = 1e-3
     lower: float | None = None
     upper: float | None = None
+    learn_tails: bool = False
 
 
 class Architecture(NetworkOptions):
@@ -38,6 +50,7 @@ class Architecture(NetworkOptions):
     n_features: Count
     n_embedded: Annotated[int, Field(ge=0)] | None = None
     warp: Warp | None = None
+    lookups: tuple[Lookup, ...] = Field((), repr=False)
 
     @property
     def embedded_features(self) -> int:
@@ -53,9 +66,29 @@ class Architecture(NetworkOptions):
         return inputs, *self.hidden, self.n_knots + (2 if self.warp else 0)
 
     @property
+    def dense_inputs(self) -> list[int]:
+        """The first layer's inputs that belong to no lookup."""
+        ends = [end for lookup in self.lookups for end in (lookup.start, lookup.inputs.stop)]
+        ends = [0, *ends, self.widths[0]]
+        return [j for run in zip(ends[::2], ends[1::2], strict=True) for j in range(*run)]
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The ends of the network's distribution."""
+        if self.warp is None:
+            return 0.0, 1.0
+        lower, upper = self.warp.lower, self.warp.upper
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    @property
+    def n_tails(self) -> int:
+        return 2 if self.warp and self.warp.learn_tails else 0
+
+    @property
     def n_weights(self) -> int:
-        """Weights and biases of one member's linear layers."""
-        return sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.widths))
+        """One member's weights, biases and tail indices."""
+        linear = sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.widths))
+        return linear + self.n_tails
 
     def with_members(self, members: int) -> Self:
         return self.model_copy(update={"members": members})
@@ -95,10 +128,14 @@ class SplineNetwork(nn.Module):
             )
         # Batch norm cancels a bias, whose gradient of pure rounding error Adam would then follow.
         biases = [not design.batchnorm] * len(design.hidden) + [True]
-        self.layers = nn.ModuleList(
-            StackedLinear(members, *sizes, bias, generator)
-            for sizes, bias in zip(pairwise(design.widths), biases, strict=True)
-        )
+        self.layers = nn.ModuleList()
+        for sizes, bias in zip(pairwise(design.widths), biases, strict=True):
+            layer = members, *sizes, bias, generator
+            if design.lookups and not self.layers:
+                self.layers.append(LookupLinear(design.lookups, design.dense_inputs, *layer))
+            else:
+                self.layers.append(StackedLinear(*layer))
+        self.raw_tails = nn.Parameter(torch.zeros(members, 2)) if design.n_tails else None
         self.norms = nn.ModuleList(
             StackedBatchNorm(members, units) for units in design.hidden if design.batchnorm
         )
@@ -109,27 +146,35 @@ class SplineNetwork(nn.Module):
         design = architecture.with_members(len(weights["layers.0.weight"]))
         network = cls(**design.model_dump(), seed=0)
         network.load_state_dict(weights, assign=True)
+        if isinstance(first := network.layers[0], LookupLinear):
+            first.match_precision()
         return network.eval().requires_grad_(False)
 
     def forward(self, x: Tensor, keys: Tensor | None = None) -> Members:
         """The distribution of y, with batch shape (S, n).
 
         Args:
-            x: (n, p), or (S, n, p) to give each member its own rows.
+            x: (n, p), or (S, n, p) to give each member its own rows. With lookups the rows may
+                be compact: the other features, and then the level of each lookup.
             keys: a random positive integer per row, shaped like x without its last axis. It fixes
                 the row's dropout mask; zero marks padding, which batch normalisation skips.
         """
         design = self.architecture
         x = x.mT if x.ndim == 3 else x.mT.expand(self.members, -1, -1)
-        if self.embedding is not None:
-            x = self.embedding(x)
-        *hidden, last = self.layers
-        for depth, layer in enumerate(hidden):
-            x = layer(x)
+        x = self._first_layer(x)
+        for depth, layer in enumerate(islice(self.layers, 1, None)):
             if design.batchnorm:
                 x = self.norms[depth](x, None if keys is None else keys.unsqueeze(-2) > 0)
-            x = self._drop(_ACTIVATIONS[design.activation](x), depth, keys)
-        return self._distribution(last(x))
+            x = layer(self._drop(_ACTIVATIONS[design.activation](x), depth, keys))
+        return self._distribution(x)
+
+    def _first_layer(self, x: Tensor) -> Tensor:
+        layer, design = self.layers[0], self.architecture
+        embed = self.embedding or (lambda x: x)
+        if not isinstance(layer, LookupLinear) or x.shape[1] == design.n_features:
+            return layer(embed(x))
+        n_lookups = len(design.lookups)
+        return layer.look_up(embed(x[:, :-n_lookups]), x[:, -n_lookups:])
 
     def _drop(self, x: Tensor, depth: int, keys: Tensor | None) -> Tensor:
         rate = self.architecture.dropout[min(depth, 1)]
@@ -145,4 +190,9 @@ class SplineNetwork(nn.Module):
             return SplineMixture(outputs.mT)
         logits, loc, raw_scale = outputs.split([self.architecture.n_knots, 1, 1], dim=1)
         scale = warp.min_scale + functional.softplus(raw_scale.squeeze(1))
-        return WarpedSplineMixture(logits.mT, loc.squeeze(1), scale, warp.lower, warp.upper)
+        tails = None
+        if self.raw_tails is not None:
+            left, right = (1 + (TAIL_INDEX - 1) * self.raw_tails.exp()).split(1, dim=1)
+            tails = left, right
+        ends = warp.lower, warp.upper
+        return WarpedSplineMixture(logits.mT, loc.squeeze(1), scale, *ends, tails=tails)

@@ -64,7 +64,9 @@ class NonCentred(nn.Module):
         return weights
 
     def penalty(self) -> Tensor:
-        """−log p(Z, v) = ½ ΣZ² − log p(v) + constant, (S,)."""
-        layers, members = self._layers.values(), len(self.raw_variance)
-        z = torch.cat([z.view(members, -1) for layer in layers for z in layer.parameters()], dim=1)
+        """−log p(Z, v) = ½ ΣZ² − log p(v) + constant, (S,). Raw tail indices count among Z."""
+        normal = [z for layer in self._layers.values() for z in layer.parameters()]
+        if (tails := getattr(self.network, "raw_tails", None)) is not None:
+            normal.append(tails)
+        z = torch.cat([z.view(len(self.raw_variance), -1) for z in normal], dim=1)
         return z.square().sum(1) / 2 + self._variances.penalty(self.log_variance)

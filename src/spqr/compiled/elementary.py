@@ -4,19 +4,32 @@ import math
 
 import numpy as np
 
-from spqr.mcmc.jit import inlined
-from spqr.mcmc.lanes import Lanes, absolute, at_least, at_most, exponent, floor, power_of_two, where
+from spqr.compiled.jit import inlined
+from spqr.compiled.lanes import (
+    Lanes,
+    absolute,
+    at_least,
+    at_most,
+    exponent,
+    floor,
+    power_of_two,
+    where,
+)
 
 _LN2 = math.log(2)
 # (2ʳ − 1) / r for |r| ≤ ½, fitted at Chebyshev points. 2ʳ is then right to 3 parts in 10⁷.
 _NODES = np.polynomial.chebyshev.chebpts1(6) / 2
 _C5, _C4, _C3, _C2, _C1 = np.polyfit(_NODES, np.expm1(_LN2 * _NODES) / _NODES, 4)
+# cos 2πr and (sin 2πr) / r in powers of r², likewise.
+_TURNS = np.polynomial.chebyshev.chebpts1(14)[7:] / 2
+_K6, _K5, _K4, _K3, _K2, _K1, _K0 = np.polyfit(_TURNS**2, np.cos(2 * np.pi * _TURNS), 6)
+_S5, _S4, _S3, _S2, _S1, _S0 = np.polyfit(_TURNS**2, np.sin(2 * np.pi * _TURNS) / _TURNS, 5)
 
 
 @inlined
 def exp2(x: Lanes) -> Lanes:
     """2ⁿ 2ʳ, with whole n. It is flat beyond ±115, so it is never zero or infinite."""
-    x = at_most(at_least(x, -115.0), 115.0)
+    x = clip(x, -115.0, 115.0)
     n = floor(x + 0.5)
     r = x - n
     return (1 + r * (_C1 + r * (_C2 + r * (_C3 + r * (_C4 + r * _C5))))) * power_of_two(n)
@@ -66,3 +79,17 @@ def sigmoid(x: Lanes) -> Lanes:
 @inlined
 def tanh(x: Lanes) -> Lanes:
     return 1 - 2 / (1 + exp2(x * (2 / _LN2)))
+
+
+@inlined
+def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """cos and sin of 2π × turns."""
+    r = turns - floor(turns + 0.5)
+    q = r * r
+    cos = _K0 + q * (_K1 + q * (_K2 + q * (_K3 + q * (_K4 + q * (_K5 + q * _K6)))))
+    return cos, r * (_S0 + q * (_S1 + q * (_S2 + q * (_S3 + q * (_S4 + q * _S5)))))
+
+
+@inlined
+def clip(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
+    return at_most(at_least(x, lower), upper)

@@ -1,7 +1,7 @@
 import numba.core.caching
 import numpy as np
 
-from spqr.mcmc import jit
+from spqr.compiled import jit
 
 
 def test_it_compiles_where_no_cache_can_be_written(monkeypatch):

@@ -1,4 +1,7 @@
-"""A network's weights as one flat vector: layer after layer, each unit's bias, then its weights."""
+"""A network's weights as one flat vector.
+
+It runs layer after layer, each unit's bias and then its weights. Learned tail indices come last.
+"""
 
 from itertools import pairwise
 
@@ -27,11 +30,12 @@ def unflatten(design: Architecture, weights: Tensor) -> dict[str, Tensor]:
     """A state dict of S members, as views of `weights`, (S, d)."""
     shapes = layer_shapes(design)
     state: dict[str, Tensor] = {}
-    layers = weights.split([outputs * columns for outputs, columns in shapes], dim=1)
+    sizes = [outputs * columns for outputs, columns in shapes]
+    *layers, tails = weights.split([*sizes, design.n_tails], dim=1)
     for depth, (layer, shape) in enumerate(zip(layers, shapes, strict=True)):
         bias, weight = layer.unflatten(1, shape).split([1, shape[1] - 1], dim=2)
         state |= {f"layers.{depth}.weight": weight, f"layers.{depth}.bias": bias}
-    return state
+    return state | {"raw_tails": tails} if design.n_tails else state
 
 
 def network_of(design: Architecture, weights: Tensor) -> SplineNetwork:
