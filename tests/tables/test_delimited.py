@@ -1,6 +1,7 @@
 import bz2
 import gzip
 
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -100,5 +101,42 @@ def test_layout(text, options, expected, file):
     ],
 )
 def test_fault_is_reported_with_its_row(text, message, file):
+    with pytest.raises(InputError, match=message):
+        read_table(file(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"y" "t" "s"\n"1" 5 2024-01-01 10:00:00 "a, b"\n"2" 6 2024-01-02 "a, b"\n"3" 7 NA "a, b"\n',
+        '"y" "t" "s"\n5 2024-01-01 10:00:00 "a, b"\n6 2024-01-02 00:00:00 "a, b"\n7 NA "a, b"\n',
+        "y t s\n1 5 2024-01-01 10:00:00 a\n2 6 2024-01-02 00:00:00 a\n3 7 NA a\n",
+    ],
+    ids=["row names", "none", "no quotes"],
+)
+def test_rs_write_table_with_bare_times(text, file):
+    frame = read_table(file(text))
+    assert (list(frame), list(frame["y"])) == (["y", "t", "s"], [5, 6, 7])
+    assert list(frame["t"]) == [
+        pd.Timestamp("2024-01-01 10:00"),
+        pd.Timestamp("2024-01-02"),
+        pd.NaT,
+    ]
+
+
+def test_a_date_and_a_time_that_the_header_names_stay_apart(file):
+    frame = read_table(file('y day time s\n5 2024-01-01 10:00 "at 2024-01-01 10:00 h"\n'))
+    assert list(frame.iloc[0]) == [5, pd.Timestamp("2024-01-01"), "10:00", "at 2024-01-01 10:00 h"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a b c\n1 5 2024-01-01 10:00\n2 6 2024-01-01 11:00\n", "Row 2 may start with a row name"),
+        ("x y city\n1.5 2 Rio de Janeiro\n2.5 3 Rio de Janeiro\n", "Row 2 has 5 field"),
+        ('"a" "b"\nx y z w\n', "Row 2 has 4 field"),
+    ],
+)
+def test_spaced_rows_that_do_not_fit_are_not_one_column(text, message, file):
     with pytest.raises(InputError, match=message):
         read_table(file(text))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.dataset import read_table
+from spqr.tables.dataset import read_like, read_table
 
 
 @pytest.fixture
@@ -126,3 +126,40 @@ def test_fault_in_a_column_not_asked_for_does_not_matter(file):
 def test_bad_option_is_named(options, read):
     with pytest.raises(InputError, match=next(iter(options))):
         read(["2024-01-01"], **options)
+
+
+@pytest.mark.parametrize(
+    "cell", ["75.25-", "75,25-", "75.25 -", "$75.25-", "75,25- €", "–75.25", "- 75.25", "75.25−"]
+)
+def test_a_minus_sign_wherever_it_stands(cell, file):
+    assert list(read_table(file(f"x;y\n{cell};1\n{cell};2\n"))["x"]) == [-75.25] * 2
+
+
+def test_a_trailing_minus_among_other_numbers(file):
+    assert list(read_table(file('x\n120.50\n"1,075.25-"\n10-\n'))["x"]) == [120.5, -1075.25, -10]
+    with pytest.raises(InputError, match="Row 3, column 'x': '-5-'"):
+        read_table(file("x\n1\n-5-\n2\n"))
+
+
+@pytest.mark.parametrize("cell", ["{}.5 kg", "<{}.5", "EUR {}.50", "{}.25 CR", "{}.2k"])
+def test_numbers_with_text_do_not_become_categories_silently(cell, file):
+    path = file("\n".join(["x,y", *(f"{cell.format(n)},1" for n in range(3))]))
+    with pytest.warns(DataWarning, match="'x' was read as categories"):
+        read_table(path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_categories_pass_without_a_warning(file):
+    path = file("term,age,size\n36 months,18-24,1.5 l\n60 months,25-34,2.0 l\n")
+    assert read_table(path, categorical="size").dtypes.eq("category").all()
+
+
+@pytest.mark.parametrize("other", ["são paulo", "São  Paulo", "Sa\u0303o Paulo"])
+def test_levels_that_look_alike_are_named(other, file):
+    with pytest.warns(DataWarning, match="'city'.*kept apart") as caught:
+        frame = read_table(file(f"city,y\nSão Paulo,1\n{other},2\nRio,3\nRio ,4\n"))
+    assert list(frame["city"]) == ["São Paulo", other, "Rio", "Rio"]
+    assert all(repr(level) in str(caught[0].message) for level in ("São Paulo", other))
+    assert "Rio" not in str(caught[0].message)
+    with pytest.warns(DataWarning, match="kept apart"):
+        read_like(file(f"city\n{other}\n"), {"city": "category"}, levels={"city": ["São Paulo"]})

@@ -27,7 +27,7 @@ _FEW_LEVELS = 20
 def read_table(
     path: FilePath, columns: Names | None = None, *, categorical: Names = (), **format: Any
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or .rds file, compressed or not.
+    """Read a CSV, TSV, Excel, Parquet, .rds, Stata or SPSS file, compressed or not.
 
     Args:
         path: The file. Its contents tell its format.

@@ -17,9 +17,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_CONTROL = re.compile(rb"\x00.{0,8}\x00|[\x01-\x08\x0e-\x19]")
 _SAMPLE = 4096
-NOT_A_TABLE = "The file is not a table in CSV, TSV, Excel (.xlsx, .xls), Parquet or .rds format."
+NOT_A_TABLE = "The file is not a table in CSV, TSV, Excel, Parquet, .rds, Stata or SPSS format."
 
 
 def to_utf8(data: bytes, encoding: str | None) -> bytes:
@@ -30,8 +30,10 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
     if _CONTROL.search(data, 0, _SAMPLE):
         raise InputError(f"{NOT_A_TABLE} It holds binary data.")
     if b"\0" in data:
-        raise InputError("The file is damaged: it has zero bytes among its text. Export it again.")
+        row = data.count(b"\n", 0, data.index(0)) + 1
+        raise InputError(f"The file is damaged: row {row} has a zero byte. Export it again.")
     if not _is_utf8(data):
+        _refuse_mixed_encodings(data)
         data = _assume_windows(data).encode()
     while data.startswith(codecs.BOM_UTF8):
         data = data.removeprefix(codecs.BOM_UTF8)
@@ -71,6 +73,14 @@ def _decode(data: bytes, encoding: str) -> str:
             f"Row {row} is not valid {encoding} text ({error.reason}). If the file is whole, "
             f"set {option('encoding')} to the encoding it was saved in."
         ) from None
+
+
+def _refuse_mixed_encodings(data: bytes) -> None:
+    """A stray byte in UTF-8 must not turn all its other accents into those of Windows."""
+    text = data.decode("utf-8", "replace")
+    invalid, accented = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    if accented >= 2 * invalid:
+        _decode(data, "utf-8")
 
 
 def _assume_windows(data: bytes) -> str:

@@ -22,6 +22,9 @@ from spqr.tables.raw import RawColumn, RawTable
 _BLOCK_BYTES = 1 << 24
 _BLOCK_ROWS = 10_000
 _OTHER_TEXT = re.compile(rb'\s*(<\?xml|<!doctype|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
+_QUOTED_NAMES = re.compile(rb'"[^"\n]*"( "[^"\n]*")+ *[\r\n]')
+_BARE_TIME = re.compile(rb"(?<!\S)(\d{4}-\d\d-\d\d \d\d:\d\d(?::[\d.]+)?)(?!\S)")
+_BARE_TIME_OR_TEXT = re.compile(rb'"[^"]*"|' + _BARE_TIME.pattern)
 # A tie goes to the earlier, since commas also occur within numbers and names.
 _CANDIDATES = "\t;|,"
 # A character that text does not hold, to read each line as one field.
@@ -34,6 +37,8 @@ def read_delimited(data: bytes, format: TableFormat) -> RawTable:
     if _OTHER_TEXT.match(data):
         raise InputError(f"{NOT_A_TABLE} It looks like HTML, XML, JSON or PDF.")
     sep = format.sep or _find_separator(data)
+    if sep == " ":
+        data = _with_times_quoted(data)
     head = _first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
     header = find_header(head, format.header_row)
     names = _names(header, [row for row in head if row.number > header.number], sep)
@@ -166,6 +171,8 @@ def _find_separator(data: bytes) -> str:
     """The separator that gives the most rows the same number of fields."""
     if declared := re.match(rb'"?sep=([ -~\t])"?[\r\n]', data):
         return declared[1].decode()
+    if _QUOTED_NAMES.match(data):
+        return " "
     sample = data[:_SAMPLE]
     scores = {sep: _agreement(sample, sep) for sep in _CANDIDATES}
     best = max(scores, key=scores.__getitem__)
@@ -193,7 +200,33 @@ def _is_spaced(sample: bytes) -> bool:
     if len(rows) < 2 or len(rows[0].fields) < 2:
         return False
     header, *body = rows
-    return _usual_width(body) - len(header.fields) in (0, 1) and bool(body[0].numeric)
+    extra, numbers = _usual_width(body) - len(header.fields), len(body[0].numeric)
+    # Rows that are too wide are then refused, which is better than one column of whole lines.
+    return (extra in (0, 1) and numbers > 0) or (extra > 1 and numbers > 1)
+
+
+def _with_times_quoted(data: bytes) -> bytes:
+    """R's write.table leaves the space within a date and time bare. The header's width tells."""
+    if not _BARE_TIME.search(data):
+        return data
+    quoted = _BARE_TIME_OR_TEXT.sub(
+        lambda found: b'"%b"' % found[1] if found[1] else found[0], data
+    )
+    header, *body = _first_rows(quoted, " ")
+    extra = _usual_width(body) - len(header.fields)
+    if extra < 0 or quoted == data:
+        return data
+    labels = {row.fields[0] for row in body if row.fields[0].isdigit()}
+    first_lines = data[:_SAMPLE].lstrip().splitlines()[:2]
+    # R quotes the row names if it quotes the header.
+    may_be_row_names = len(labels) == len(body) and len({x[:1] == b'"' for x in first_lines}) == 1
+    apart = [len(row.fields) for row in _first_rows(data, " ")[1:]]
+    if not extra and may_be_row_names and set(apart) == {len(header.fields) + 1}:
+        raise InputError(
+            f"Row {body[0].number} may start with a row name and have a date and a time in two "
+            "columns, or have them in one. Save the table with commas or tabs between its fields."
+        )
+    return quoted
 
 
 def _is_one_column_of_numbers(sample: bytes) -> bool:

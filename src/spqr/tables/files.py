@@ -11,12 +11,12 @@ from dataclasses import replace
 
 from spqr.atomic import user_path
 from spqr.errors import InputError
-from spqr.tables.columnar import read_parquet, read_rds
 from spqr.tables.delimited import read_delimited
 from spqr.tables.excel import read_xls, read_xlsx
 from spqr.tables.format import TableFormat
 from spqr.tables.margins import without_totals
 from spqr.tables.raw import RawTable
+from spqr.tables.typed import read_parquet, read_rds, read_spss, read_stata
 
 FilePath = str | os.PathLike[str]
 
@@ -30,6 +30,8 @@ _FORMATS = {
     rb"\xd0\xcf\x11\xe0": ("an .xls workbook", read_xls),
     rb"PAR1[\x00-\x08\x15]": ("Parquet", read_parquet),
     rb"X\n\x00\x00|A\n[23]\n\d{6}\n\d{6}\n": (".rds", read_rds),
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": ("Stata's .dta", read_stata),
+    rb"\$FL[23]@\(#\)": ("SPSS's .sav", read_spss),
 }
 
 

@@ -1,5 +1,7 @@
 """Telling whether a column holds numbers, dates or categories, and reading it as that."""
 
+import warnings
+from collections import defaultdict
 from collections.abc import Collection
 from typing import Literal, TypeAlias
 
@@ -8,16 +10,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spqr.data.names import fold_name, list_names
+from spqr.errors import DataWarning
 from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
 from spqr.tables.format import TableFormat, option
 from spqr.tables.missing import text_of_levels, text_of_values
-from spqr.tables.numbers import NumberParser, looks_numeric, stores_numbers
-from spqr.tables.raw import RawColumn, RawTable
+from spqr.tables.numbers import NumberParser, looks_measured, looks_numeric, stores_numbers
+from spqr.tables.raw import RawColumn, RawTable, matches
 
 ColumnKind = Literal["number", "category", "date"]
 ColumnValues: TypeAlias = np.ndarray | pd.Categorical
 
 _SAMPLE = 2000
+_FEW_MEASUREMENTS = 10
 
 
 class ColumnReader:
@@ -33,7 +38,7 @@ class ColumnReader:
             return "date"
         if column.declared_text:
             return "category"
-        if stores_numbers(column) or not len(sample := self._sample(column)):
+        if stores_numbers(column) or column.is_labelled or not len(sample := self._sample(column)):
             return "number"
         distinct, counts = pc.value_counts(sample).flatten()
         if _is_most(looks_like_date(distinct, self._format.date_format), counts):
@@ -52,10 +57,14 @@ class ColumnReader:
         )
         match kind or self.detect(column):
             case "number":
+                _warn_of_labelled_numbers(column)
                 return self._numbers.parse(column, cure)
             case "date":
                 return parse_dates(column, self._format, cure)
-        return self.categories(column)
+        values = self.categories(column)
+        if kind is None and not column.declared_text:
+            _warn_of_measurements(column.name, values.categories)
+        return values
 
     def finite(self, column: RawColumn, kind: ColumnKind | None) -> ColumnValues:
         """`read`, for a column in which no number may be infinite."""
@@ -76,6 +85,7 @@ class ColumnReader:
         """The column's text as categories in sorted order. `known` are those of training."""
         text = text_of_levels(column, self._format.na_values, known)
         levels = pc.unique(text).drop_null().sort()
+        _warn_of_spellings(column.name, levels.to_pylist(), known or ())
         codes = pc.index_in(text, levels).fill_null(-1)
         return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels.to_pandas()))
 
@@ -93,3 +103,51 @@ class ColumnReader:
 def _is_most(fits: np.ndarray, counts: pa.Array) -> bool:
     """Whether half of the cells fit, or most of the distinct values."""
     return bool(np.average(fits, weights=np.asarray(counts)) >= 0.5 or np.mean(fits) > 0.5)
+
+
+def _warn_of_spellings(name: str, levels: list[str], known: Collection[str]) -> None:
+    """Levels that differ only in case or spacing stay apart, as aa and AA can be genotypes."""
+    alike = defaultdict(set)
+    for level in (*levels, *known):
+        alike[fold_name(level)].add(level)
+    clashes = [sorted(same) for same in alike.values() if len(same) > 1 and same.difference(known)]
+    if clashes:
+        more = f" (and {len(clashes) - 3:,} more such sets)" if len(clashes) > 3 else ""
+        _warn(
+            f"In column {name!r}, levels that differ only in letter case or spacing are kept "
+            f"apart: {'; '.join(map(list_names, clashes[:3]))}{more}. "
+            "If they are one, spell them alike."
+        )
+
+
+def _warn_of_measurements(name: str, levels: pd.Index) -> None:
+    """A few whole numbers with a word, such as 36 months and 60 months, are fair categories."""
+    text = pa.array(levels, pa.string())
+    measured = text.filter(looks_measured(text))
+    is_varied = len(measured) > _FEW_MEASUREMENTS or matches(measured, r".*\d[.,]\d.*").any()
+    if is_varied and len(measured) > len(text) / 2:
+        example = levels[np.argmax(looks_measured(text) & ~looks_numeric(text))]
+        _warn(
+            f"Column {name!r} was read as categories, because of the text in cells like "
+            f"{example!r}. If it holds numbers, remove that text. "
+            f"If not, list it in {option('categorical')}."
+        )
+
+
+def _warn_of_labelled_numbers(column: RawColumn) -> None:
+    """Among plain numbers, a label tends to mark a code such as 99 for a refusal."""
+    if not column.is_labelled or column.declared_text:
+        return
+    text = column.text()
+    at = np.flatnonzero(~looks_numeric(text) & ~column.is_blank())
+    codes = dict(zip(text.take(at).to_pylist(), np.asarray(column.stored)[at], strict=True))
+    if codes:
+        _warn(
+            f"Column {column.name!r} was read as numbers, though some have labels: "
+            f"{list_names([f'{code:g} = {label}' for label, code in codes.items()], 5)}. "
+            f"If they mark missing values, add them to {option('na_values')}."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

@@ -17,6 +17,7 @@ from spqr.tables.raw import RawColumn, RawTable, matches
 _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
 _GROUPINGS = {" ": _SPACES, "'": "'’", ",": ",", ".": "."}
+_MINUSES = "−–‐‑‒－"
 _UNITS = "[%$€£¥₹]"
 TRUE, FALSE = "true|wahr|vrai", "false|falsch|faux"
 # 1,234 and 1.234 are numbers under either decimal mark.
@@ -32,6 +33,12 @@ def stores_numbers(column: RawColumn) -> bool:
 def looks_numeric(text: pa.Array) -> np.ndarray:
     """Whether each cell is a number in some convention, or a boolean."""
     return matches(_plain(text), f"{_pattern('.')}|{_pattern(',')}|{TRUE}|{FALSE}")
+
+
+def looks_measured(text: pa.Array) -> np.ndarray:
+    """Whether each cell is a number, perhaps with a unit or a limit: 12 kg, <0.5, EUR 3, 5 CR."""
+    number = f"({_pattern('.')}|{_pattern(',')})"
+    return matches(_plain(text), rf"([<>≤≥~≈]=? ?|(?-i:[A-Z]{{3}}) )?{number} ?[\pL°/²³*+]{{0,8}}")
 
 
 @dataclass(frozen=True)
@@ -133,11 +140,15 @@ def _pattern(decimal: str, thousands: str | None = None) -> str:
 
 
 def _plain(text: pa.Array) -> pa.Array:
-    """Without a currency or percent sign, and with "-" for a true minus or accountants' ( )."""
-    if not pc.any(pc.match_substring_regex(text, f"{_UNITS}|[−(]")).as_py():
+    """Without a currency or percent sign, and with a leading "-" for any other way to write it."""
+    if not pc.any(pc.match_substring_regex(text, f"{_UNITS}|[({_MINUSES}]|-$|- ")).as_py():
         return text
     text = pc.replace_substring_regex(text, f"[{_SPACES}]?{_UNITS}[{_SPACES}]?", "")
-    return pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), r"^\((.+)\)$", r"-\1")
+    text = pc.replace_substring_regex(text, f"[{_MINUSES}]", "-")
+    # Accountants write (5), and their programs 5- or - 5.
+    for negative in (r"^\((.+)\)$", f"^(.*[\\d.,])[{_SPACES}]?-$", f"^-[{_SPACES}]+(.+)$"):
+        text = pc.replace_substring_regex(text, negative, r"-\1")
+    return text
 
 
 def _marks_shown(text: pa.Array) -> set[str]:

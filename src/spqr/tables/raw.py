@@ -24,6 +24,8 @@ class RawColumn:
         stored: The numbers behind text: a spreadsheet's, with NaN at its cells of text, or the
             codes of value labels.
         declared_text: The file marks the column as categories, whatever they look like.
+        is_labelled: The text is the file's value labels for the codes in `stored`.
+        content: In words, what a column holds that cannot be used.
     """
 
     name: str
@@ -31,14 +33,12 @@ class RawColumn:
     row_number: Callable[[int], int]
     stored: np.ndarray | None = None
     declared_text: bool = False
+    is_labelled: bool = False
+    content: str | None = None
 
     @property
     def is_text(self) -> bool:
         return pa.types.is_string(self.cells.type) or pa.types.is_large_string(self.cells.type)
-
-    @property
-    def is_labelled(self) -> bool:
-        return self.declared_text and self.stored is not None
 
     def text(self) -> pa.Array:
         """The cells as text without the spaces around it. An empty cell is ""."""
@@ -51,8 +51,8 @@ class RawColumn:
             return pc.utf8_trim_whitespace(cells.cast(pa.string())).fill_null("")
         except pa.ArrowException:
             raise InputError(
-                f"Column {self.name!r} holds {cells.type}, not numbers, dates or text. "
-                "Name the columns to use, without this one."
+                f"Column {self.name!r} holds {self.content or cells.type}. "
+                "Name the columns to use, all of them numbers, dates or text."
             ) from None
 
     def is_blank(self) -> np.ndarray:

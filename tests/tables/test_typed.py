@@ -1,0 +1,235 @@
+import datetime
+import decimal
+import struct
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from spqr.errors import DataWarning, InputError
+from spqr.tables.dataset import read_dataset, read_like, read_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def test_parquet_types(tmp_path):
+    stored = {
+        "count": pd.array([1, None], "Int8"),
+        "flag": pd.array([None, True], "boolean"),
+        "money": [decimal.Decimal("1.234"), decimal.Decimal("2.500")],
+        "code": pd.Categorical(["007", "NA"]),
+        "day": [datetime.date(2024, 1, 2), None],
+        "time": pd.to_datetime(["2024-01-02 01:00+01:00", None]),
+        "wait": pd.to_timedelta(["1min", None]),
+        "nested": [[1], [2, 3]],
+    }
+    pd.DataFrame(stored).to_parquet(tmp_path / "t")
+    days = pd.to_datetime(["2024-01-02", None]).as_unit("ns")
+    expected = {"count": [1, None], "flag": [None, 1], "money": [1.234, 2.5]}
+    expected |= {"code": stored["code"], "day": days, "time": days, "wait": [60, None]}
+    assert_frame_equal(read_table(tmp_path / "t", expected), pd.DataFrame(expected))
+    with pytest.raises(InputError, match="'nested' holds list"):
+        read_table(tmp_path / "t")
+
+
+def test_rds(sales, tmp_path):
+    # rdata cannot write dates or a factor with a missing value: see below.
+    frame = sales.drop(columns="day").fillna({"city": "Zürich"})
+    stored = frame.astype({"open": "boolean"}).assign(n=pd.array([1, None, 3], "Int32"))
+    rdata.write_rds(tmp_path / "sales.rds", stored)
+    assert_frame_equal(read_table(tmp_path / "sales.rds"), frame.assign(n=[1, None, 3]))
+    rdata.write_rds(tmp_path / "list.rds", [1, 2])
+    with pytest.raises(InputError, match="no data frame"):
+        read_table(tmp_path / "list.rds")
+
+
+def r(kind, values, **attributes):
+    """A vector in R's ASCII serialisation, as tokens. `class_` and `row_names` are R's names."""
+    code = {"logical": 10, "integer": 13, "double": 14, "text": 16, "list": 19}[kind]
+    if kind == "text":
+        values = [f"262153 {len(word)} {word}" for word in values]
+    tokens = [code + 512 * bool(attributes) + 256 * ("class_" in attributes), len(values), *values]
+    for name, value in attributes.items():
+        name = {"class_": "class", "row_names": "row.names"}.get(name, name)
+        tokens.append(f"1026 1 262153 {len(name)} {name} {value}")
+    return " ".join(map(str, tokens + [254] * bool(attributes)))
+
+
+def text(*words):
+    return r("text", words)
+
+
+def r_frame(n_rows, **columns):
+    classes, rows = text("tbl_df", "tbl", "data.frame"), r("integer", ["NA", -n_rows])
+    return r("list", list(columns.values()), names=text(*columns), row_names=rows, class_=classes)
+
+
+def r_matrix(columns, names=None, **attributes):
+    if names:
+        attributes["dimnames"] = r("list", [254, text(*names)])
+    shape = r("integer", [len(columns[0]), len(columns)])
+    return r("double", [value for column in columns for value in column], dim=shape, **attributes)
+
+
+def surv(kind, **columns):
+    return r_matrix(list(columns.values()), list(columns), type=text(kind), class_=text("Surv"))
+
+
+@pytest.fixture
+def rds(file):
+    return lambda n_rows, **columns: file(
+        f"A 2 262915 131840 {r_frame(n_rows, **columns)} ".replace(" ", "\n")
+    )
+
+
+def test_rds_tibble_with_dates_and_a_factor(rds):
+    path = rds(
+        2,
+        day=r("double", [19737, "NA"], class_=text("Date")),
+        whole_day=r("integer", [-1, "NA"], class_=text("IDate", "Date")),
+        time=r("double", [86400.5, "NA"], class_=text("POSIXct", "POSIXt")),
+        code=r("integer", [1, "NA"], levels=text("007"), class_=text("factor")),
+        flag=r("logical", [1, "NA"]),
+    )
+    frame = read_table(path)
+    dates = map(pd.Timestamp, ["2024-01-15", "1969-12-31", "1970-01-02 00:00:00.5"])
+    assert list(frame.iloc[0]) == [*dates, "007", 1]
+    assert frame.iloc[1].isna().all()
+
+
+def test_rds_columns_that_hold_columns(rds):
+    (bits,) = struct.unpack("d", struct.pack("q", 5_000_000_000))
+    path = rds(
+        2,
+        scaled=r_matrix([[1, 2]]),
+        poly=r_matrix([[3, 4], [5, 6]]),
+        range=r_matrix([[7, 8], [9, 10]], ["low", "high"]),
+        inner=r_frame(2, a=r("double", [11, 12])),
+        named=r("double", [13, 14], names=text("p", "q")),
+        big=r("double", [bits, -0.0], class_=text("integer64")),
+    )
+    expected = {"scaled": [1, 2], "poly.1": [3, 4], "poly.2": [5, 6], "range.low": [7, 8]}
+    expected |= {"range.high": [9, 10], "inner.a": [11, 12], "named": [13, 14], "big": [5e9, None]}
+    assert_frame_equal(read_table(path), pd.DataFrame(expected, dtype=float))
+
+
+def test_rds_labels_and_missing_codes_of_haven(rds):
+    labels = r("double", [1, 2, 9], names=text("no", "yes", "refused"))
+    classes = text("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+    column = r("double", [2, 9, 1], labels=labels, na_values=r("double", [9]), class_=classes)
+    assert list(read_table(rds(3, a=column))["a"]) == ["yes", np.nan, "no"]
+
+
+def test_a_surv_column_gives_a_time_and_an_event(rds):
+    path = rds(3, x=r("double", [1, 2, 3]), S=surv("right", time=[5, 6, 7], status=[1, 0, 1]))
+    data = read_dataset(path, target="S.time", event="S.status")
+    assert (list(data.X), list(data.y), list(data.event)) == (["x"], [5, 6, 7], [1, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("column", "lower", "upper"),
+    [
+        (surv("left", time=[5, 6, 7, 8], status=[1, 0, 1, "NA"]), [5, -np.inf, 7], [5, 6, 7]),
+        (
+            surv("interval", time1=[5, 6, 7, 8], time2=[1, 1, 1, 9], status=[0, 1, 2, 3]),
+            [5, 6, -np.inf, 8],
+            [np.inf, 6, 7, 9],
+        ),
+    ],
+    ids=["left", "interval"],
+)
+def test_other_censoring_gives_two_ends(rds, column, lower, upper):
+    path = rds(4, x=r("double", range(4)), S=column)
+    data = read_dataset(path, target="S.lower", upper="S.upper")
+    assert (list(data.y), list(data.upper)) == (lower, upper)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (surv("counting", start=[1, 2], stop=[3, 4], status=[0, 1]), "late entry"),
+        (surv("mright", time=[3, 4], status=[1, 2]), "competing events"),
+        (r("list", [r("double", [1]), r("double", [2, 3])]), "lists"),
+    ],
+    ids=["counting", "mright", "list"],
+)
+def test_an_unusable_column_is_refused_only_if_used(rds, column, message):
+    path = rds(2, S=column, x=r("double", [1, 2]))
+    assert list(read_table(path, ["x"])["x"]) == [1, 2]
+    with pytest.raises(InputError, match=f"'S' holds .*{message}"):
+        read_table(path)
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata_as_pandas_writes_it(sales, tmp_path, file, version):
+    # Another writer than the library that reads. Before version 118 it writes Latin-1.
+    stored = sales.astype({"open": bool})
+    stored.to_stata(tmp_path / "t", write_index=False, convert_dates={"day": "td"}, version=version)
+    assert_frame_equal(read_table(tmp_path / "t"), sales, check_exact=True)
+    with pytest.raises(InputError, match="cut short"):
+        read_table(file((tmp_path / "t").read_bytes()[:-100]))
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "count", "expected"),
+    [
+        ("%tdnn/dd/CCYY", 23390, "2024-01-15"),
+        ("%d", -1, "1959-12-31"),
+        ("%tcHH:MM", 86_400_500, "1960-01-02 00:00:00.5"),
+        ("%tw", 53, "1961-01-08"),
+        ("%tm", -1, "1959-12-01"),
+        ("%tq", 5, "1961-04-01"),
+        ("%th", 3, "1961-07-01"),
+        ("EDATE10", 141_429 * 86_400, "1970-01-02"),
+        ("QYR8", 141_428 * 86_400, "1970-01-01"),
+        ("DATETIME23.2", 141_428 * 86_400 + 0.25, "1970-01-01 00:00:00.25"),
+    ],
+)
+def test_dates_in_any_display_format(tmp_path, shown_as, count, expected):
+    write = pyreadstat.write_dta if "%" in shown_as else pyreadstat.write_sav
+    write(pd.DataFrame({"t": [count, np.nan]}), tmp_path / "t", variable_format={"t": shown_as})
+    assert list(read_table(tmp_path / "t")["t"]) == [pd.Timestamp(expected), pd.NaT]
+
+
+@pytest.fixture(params=["dta", "sav", "zsav"])
+def survey(request, tmp_path):
+    """In the last row, each answer is a code that the file declares missing."""
+    code = "a" if request.param == "dta" else -9
+    answers = {"sex": [1, 2, 2, code], "age": [30, 99, 41, code], "state": [1, 2, 1, code]}
+    labels = {
+        "sex": {1: "männlich", 2: "NA", code: "not asked"},
+        "age": {99: "refused"},
+        "state": {1: "dead", 2: "alive"},
+    }
+    frame, path = pd.DataFrame(answers), tmp_path / "survey"
+    missing = {name: [code] for name in answers}
+    if request.param == "dta":
+        pyreadstat.write_dta(frame, path, variable_value_labels=labels, missing_user_values=missing)
+    else:
+        options = {"missing_ranges": missing, "compress": request.param == "zsav"}
+        pyreadstat.write_sav(frame, path, variable_value_labels=labels, **options)
+    return path
+
+
+def test_labels_make_categories_and_declared_codes_are_missing(survey, file):
+    assert list(read_table(survey, "sex")["sex"]) == ["männlich", "NA", "NA", np.nan]
+    assert_array_equal(read_like(survey, {"sex": "number"}).X["sex"], [1, 2, 2, np.nan])
+    with pytest.raises(InputError, match="cut short"):
+        read_table(file(survey.read_bytes()[:-60]))
+
+
+def test_a_label_among_plain_numbers_is_pointed_out(survey):
+    with pytest.warns(DataWarning, match="99 = refused.*na_values"):
+        assert_array_equal(read_table(survey, "age")["age"], [30, 99, 41, np.nan])
+    for code in (99, "refused"):
+        ages = read_table(survey, "age", na_values=code)["age"]
+        assert_array_equal(ages, [30, np.nan, 41, np.nan])
+
+
+def test_labelled_ones_and_twos_are_not_taken_for_rs(survey):
+    with pytest.raises(InputError, match="Row 2, column 'state': 'alive' does not say"):
+        read_dataset(survey, target="sex", event="state")
