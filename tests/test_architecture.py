@@ -62,7 +62,7 @@ def test_predicting_needs_no_training_library():
         "for path in sys.argv[1:]:\n"
         "    model = spqr.load(path)\n"
         "    model.predict(sys.modules['pandas'].DataFrame(X)), repr(model.summary())\n"
-        "print({'lightning', 'pyro', 'numba', 'hydra', 'matplotlib'} & set(sys.modules))"
+        "print({'lightning', 'pyro', 'hydra', 'matplotlib'} & set(sys.modules))"
     )
     models = sorted((ROOT / "tests" / "fitted" / "format1").glob("*.spqr"))
     assert models

@@ -281,6 +281,32 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, first: Any, rows: Any) -> Any:
+    """The four columns of array[first + rows], for an array seen as (rows, 4) and whole lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, index = _data(context, builder, array, values[0]), ir.IntType(32)
+        data = builder.gep(data, [builder.mul(values[1], values[1].type(4))])
+        starts = builder.fptosi(values[2], ir.VectorType(index, WIDTH))
+        starts = builder.mul(starts, _filled(starts.type, 4))
+        parts = [
+            builder.load(
+                _vector_at(builder, data, builder.extract_element(starts, lane), 4), align=4
+            )
+            for lane in map(index, range(WIDTH))
+        ]
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            parts = [
+                _shuffle(builder, parts[k], parts[k + 1], both) for k in range(0, len(parts), 2)
+            ]
+        columns = [_shuffle(builder, parts[0], parts[1], range(k, 4 * WIDTH, 4)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_Vector(array.dtype), 4)(array, types.intp, rows), generate
+
+
+@intrinsic
 def hashed(_: Any, keys: Any, row: Any, salt: Any) -> Any:
     """The top 24 bits of SplitMix64 of the int64 keys[row], as `layers.keyed_dropout` has them."""
 

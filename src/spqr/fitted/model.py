@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from spqr.compiled.quantiles import mix
 from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.limits import check_limit
-from spqr.model.ensemble import Members, mix
+from spqr.model.ensemble import Members
 from spqr.model.network import SplineNetwork
 
 Kind = Literal["quantile", "pdf", "cdf"]

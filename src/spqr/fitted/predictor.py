@@ -9,12 +9,13 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from spqr.compiled.quantiles import mix
 from spqr.data.inputs import as_observed, as_weights
 from spqr.errors import InputError
 from spqr.fitted import conformal, evaluation
 from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
 from spqr.fitted.summary import Summary
-from spqr.model.ensemble import Members, mix
+from spqr.model.ensemble import Members
 
 
 class Band(NamedTuple):
