@@ -71,7 +71,7 @@ def whole_fit(engine, **settings):
 
 def compiled_step(x, y, **settings):
     """Seconds per leapfrog step of a whole chain, adaptation and Gibbs draws included."""
-    data = torch.tensor(x), torch.tensor(y), torch.ones(len(y), dtype=torch.float64)
+    data = map(torch.tensor, (x, np.column_stack([y, y]), np.ones(len(y))))
     posterior = Posterior.of(Architecture(n_features=3), spqr.Prior(), *data, "compiled")
     chain = Chain(posterior, SamplerOptions(**settings), seed=0, index=0)
     seconds, _ = timed(lambda: chain.advance(np.inf))

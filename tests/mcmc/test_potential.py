@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from spqr.mcmc.potential import AutogradPotential, CompiledPotential
+from spqr.model.layers import Lookup
 from spqr.model.network import Architecture
 
 ACTIVATIONS = ["tanh", "relu", "sigmoid", "silu"]
@@ -13,6 +14,7 @@ ACTIVATIONS = ["tanh", "relu", "sigmoid", "silu"]
 
 def evaluate(kind, design, x, y, weights, sample_weight=None, precision=1.0):
     sample_weight = np.ones(len(y)) if sample_weight is None else sample_weight
+    y = np.column_stack([y, y]) if y.ndim == 1 else y
     potential = kind(design, *map(torch.tensor, (x, y, sample_weight)))
     potential.precision[:] = precision
     position = torch.tensor(weights, requires_grad=True)
@@ -94,6 +96,23 @@ def test_adaptive_head_matches_autograd(ends, loc, raw_scale):
     assert_engines_agree(design, x, y, weights, sample_weight, tolerance=1e-4)
 
 
+@pytest.mark.parametrize("warp", [None, {"learn_tails": True}, {"learn_tails": True, "lower": 0.0}])
+def test_intervals_tails_and_lookups_match_autograd_of_indicators(warp):
+    rng = np.random.default_rng(0)
+    plain = Architecture(n_features=22, hidden=(5,), warp=warp)
+    design = plain.model_copy(update={"lookups": (Lookup(2, (0.05,) * 20),)})
+    numbers, levels = rng.normal(size=(200, 2)), rng.integers(20, size=200)
+    widths = np.tile([[0, 0], [0, 0.1], [-np.inf, 0], [0, np.inf]], (50, 1))
+    y = rng.uniform(0.01, 0.9, (200, 1)) + widths
+    weights = rng.normal(scale=0.7, size=design.n_weights)
+    indicators, compact = np.c_[numbers, np.eye(20)[levels]], np.c_[numbers, levels]
+    expected, slopes = evaluate(AutogradPotential, plain, indicators, y, weights)
+    for kind in CompiledPotential, AutogradPotential:
+        energy, gradient = evaluate(kind, design, compact, y, weights)
+        assert energy == pytest.approx(expected, rel=1e-5)
+        np.testing.assert_allclose(gradient, slopes, atol=1e-5 * np.abs(slopes).max())
+
+
 def test_float32_rounding_stays_small_beside_an_energy_of_one_over_many_rows():
     rng = np.random.default_rng(0)
     design = Architecture(n_features=3)
@@ -112,7 +131,9 @@ def test_float32_rounding_stays_small_beside_an_energy_of_one_over_many_rows():
 def test_a_wild_position_has_no_finite_energy_and_leaves_no_trace(warp, wild):
     design = Architecture(n_features=1, warp=warp)
     data = torch.linspace(0, 1, 10).double()
-    potential = CompiledPotential(design, data[:, None], data, torch.ones(10).double())
+    potential = CompiledPotential(
+        design, data[:, None], data[:, None].expand(-1, 2), torch.ones(10).double()
+    )
     tame = torch.full((design.n_weights,), 0.1, dtype=torch.float64, requires_grad=True)
 
     def gradient():

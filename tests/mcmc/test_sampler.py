@@ -11,17 +11,18 @@ from arviz_stats.base import array_stats
 from scipy import special
 from scipy.interpolate import BSpline
 
+from spqr.compiled.layout import LOWER, WEIGHT
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.sampler import Posterior, Sampler
 from spqr.mcmc.transitions import Transition
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior, Variances
-from spqr.model.splines import log_basis
 
 X = np.random.default_rng(0).normal(size=(6, 2))
 KNOTS = np.array([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1])
 WINDOWS = np.lib.stride_tricks.sliding_window_view(KNOTS, 4)
 M_SPLINES = BSpline(KNOTS, np.diag(3 / np.ptp(WINDOWS, axis=1)), 2)
+I_SPLINES = M_SPLINES.antiderivative()
 HYPERPRIOR = {"a_lambda": 4.0, "b_lambda": 3.0, "a_sigma": 6.0, "b_sigma": 5.0}
 # Each variance's shape and rate, and which of them multiply to give each layer's columns.
 LAYOUTS = {
@@ -38,47 +39,107 @@ WARMUP = 100
 LARGEST_Z = 5
 
 
-def spline_weights(weights):
-    first, second = weights[:6].reshape(2, 3), weights[6:].reshape(5, 3)
-    hidden = np.tanh(first[:, 0] + X @ first[:, 1:].T)
-    return special.softmax(second[:, 0] + hidden @ second[:, 1:].T, axis=1)
+class Paper:
+    """The paper's model, with every row a point."""
 
-
-def draw_y(theta, rng):
-    """An M-spline is the density of a uniformly random weighted mean of its knots."""
-    component = (rng.uniform(size=(len(X), 1)) > theta.cumsum(1)).sum(1)
-    return (WINDOWS[component] * rng.dirichlet(np.ones(4), len(X))).sum(1)
-
-
-def set_y(potential, y):
-    if hasattr(potential, "problem"):
-        potential.problem.blocks[0, X.shape[1], : len(y)] = y
-    else:
-        potential._basis = log_basis(torch.tensor(y)[None], 5)
-
-
-def geweke(kind, iterations, **options):
-    """The largest z-score, over figures whose mean is zero under the joint distribution."""
-    rng, options = np.random.default_rng(1), KernelOptions(**options)
     design = Architecture(n_features=2, n_knots=5, hidden=(2,))
-    data = torch.tensor(X), torch.full((6,), 0.5).double(), torch.ones(6).double()
-    posterior = Posterior.of(design, Prior(kind=kind, **HYPERPRIOR), *data, options.engine)
-    state = posterior.random_start(rng)
-    sampler = Sampler(posterior, options, state, WARMUP, rng)
 
-    theta, rows = spline_weights(state.weights), []
+    def __init__(self, weights):
+        n_outputs = self.design.widths[-1]
+        first, second, self.raw_tails = np.split(weights, [6, 6 + 3 * n_outputs])
+        first, second = first.reshape(2, 3), second.reshape(n_outputs, 3)
+        hidden = np.tanh(first[:, 0] + X @ first[:, 1:].T)
+        self.outputs = second[:, 0] + hidden @ second[:, 1:].T
+        self.theta = special.softmax(self.outputs[:, :5], axis=1)
+
+    def draw(self, rng):
+        """An M-spline is the density of a uniformly random weighted mean of its knots."""
+        component = (rng.uniform(size=(len(X), 1)) > self.theta.cumsum(1)).sum(1)
+        return (WINDOWS[component] * rng.dirichlet(np.ones(4), len(X))).sum(1)
+
+    def observe(self, y):
+        return np.column_stack([y, y])
+
+    def to_unit(self, y):
+        """u and du/dy."""
+        return y.clip(0, 1), 1
+
+    def log_likelihood(self, intervals):
+        (a, slope), (b, _) = map(self.to_unit, intervals.T)
+        is_point = (intervals[:, 0] == intervals[:, 1])[:, None]
+        basis = np.where(is_point, (M_SPLINES(a).T * slope).T, I_SPLINES(b) - I_SPLINES(a))
+        return np.log((self.theta * basis).sum(1)).sum()
+
+
+class CensoredPaper(Paper):
+    """Row i says only that y lies in hidden[i], if it does. The last row is rounded."""
+
+    hidden = np.array([[0, 0], [0.6, np.inf], [0.3, np.inf], [-np.inf, 0.5], [0.2, 0.7], [0, 0]])
+    step = 0.25
+
+    def observe(self, y):
+        is_hidden = (self.hidden[:, 0] < y) & (y < self.hidden[:, 1])
+        intervals = np.where(is_hidden[:, None], self.hidden, y[:, None])
+        intervals[-1] = (y[-1] // self.step + np.array([0, 1])) * self.step
+        return intervals
+
+
+class CensoredAdaptive(CensoredPaper):
+    """With a location, a scale and learned tails."""
+
+    design = Architecture(
+        n_features=2, n_knots=5, hidden=(2,), warp={"min_scale": 0.5, "learn_tails": True}
+    )
+    hidden = np.array([[0, 0], [1, np.inf], [-1, np.inf], [-np.inf, 0], [-1, 2], [0, 0]])
+    step = 2
+
+    def __init__(self, weights):
+        super().__init__(weights)
+        self.loc, self.scale = self.outputs[:, 5], 0.5 + np.logaddexp(0, self.outputs[:, 6])
+        self.tails = 1 + 7 * np.exp(self.raw_tails)
+
+    def draw(self, rng):
+        g = special.logit(super().draw(rng))
+        c = np.where(g < 0, *self.tails)
+        return self.loc + self.scale * c * np.sinh(g / c)
+
+    def to_unit(self, y):
+        t = (y - self.loc) / self.scale
+        c = np.where(t < 0, *self.tails)
+        u = special.expit(c * np.arcsinh(t / c))
+        return u, u * (1 - u) / (self.scale * np.hypot(1, t / c))
+
+
+def set_y(potential, intervals):
+    if hasattr(potential, "problem"):
+        potential.problem.blocks[0, LOWER:WEIGHT, : len(X)] = intervals.T
+    else:
+        potential._observe(torch.tensor(intervals))
+
+
+def start(model, kind, options, rng):
+    data = torch.tensor(X), torch.full((6, 2), 0.5).double(), torch.ones(6).double()
+    posterior = Posterior.of(model.design, Prior(kind=kind, **HYPERPRIOR), *data, options.engine)
+    state = posterior.random_start(rng)
+    return Sampler(posterior, options, state, WARMUP, rng), state
+
+
+def geweke(kind, iterations, model=Paper, misread=lambda intervals: intervals, **options):
+    """The largest z-score, over figures whose mean is zero under the joint distribution."""
+    rng = np.random.default_rng(1)
+    sampler, state = start(model, kind, KernelOptions(**options), rng)
+    current, rows = model(state.weights), []
     for _ in range(WARMUP + iterations):
-        y = draw_y(theta, rng)
-        set_y(sampler.potential, y)
-        before, (state, _) = theta, sampler.step(state)
-        theta, basis = spline_weights(state.weights), M_SPLINES(y)
+        y = current.observe(current.draw(rng))
+        set_y(sampler.potential, misread(y))
+        before, (state, _) = current, sampler.step(state)
+        current = model(state.weights)
         # A sampler that ignored the data would keep the prior too, but would fit y worse.
-        gain = np.log((theta * basis).sum(1) / (before * basis).sum(1)).sum()
-        rows.append((*state, gain))
+        rows.append((*state, current.log_likelihood(y) - before.log_likelihood(y)))
     weights, variances, gain = map(np.array, zip(*rows[WARMUP:], strict=True))
 
     shape, rate, layers = LAYOUTS[kind]
-    factors = layers[0] * 2 + layers[1] * 5
+    factors = layers[0] * 2 + layers[1] * model.design.widths[-1] + [[]] * len(current.raw_tails)
     z = weights / np.sqrt(np.stack([variances[:, f].prod(1) for f in factors], axis=1))
     normal = np.column_stack([z, special.ndtri(special.gammainc(shape, rate / variances))])
     pooled = [gain, (z**2 - 1).mean(1), normal[:, z.shape[1] :].mean(1)]
@@ -111,6 +172,50 @@ def test_compiled_engine_keeps_it_over_a_long_run_of_coarse_steps(algorithm, met
 @EVERY_ALGORITHM
 def test_pyro_engine_keeps_the_joint_distribution(kind, algorithm):
     assert geweke(kind, 2500, engine="pyro", algorithm=algorithm, **SHORT_MOVES) < LARGEST_Z
+
+
+EVERY_CENSORED_MODEL = pytest.mark.parametrize("model", [CensoredPaper, CensoredAdaptive])
+
+
+@EVERY_CENSORED_MODEL
+@pytest.mark.parametrize(("engine", "error"), [("compiled", 1e-4), ("pyro", 1e-9)])
+def test_a_move_reports_the_likelihood_of_the_intervals(model, engine, error):
+    """The joint test alone says little of the tail indices, which six rows hardly inform."""
+    rng = np.random.default_rng(0)
+    sampler, state = start(model, "ard", KernelOptions(engine=engine, max_tree_depth=2), rng)
+    for _ in range(20):
+        state = state._replace(weights=rng.normal(size=len(state.weights)))
+        truth = model(state.weights)
+        set_y(sampler.potential, y := truth.observe(truth.draw(rng)))
+        state, statistics = sampler.step(state)
+        expected = model(state.weights).log_likelihood(y)
+        assert statistics.log_likelihood == pytest.approx(expected, abs=error)
+
+
+@EVERY_CENSORED_MODEL
+def test_compiled_engine_keeps_it_with_intervals_and_tails(model):
+    assert geweke("ard", 5000, model, engine="compiled") < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_pyro_engine_keeps_it_with_intervals_and_tails():
+    assert geweke("ard", 1500, CensoredAdaptive, engine="pyro", **SHORT_MOVES) < LARGEST_Z
+
+
+@EVERY_CENSORED_MODEL
+def test_censored_rows_taken_for_points_are_caught(model):
+    def at_the_finite_end(intervals):
+        return np.where(np.isinf(intervals), intervals[:, ::-1], intervals)
+
+    assert geweke("ard", 2000, model, at_the_finite_end, engine="compiled") > LARGEST_Z
+
+
+def test_a_wrong_prior_of_the_tails_is_caught(monkeypatch):
+    precision = Posterior.precision
+    # The tails' variance is a third too small.
+    wrong = np.r_[np.ones(27), 1.5, 1.5]
+    monkeypatch.setattr(Posterior, "precision", lambda *both: wrong * precision(*both))
+    assert geweke("ard", 3000, CensoredAdaptive, engine="compiled") > LARGEST_Z
 
 
 def test_a_wrong_gibbs_rate_is_caught(monkeypatch):

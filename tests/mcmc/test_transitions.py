@@ -18,7 +18,7 @@ DESIGN = Architecture(n_features=3, n_knots=5, hidden=(2,))
 def start(small):
     def start(warmup=0, **options):
         options, rng = KernelOptions(**options), np.random.default_rng(0)
-        data = *map(torch.tensor, small), torch.ones(60).double()
+        data = map(torch.tensor, (small[0], np.column_stack([small[1]] * 2), np.ones(60)))
         prior = Prior(a_lambda=3, b_lambda=2)
         posterior = Posterior.of(DESIGN, prior, *data, options.engine_on("cpu"))
         state = posterior.random_start(rng)

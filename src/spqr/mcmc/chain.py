@@ -11,7 +11,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe
 from typing import Self
 
 import numpy as np
@@ -100,22 +101,27 @@ def _threads(workers: int, chains: list[Chain]) -> Iterator[Executor]:
 
 @contextmanager
 def _processes(workers: int) -> Iterator[Executor]:
-    pool = ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(os.getpid(),))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
+    lifeline, held = Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(lifeline,))
+    with lifeline, held:
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)
 
 
-def _start_worker(parent: int) -> None:
+def _start_worker(lifeline: Connection) -> None:
     # Ctrl-C reaches the workers too, but stopping them is the parent's job.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
-    threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(lifeline,), daemon=True).start()
 
 
-def _exit_after(parent: int) -> None:
-    """A parent that is killed cannot stop its workers, so they watch for that themselves."""
-    while os.getppid() == parent:
-        time.sleep(0.1)
+def _exit_with_parent(lifeline: Connection) -> None:
+    """A parent that is killed cannot stop its workers, but its end of a pipe closes.
+
+    Watching the parent's id would not do: on Windows it stays the same when the parent is gone.
+    """
+    with suppress(EOFError, OSError):
+        lifeline.recv_bytes()
     os._exit(1)

@@ -1,6 +1,5 @@
 """From a sample to posterior draws."""
 
-import math
 import sys
 import time
 from contextlib import ExitStack
@@ -10,6 +9,7 @@ import pyro
 import torch
 from tqdm.auto import tqdm
 
+from spqr.compiled.jit import announce_compiling
 from spqr.errors import InputError
 from spqr.fitted.model import FittedModel
 from spqr.fitted.posterior import PosteriorSummary
@@ -25,6 +25,9 @@ from spqr.model.layout import network_of
 from spqr.model.network import SplineNetwork
 
 
+# Pyro differentiates, whatever mode the caller is in.
+@torch.inference_mode(False)
+@torch.enable_grad()
 def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, PosteriorSummary]:
     """A float64 network whose members are the draws, chain after chain, and its summary."""
     started = time.perf_counter()
@@ -32,14 +35,14 @@ def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, 
     device = torch.device("cuda" if job.hardware.on_gpu else "cpu")
     engine = options.engine_on(device.type)
     sample, design = job.sample, job.architecture
-    data = sample.features.inputs(sample.codes), sample.z, sample.weight
+    data = sample.features.inputs(sample.codes), sample.intervals, sample.weight
     assert job.prior is not None
     x, y, weight = (torch.tensor(values, device=device) for values in data)
     posterior = Posterior.of(design, job.prior, x, y, weight, engine)
 
     # One thread each, so that sums do not depend on the cores. Pyro switches its validation off
     # and on as it adapts, which chains in threads could leave the wrong way round.
-    with torch_threads(1), pyro.validation_enabled(False), torch.enable_grad():
+    with torch_threads(1), pyro.validation_enabled(False), announce_compiling(job.verbose):
         chains = [Chain(posterior, options, job.seed, index) for index in range(options.chains)]
         _run(chains, job, engine)
 
@@ -80,15 +83,16 @@ def _run(chains: list[Chain], job: Job, engine: str) -> None:
         recorders = []
         if job.folder:
             writer = stack.enter_context(job.folder.writer())
-            offset = -len(job.sample) * math.log(job.sample.target.spread)
+            relative = job.sample.weight / job.sample.weight.max()
+            offset = np.average(job.sample.log_jacobian, weights=relative) * len(relative)
             recorders = [Recorder(c, job.folder.checkpoints, writer, offset) for c in chains]
         done = [chain.done for chain in chains]
         bar = tqdm(
             desc="Sampling",
             total=len(chains) * chains[0].options.iterations,
             initial=sum(done),
-            mininterval=0.1 if sys.stderr.isatty() else 2,
-            disable=not job.verbose,
+            mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 2,
+            disable=not (job.verbose and sys.stderr),
         )
         stack.enter_context(bar)
 

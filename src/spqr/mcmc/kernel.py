@@ -22,8 +22,9 @@ class GibbsKernel(MCMCKernel):
     """Alternates a NUTS or HMC move of a network's weights with Gibbs draws of their scales.
 
     Its two sites are flat and float64. "weights" runs layer after layer, each unit's bias and then
-    its weights. "variances" holds each layer's λ², the biases' first, and then under GSM each σ².
-    Like Pyro's kernels, it takes its seed from `pyro.set_rng_seed`.
+    its weights, and ends with any learned tail indices. "variances" holds each layer's λ², the
+    biases' first, and then under GSM each σ². Like Pyro's kernels, it takes its seed from
+    `pyro.set_rng_seed`.
 
     Args:
         network: gives the architecture. Each chain starts from new random weights, or from
@@ -56,7 +57,9 @@ class GibbsKernel(MCMCKernel):
     ) -> None:
         if not isinstance(network, SplineNetwork):
             raise InputError(f"network must be a SplineNetwork, but got {type(network).__name__}.")
-        self._design, self._options = network.architecture, KernelOptions(**options)
+        # x holds a category's indicators, and not the index that a lookup reads.
+        self._design = network.architecture.model_copy(update={"lookups": ()})
+        self._options = KernelOptions(**options)
         self._options.check_network(self._design)
         x, y, weight = _rows(x, y, sample_weight, self._design.n_features)
         engine = self._options.engine_on(x.device.type)
@@ -127,7 +130,7 @@ def _rows(x: Any, y: Any, sample_weight: Any, n_features: int) -> tuple[Tensor, 
     x, y, weight = (values.to(weight)[weight > 0] for values in (x, y, weight))
     if not (x.isfinite().all() and y.isfinite().all()):
         raise InputError("x and y must be finite. Drop or fill in the missing values.")
-    return x, y, weight
+    return x, y[:, None].expand(-1, 2), weight
 
 
 def _replace(state: State, name: str, value: np.ndarray) -> State:

@@ -1,6 +1,8 @@
-"""The potential energy of the weights given their scales, as Pyro calls it, in both engines.
+"""The potential energy of the weights given their prior, as Pyro calls it, in both engines.
 
-U(W) = ½ Σⱼ precisionⱼ Wⱼ² − Σᵢ wᵢ log f(yᵢ | xᵢ, W)
+U(W) = ½ Σⱼ precisionⱼ Wⱼ² − Σᵢ wᵢ log p(yᵢ | xᵢ, W)
+
+Each yᵢ is an interval, so y is (n, 2). p is its probability, or the density if its ends are equal.
 """
 
 import copy
@@ -52,10 +54,9 @@ class AutogradPotential(Potential):
 
     def __init__(self, design: Architecture, x: Tensor, y: Tensor, weight: Tensor) -> None:
         super().__init__(design, x.device)
-        self._network = SplineNetwork(**design.model_dump(), seed=0).eval()
-        self._x, self._y, self._weight = x, y, weight
-        # Without a warp, the basis at y is the same in every step.
-        self._basis = None if design.warp else log_basis(y[None], design.n_knots)
+        self._network = SplineNetwork(**design.model_dump(), seed=0).to(x).eval()
+        self._x, self._weight = x, weight
+        self._observe(y)
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         if self.halted[0]:
@@ -63,10 +64,24 @@ class AutogradPotential(Potential):
         weights = params[SITE]
         state = unflatten(self.design, weights[None])
         distribution = functional_call(self._network, state, self._x, tie_weights=False)
-        basis = self._basis
-        log_prob = distribution._log_prob(*basis) if basis else distribution.log_prob(self._y)
         precision = torch.from_numpy(self.precision).to(self.device)
-        return precision @ weights.square() / 2 - log_prob[0] @ self._weight
+        return (
+            precision @ weights.square() / 2 - self._log_likelihood(distribution)[0] @ self._weight
+        )
+
+    def _observe(self, y: Tensor) -> None:
+        self._lower, self._upper = y.T.contiguous()
+        self._has_intervals = not torch.equal(self._lower, self._upper)
+        # Without a warp, the basis at a point is the same in every step.
+        is_fixed = not (self.design.warp or self._has_intervals)
+        self._basis = log_basis(self._lower[None], self.design.n_knots) if is_fixed else None
+
+    def _log_likelihood(self, distribution: Any) -> Tensor:
+        if self._has_intervals:
+            return distribution.log_likelihood(self._lower, self._upper)
+        if self._basis:
+            return distribution._log_prob(*self._basis)
+        return distribution.log_prob(self._lower)
 
 
 class CompiledPotential(Potential):
@@ -74,7 +89,7 @@ class CompiledPotential(Potential):
 
     def __init__(self, design: Architecture, x: Tensor, y: Tensor, weight: Tensor) -> None:
         self._layout = layout = Layout(design)
-        self._blocks = blocks_of(layout.table(x.numpy(), y.numpy()[:, None], weight.numpy()))
+        self._blocks = blocks_of(layout.table(x.numpy(), y.numpy(), weight.numpy()))
         self._slots = np.empty(design.n_weights, np.uintp)
         for name, places in unflatten(design, torch.arange(design.n_weights)[None]).items():
             self._slots[places.flatten().numpy()] = layout.slots[name]

@@ -11,7 +11,8 @@ from spqr.errors import InputError
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential
 from spqr.mcmc.transitions import make_transition
-from spqr.model.layout import layer_shapes
+from spqr.model.distribution import clip_interval
+from spqr.model.layout import layer_shapes, weight_columns
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior, Variances
 
@@ -24,7 +25,7 @@ class State(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """Of one iteration. The log-likelihood is of the scaled target."""
+    """Of one iteration. The log-likelihood is on the network's scale."""
 
     log_likelihood: float
     accept_prob: float
@@ -37,8 +38,10 @@ class Statistics(NamedTuple):
 class Posterior:
     """The distribution to sample, which all chains share.
 
+    The tail indices, if it learns them, end the weights. Each is N(0, 1), with no variance to draw.
+
     Attributes:
-        columns: of each weight, numbered through all layers as the prior does.
+        columns: as `weight_columns` gives them.
     """
 
     potential: Potential
@@ -49,32 +52,38 @@ class Posterior:
     def of(
         cls, design: Architecture, prior: Prior, x: Tensor, y: Tensor, weight: Tensor, engine: str
     ) -> Self:
-        """The data is float64. The sample weights are positive, and only their ratios count."""
+        """All is float64, and y holds intervals, (n, 2). Only the weights' ratios count."""
         lower, upper = design.support
-        if y.min() < lower or y.max() > upper:
+        if (impossible := clip_interval(y[:, 0], y[:, 1], lower, upper)[-1]).any():
+            a, b = y[impossible][0].tolist()
+            shown = f"{a:g}" if a == b else f"[{a:g}, {b:g}]"
             raise InputError(
-                f"y runs from {y.min():g} to {y.max():g}, outside the network's support "
+                f"y holds {shown}, outside the network's support "
                 f"[{lower:g}, {upper:g}]. Rescale it."
             )
         kind = CompiledPotential if engine == "compiled" else AutogradPotential
         relative = weight / weight.max()
         potential = kind(design, x, y, relative / relative.mean())
-        return cls(potential, prior._variances(design.widths[:-1]), _columns(design))
+        return cls(potential, prior._variances(design.widths[:-1]), weight_columns(design))
 
     def random_start(self, rng: np.random.Generator) -> State:
         """Weights as a new network has them, and variances of one."""
+        design = self.potential.design
         layers = [
             rng.uniform(-1, 1, outputs * columns) / np.sqrt(columns - 1)
-            for outputs, columns in layer_shapes(self.potential.design)
+            for outputs, columns in layer_shapes(design)
         ]
-        return State(np.concatenate(layers), np.ones(len(self.prior.shape)))
+        weights = np.concatenate([*layers, np.zeros(design.n_tails)])
+        return State(weights, np.ones(len(self.prior.shape)))
 
     def precision(self, variances: np.ndarray) -> np.ndarray:
         """Of each weight's prior, (d,)."""
-        return 1 / self.prior.of_columns(variances, self.columns)
+        of_tails = np.ones(self.potential.design.n_tails)
+        return np.concatenate([1 / self.prior.of_columns(variances, self.columns), of_tails])
 
     def draw_variances(self, state: State, rng: np.random.Generator) -> State:
-        variances = self.prior.draw(state.weights, self.columns, state.variances, rng)
+        linear = state.weights[: len(self.columns)]
+        variances = self.prior.draw(linear, self.columns, state.variances, rng)
         return state._replace(variances=variances)
 
 
@@ -112,11 +121,3 @@ class Sampler:
 
     def _condition_on(self, variances: np.ndarray) -> None:
         self.potential.precision[:] = self.posterior.precision(variances)
-
-
-def _columns(design: Architecture) -> np.ndarray:
-    layers, first = [], 0
-    for outputs, columns in layer_shapes(design):
-        layers.append(np.tile(first + np.arange(columns), outputs))
-        first += columns
-    return np.concatenate(layers)

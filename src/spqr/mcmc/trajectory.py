@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     halted: np.ndarray
 
 
-class Metric(NamedTuple):
+class MetricRoot(NamedTuple):
     """R and its transpose, each (d, d); or for a diagonal R its diagonal twice, each (1, d)."""
 
     root: np.ndarray
@@ -51,7 +51,7 @@ def energy_and_gradient(problem: Problem, weights: np.ndarray, gradient: np.ndar
 @entry_point
 def hmc(
     problem: Problem,
-    metric: Metric,
+    metric: MetricRoot,
     weights: np.ndarray,
     momentum: np.ndarray,
     step: float,
@@ -84,7 +84,7 @@ def hmc(
 @entry_point
 def nuts(
     problem: Problem,
-    metric: Metric,
+    metric: MetricRoot,
     weights: np.ndarray,
     momentum: np.ndarray,
     step: float,
@@ -163,7 +163,7 @@ def _is_turning(left: np.ndarray, right: np.ndarray, momentum_sum: np.ndarray) -
 
 @inner
 def _leapfrog(
-    problem: Problem, metric: Metric, point: np.ndarray, step: float, spare: np.ndarray
+    problem: Problem, metric: MetricRoot, point: np.ndarray, step: float, spare: np.ndarray
 ) -> float:
     """Advance `point`, and return its potential energy. A step of zero fills in its gradient."""
     position, momentum, gradient = point[_POSITION], point[_MOMENTUM], point[_GRADIENT]

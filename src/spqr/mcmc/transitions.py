@@ -111,14 +111,14 @@ class CompiledTransition(Transition):
     def _integrator(self) -> tuple[Any, int]:
         return trajectory.hmc, self.num_steps
 
-    def _current_metric(self) -> trajectory.Metric:
+    def _current_metric(self) -> trajectory.MetricRoot:
         if self.diagonal.estimates:
             diagonal = 1 / np.sqrt(self.diagonal.mass())[None]
-            return trajectory.Metric(diagonal, diagonal)
+            return trajectory.MetricRoot(diagonal, diagonal)
         root = self.mass_matrix_adapter._mass_matrix_sqrt_inverse[SITE,]
         if root is not self._root:
             pair = (np.array(r, order="C", ndmin=2) for r in (root.numpy(), root.numpy().T))
-            self._root, self._metric = root, trajectory.Metric(*pair)
+            self._root, self._metric = root, trajectory.MetricRoot(*pair)
         return self._metric
 
 
