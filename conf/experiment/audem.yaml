@@ -1,5 +1,4 @@
 # @package _global_
-# The paper's electricity study, given data.path; cv -m runs its grid of 27 settings.
 defaults:
   - override /method: mle
 

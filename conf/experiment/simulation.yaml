@@ -1,5 +1,4 @@
 # @package _global_
-# The paper's simulation study; cv -m picks its learning rate.
 method:
   batch_size: 256
   epochs: 500

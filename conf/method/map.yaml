@@ -1,2 +1,1 @@
-# The posterior mode.
 name: map

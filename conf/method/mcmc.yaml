@@ -1,2 +1,1 @@
-# Posterior draws, which give credible bands.
 name: mcmc

@@ -1,2 +1,1 @@
-# Maximum likelihood.
 name: mle

@@ -1,2 +1,1 @@
-# Accurate without tuning, and the one for your own data: spqr.AdaptiveSPQR.
 name: adaptive

@@ -1,2 +1,1 @@
-# The paper's model: spqr.SPQR.
 name: spqr

@@ -1,3 +1,2 @@
-# One process on the CPU.
 accelerator: cpu
 devices: 1

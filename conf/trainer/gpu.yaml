@@ -1,3 +1,2 @@
-# One CUDA GPU.
 accelerator: gpu
 devices: 1

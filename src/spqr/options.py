@@ -26,6 +26,7 @@ MIN_KNOTS = 5
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Count = Annotated[int, Field(ge=1)]
+Flag = Literal[True, False, 0, 1]
 Natural = Annotated[int, Field(ge=0)]
 
 
@@ -35,6 +36,7 @@ class Option:
 
     Attributes:
         name, key: what Python and the command line call it.
+        default: the field's own, which is neutral.
         defaults: by model, for those that take it.
     """
 
@@ -42,6 +44,7 @@ class Option:
     key: str
     help: str
     annotation: Any
+    default: Any
     defaults: dict[str, Any]
 
 
@@ -53,7 +56,7 @@ def option(default: Any, help: str, *, name: str | None = None, **traits: Any) -
             "as before this option existed".
         name: the option's, where it is not the field's.
         **traits: `adaptive`, the default of `AdaptiveSPQR` where it differs; `only`, the one model
-            that takes it; `key`, the command line's name where it is not `section.name`.
+            that takes it.
     """
     aliases = AliasChoices(name) if name else None
     return Field(default, description=help, validation_alias=aliases, json_schema_extra=traits)
@@ -101,8 +104,8 @@ class Options(BaseModel):
         defaults = {"spqr": info.default, "adaptive": traits.get("adaptive", info.default)}
         if only := traits.get("only"):
             defaults = {only: defaults[only]}
-        key = traits.get("key", f"{cls.section}.{name}".lstrip("."))
-        return Option(name, key, help, info.annotation, defaults)
+        key = f"{cls.section}.{name}".lstrip(".")
+        return Option(name, key, help, info.annotation, info.default, defaults)
 
 
 def _describe(problem: Any) -> str:
@@ -113,7 +116,8 @@ def _describe(problem: Any) -> str:
         return f"There is no option {name!r}."
     if problem["type"] == "missing":
         return f"{name} is missing a value."
-    return f"{name} {problem['msg'].removeprefix('Input ')}, but got {problem['input']!r}."
+    rule = problem["msg"].removeprefix("Input ").replace("True, False, 0 or 1", "true or false")
+    return f"{name} {rule}, but got {problem['input']!r}."
 
 
 class NetworkOptions(Options):
@@ -143,7 +147,7 @@ class EncodingOptions(Options):
 
     section, title = "model", "The features and the target"
 
-    normalize: Literal[True, False, 0, 1] = option(
+    normalize: Flag = option(
         True, "scale the features and the target; without it the target must lie in [0, 1]"
     )
     # Checked together with the target's values.
@@ -167,13 +171,13 @@ class PriorOptions(Options):
 
 
 class EngineOptions(Options):
-    section = "method"
+    section, title = "method", "The engine"
 
     engine: Annotated[
         Literal["auto", "compiled", "torch", "pyro"],
         AfterValidator(lambda engine: "torch" if engine == "pyro" else engine),
     ] = option(
-        "auto", "what computes gradients. auto is compiled where that can serve, and pyro is torch"
+        "auto", "what computes gradients (auto is compiled where that can serve; pyro is torch)"
     )
 
 
@@ -259,7 +263,6 @@ class RunOptions(Options):
         None,
         "a folder for `model.spqr`, checkpoints and TensorBoard events. A fit that was stopped "
         "resumes when called again with the same data and settings",
-        key="out",
     )
-    random_state: Any = option(None, "the seed", key="seed")
+    random_state: Any = option(None, "the seed")
     verbose: Any = option(True, "show a progress bar")

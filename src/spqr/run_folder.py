@@ -27,22 +27,33 @@ if TYPE_CHECKING:
 def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
     """Make the folder, and keep other runs out of it. The thread that holds it may enter again.
 
-    The lock is the operating system's, so a run that is killed leaves none behind.
+    The lock is the operating system's, so a run that is killed leaves none behind. A folder that
+    was made here and stays empty is removed again.
     """
-    root = user_path(folder).resolve()
-    with ExitStack() as stack:
-        if is_rank_zero():
-            root.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(root / ".lock", timeout=0, is_singleton=True)
-            try:
-                with suppress(NotImplementedError):  # Some network file systems have no locks.
-                    stack.enter_context(lock)
-            except filelock.Timeout:
-                raise InputError(
-                    f"Another run is writing to {folder}. Wait for it to end, or choose another "
-                    "folder (save_path in Python, out on the command line)."
-                ) from None
+    if not is_rank_zero():
         yield
+        return
+    root = user_path(folder).resolve()
+    made = [path for path in (root, *root.parents) if not path.exists()]
+    root.mkdir(parents=True, exist_ok=True)
+    file = root / ".lock"
+    with ExitStack() as stack:
+        try:
+            with suppress(NotImplementedError):  # Some network file systems have no locks.
+                stack.enter_context(filelock.FileLock(file, timeout=0, is_singleton=True))
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is writing to {folder}. Wait for it to end, or choose another "
+                "folder (save_path in Python, out on the command line)."
+            ) from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                if made and set(root.iterdir()) <= {file}:
+                    file.unlink(missing_ok=True)
+                    for path in made:
+                        path.rmdir()
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,35 @@
 import itertools
 import math
-import re
+from importlib.resources import files
 
 import pytest
 import yaml
 from hydra.errors import MissingConfigException
-from omegaconf import OmegaConf
 
 import spqr
 from spqr.cli import composition, schema
-from spqr.cli.composition import compose, hydra_session, settings_of
-from spqr.cli.estimators import build_estimator, effective
-from spqr.cli.settings import flatten
+from spqr.cli.command import parse
+from spqr.cli.composition import expand, hydra_session
+from spqr.cli.settings import build_estimator, flatten
+from spqr.options import ChainOptions
 
 MODELS = {"spqr": spqr.SPQR, "adaptive": spqr.AdaptiveSPQR}
 
 
-def estimator(*overrides):
+def only_run(*words):
     with hydra_session():
-        return build_estimator(effective("fit", settings_of(compose("fit", overrides))))
+        (run,) = expand(parse(["fit", *words]))
+    return run
 
 
-@pytest.mark.parametrize("verb", schema.VERBS)
-def test_help_reads_the_same_options_as_hydra(verb):
-    with hydra_session():
-        tree = OmegaConf.to_container(compose(verb, []))
-    del tree["hydra"]
-    assert set(flatten(tree)) - {"model.name"} == set(schema.keys(verb))
+def estimator(*words):
+    return build_estimator(only_run(*words).settings)
+
+
+@pytest.mark.parametrize("group", schema.CHOICES)
+def test_the_described_choices_are_the_shipped_ones(group):
+    shipped = {file.name for file in (files("spqr.conf") / group).iterdir()}
+    assert shipped == {f"{choice}.yaml" for choice in schema.CHOICES[group]}
 
 
 def test_the_default_is_the_python_default():
@@ -34,8 +37,8 @@ def test_the_default_is_the_python_default():
     assert estimator().get_params() == spqr.SPQR(random_state=0).get_params()
 
 
-@pytest.mark.parametrize("model", schema.choices("model"))
-@pytest.mark.parametrize("method", [None, *schema.choices("method")])
+@pytest.mark.parametrize("model", schema.CHOICES["model"])
+@pytest.mark.parametrize("method", [None, *schema.CHOICES["method"]])
 def test_a_choice_changes_nothing_else(model, method):
     chosen = {"method": method} if method else {}
     built = estimator(f"model={model}", *(f"method={method}" for _ in chosen))
@@ -46,42 +49,27 @@ def test_a_choice_changes_nothing_else(model, method):
 @pytest.mark.parametrize("model", MODELS)
 def test_every_argument_is_reachable(model):
     renamed = {"method", "random_state", "save_path", "verbose"}
-    keys = {
-        key.partition(".")[2]: key
-        for key in schema.keys("fit")
-        if key.startswith(("model.", "method.", "trainer."))
-    }
-    wanted = {name: f"{name}-value" for name in MODELS[model]().get_params().keys() - renamed}
-    wanted["normalize"] = False
-    overrides = [f"model={model}", *(f"{keys[name]}={value}" for name, value in wanted.items())]
-    arrived = [estimator(*overrides, f"method={m}").get_params() for m in ("map", "mcmc")]
-    for name, value in wanted.items():
-        assert value in [params[name] for params in arrived], name
+    keys = {it.name: key for key, it in schema.options().items() if schema.is_argument(key)}
+    for name in MODELS[model]().get_params().keys() - renamed:
+        method = "mcmc" if name in ChainOptions.model_fields else "map"
+        built = estimator(f"model={model}", f"method={method}", f"{keys[name]}=given")
+        assert getattr(built, name) == "given"
 
 
-def test_help_states_the_true_defaults():
-    defaults = spqr.SPQR().get_params()
-    stated = {
-        option.key.partition(".")[2]: yaml.safe_load(match[1])
-        for name in ("model", "training", "prior", "sampler", "trainer")
-        for option in schema.section(name)
-        if (match := re.search(r"\((\S+)\)$", option.meaning))
-    }
-    assert len(stated) > 25
-    for name, value in stated.items():
-        assert (tuple(value) if isinstance(value, list) else value) == defaults[name], name
+def test_every_method_takes_an_engine():
+    for method in schema.CHOICES["method"]:
+        assert estimator(f"method={method}", "method.engine=torch").engine == "torch"
 
 
 @pytest.mark.parametrize(
     ("group", "choice"),
-    [(group, choice) for group in schema.GROUPS for choice in schema.choices(group)],
+    [(group, choice) for group in schema.CHOICES for choice in schema.CHOICES[group]],
 )
 def test_every_config_sets_only_real_options(group, choice):
     with hydra_session():
-        config = compose("fit", [f"{group}={choice}"])
-        settings = settings_of(config)
-    assert set(settings) <= {*schema.keys("fit"), *schema.keys("cv"), "model.name", "method.name"}
-    assert isinstance(build_estimator(effective("fit", settings)), spqr.SPQR)
+        runs = expand(parse(["fit", "-m", f"{group}={choice}"]))
+    assert set(runs[0].composed) <= {*schema.options("fit", "cv"), "model.name", "method.name"}
+    assert isinstance(build_estimator(runs[0].settings), spqr.SPQR)
 
 
 def test_audem_is_the_grid_and_the_final_fit_of_the_paper(run):

@@ -7,13 +7,14 @@ import pytest
 
 import spqr
 from spqr.cli import schema
-from spqr.cli.arguments import parse
+from spqr.cli.command import parse
 
 
 def test_help_and_a_misspelt_option_import_no_torch():
     script = (
         "import sys; from spqr.cli.main import main\n"
         "assert [main([]), main(['fit', '--help']), main(['fit', 'sed=1'])] == [0, 0, 1]\n"
+        "assert main(['fit', 'method.chains=2']) == 1 and main(['cv', '--cfg']) == 0\n"
         "assert not {'torch', 'pandas', 'lightning'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
@@ -29,7 +30,7 @@ def test_the_overview_names_every_verb(run, words):
 def test_a_verb_lists_all_its_options(run, verb):
     text = run(verb, "nonsense=1", "--help").out
     assert text == run("help", verb).out
-    assert all(f"\n  {key}" in text for key in (*schema.keys(verb), *schema.groups(verb)))
+    assert all(f"\n  {key}" in text for key in schema.keys(verb))
 
 
 @pytest.mark.parametrize("verb", ["", *schema.VERBS])
@@ -37,6 +38,15 @@ def test_the_examples_are_valid_commands(run, verb):
     examples = re.findall(r"^  spqr (.+)$", run(*verb.split(), "--help").out, re.MULTILINE)
     assert examples
     assert all(parse(shlex.split(example)).options for example in examples)
+
+
+def test_help_states_each_models_default_and_each_groups_methods(run):
+    text = " ".join(run("fit", "--help").out.split())
+    assert "method.lr=0.01 Adam's learning rate (model=adaptive: 0.007)" in text
+    assert "model.hidden=[10] " in text
+    assert re.search(r"model.embedding=auto [^=]* \(model=adaptive only\)", text)
+    assert "The prior, for method=map and method=mcmc" in text
+    assert "method.chains" not in run("cv", "--help").out
 
 
 def test_version(run):

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -6,6 +7,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import submitit
+from hydra.core.plugins import Plugins
+from hydra.plugins.launcher import Launcher
+
+from spqr.cli import launching
 
 
 def errors(folder):
@@ -54,7 +59,21 @@ def test_ranks_can_be_spawned_in_a_joblib_worker(run, start, data):
     assert errors("grid") == pytest.approx(errors("alone"), abs=1e-4)
 
 
-def test_the_slurm_config_asks_for_what_the_job_uses(run, data, monkeypatch):
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("", {"cpus-per-task=1"}),
+        ("trainer.n_jobs=4 hydra.launcher.partition=short", {"cpus-per-task=4", "partition=short"}),
+        ("trainer.n_jobs=1,3", {"cpus-per-task=3"}),
+        ("trainer.n_jobs=-1", {"exclusive"}),
+        ("trainer.n_jobs=-1 hydra.launcher.cpus_per_task=6", {"cpus-per-task=6"}),
+        ("trainer=ddp trainer.devices=4 trainer.n_jobs=2", {"cpus-per-task=8"}),
+        ("trainer=gpu", {"cpus-per-task=1", "gpus-per-node=1"}),
+        ("trainer=gpu trainer.devices=4", {"cpus-per-task=4", "gpus-per-node=4"}),
+        ("trainer=gpu hydra.launcher.gres=gpu:a100:1", {"cpus-per-task=1", "gres=gpu:a100:1"}),
+    ],
+)
+def test_slurm_is_asked_for_what_the_jobs_use(run, data, monkeypatch, options, expected):
     scripts = []
 
     def submit(executor, *_):
@@ -63,11 +82,45 @@ def test_the_slurm_config_asks_for_what_the_job_uses(run, data, monkeypatch):
 
     monkeypatch.setattr(submitit.SlurmExecutor, "affinity", classmethod(lambda _: 2))
     monkeypatch.setattr(submitit.SlurmExecutor, "_internal_process_submissions", submit)
-    options = ["launcher=slurm", "trainer.n_jobs=4", "hydra.launcher.partition=short"]
-    outcome = run("cv", "-m", *data, *options, status=1)
+    outcome = run("cv", "-m", *data, "launcher=slurm", *options.split(), status=1)
     assert outcome.err.endswith("No job finished. The launcher stopped: The queue is closed.\n")
-    for request in ("cpus-per-task=4", "partition=short", "time=240", "mem=4GB"):
-        assert f"#SBATCH --{request}\n" in scripts[0]
+    asked = re.findall(r"--((?:cpus|gpus|gres|exclusive|partition|time|mem)\S*)", scripts[0])
+    assert set(asked) == expected | {"time=240", "mem=4GB"}
+
+
+@pytest.mark.parametrize(
+    ("trainer", "expected"),
+    [
+        ("trainer=gpu", (3, ("4", "5", "7"))),
+        ("trainer=ddp", (1, ("4,5",))),
+        ("trainer=cpu", (-1, ())),
+    ],
+)
+def test_joblib_starts_a_worker_for_each_share_of_gpus(run, data, monkeypatch, trainer, expected):
+    seen = []
+
+    def launch(launcher, *_, **__):
+        seen.append((launcher.joblib["n_jobs"], launcher.task_function.args[1]))
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 3)
+    plugin = Plugins.instance().discover(Launcher)
+    monkeypatch.setattr(next(p for p in plugin if "Joblib" in p.__name__), "launch", launch)
+    run("cv", "-m", *data, "launcher=joblib", trainer, status=1)
+    assert seen == [expected]
+
+
+def test_live_workers_take_different_gpus_and_a_successor_takes_the_free_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+    def new_worker():
+        lock = launching._claim_gpus.__wrapped__(("0", "1"), tmp_path)
+        return lock, os.environ["CUDA_VISIBLE_DEVICES"]
+
+    workers = [new_worker() for _ in range(3)]
+    assert [gpu for _, gpu in workers] == ["0", "1", "0"]
+    workers[1][0].release()
+    assert new_worker()[1] == "1"
 
 
 @pytest.mark.skipif(shutil.which("srun") is not None, reason="this machine has Slurm")

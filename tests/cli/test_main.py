@@ -3,10 +3,13 @@
 import resource
 import shlex
 import signal
+import threading
 from pathlib import Path
 
 import pytest
 import torch
+
+from spqr.run_folder import locked
 
 MISTAKES = {
     "fti": "Did you mean fit?",
@@ -80,6 +83,17 @@ def test_a_failed_run_keeps_the_earlier_result(run, refused, data):
     assert "result.json of `spqr fit`" in refused("cv", *data, "out=run")
     assert "result.json of `spqr fit`" in refused("evaluate", "fitted=run", "out=run")
     assert files("run") == before
+
+
+@pytest.mark.parametrize("verb", ["fit", "cv", "cv -m", "calibrate fitted=m", "evaluate fitted=m"])
+def test_a_live_run_has_its_folder_to_itself(refused, verb):
+    lines = []
+    with locked("run"):
+        second = threading.Thread(target=lambda: lines.append(refused(*verb.split(), "out=run")))
+        second.start()
+        second.join()
+        assert list(files("run")) == [".lock"]
+    assert "Another run is writing to run" in lines[0]
 
 
 # No file may outgrow the limit. The first stops TensorBoard's thread, and the second a checkpoint.

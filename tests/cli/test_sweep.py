@@ -102,6 +102,10 @@ def test_mcmc_is_ranked_by_elpd_with_the_highest_first(run, data):
     [
         (["data.features=[x2]", "data.target=price,x1"], [1, 1]),
         (["method.valid_fraction=0.2,0"], [1, 0]),
+        (["method.valid_fraction=0.2,0.3"], [1, 1]),
+        (["seed=1,2", "method.lr=0.01,0.1"], [1, 2, 1, 2]),
+        (["seed=null", "method.lr=0.01,0.1"], [1, 1]),
+        (["model.members=1,2"], [1, 1]),
     ],
 )
 def test_jobs_that_do_not_compare_have_no_common_winner(run, data, swept, ranks):
@@ -109,3 +113,18 @@ def test_jobs_that_do_not_compare_have_no_common_winner(run, data, swept, ranks)
     assert "no best.yaml" in run("fit", "-m", *data, *swept, "out=grid").out
     assert list(board()["rank"].fillna(0)) == ranks
     assert not Path("grid/best.yaml").exists()
+
+
+@pytest.mark.parametrize("swept", ["cv.seed=0,1", "cv.folds=2,3", "data.groups=null,shop"])
+def test_jobs_on_other_folds_are_ranked_apart_and_told_why(run, data, swept):
+    outcome = run("cv", "-m", *data, "data.features=[x1]", "cv.folds=2", swept, "out=grid")
+    assert f"no best.yaml, since the jobs differ in {swept.partition('=')[0]}," in outcome.out
+    assert list(board()["rank"]) == [1, 1]
+
+
+def test_the_engine_makes_another_training_job_only_where_it_is_swept(run, data):
+    sweep = ["cv", "-m", *data, "cv.folds=2", "out=grid"]
+    run(*sweep)
+    assert "1 finished earlier" in run(*sweep, "method.engine=torch").err
+    run(*sweep, "method.engine=auto,torch")
+    assert len(board()) == 2

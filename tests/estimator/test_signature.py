@@ -12,7 +12,7 @@ def test_one_declaration_gives_a_keyword_argument_and_its_documentation(monkeypa
     class More(Options):
         depth: Count = option(1, "how deep", only="adaptive", adaptive="auto")
 
-    monkeypatch.setattr(signature, "_GROUPS", (*signature._GROUPS, More))
+    monkeypatch.setattr(signature, "GROUPS", (*signature.GROUPS, More))
 
     @signature.takes_options_of("adaptive")
     class Model(BaseEstimator):

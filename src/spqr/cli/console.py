@@ -40,36 +40,26 @@ def explain(error: BaseException) -> str:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Print each different warning once, as one line with no source code."""
-    seen = set()
+def plain_output() -> Iterator[None]:
+    """Print each different warning once, as one line, and no traceback that says nothing."""
+    seen, hook = set(), threading.excepthook
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if (text := " ".join(str(message).split())) not in seen:
             seen.add(text)
             note(f"spqr: warning: {text}")
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = show
-        yield
-
-
-@contextmanager
-def quiet_threads() -> Iterator[None]:
-    """On a full disk TensorBoard's thread prints a traceback, and then hands us the same error."""
-    before = threading.excepthook
-    threading.excepthook = lambda args: isinstance(args.exc_value, OSError) or before(args)
-    try:
-        yield
-    finally:
-        threading.excepthook = before
-
-
-def tolerate_any_text() -> None:
-    """A column name that the terminal cannot encode must not end a finished run."""
+    # A column name that the terminal cannot encode must not end a finished run.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # On a full disk TensorBoard's thread prints a traceback, and then hands us the same error.
+    threading.excepthook = lambda args: isinstance(args.exc_value, OSError) or hook(args)
+    try:
+        with warnings.catch_warnings(action="always", category=DataWarning):
+            warnings.showwarning = show
+            yield
+    finally:
+        threading.excepthook = hook
 
 
 def _speaks() -> bool:

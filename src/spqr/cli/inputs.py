@@ -5,29 +5,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
-
-from pydantic import Field
+from typing import Any
 
 import spqr
-from spqr.cli import console
+from spqr.cli import console, schema
 from spqr.cli.settings import Settings, under
 from spqr.data.columns import CategoryColumn
 from spqr.data.features import FeatureEncoding
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
 from spqr.limits import check_limit
-from spqr.options import Count, Options
 from spqr.tables.dataset import Dataset, read_dataset, read_like
 from spqr.tables.format import TableFormat
 from spqr.tables.writing import write_table
-
-Seed = Annotated[int, Field(ge=0)]
-
-
-class _Simulation(Options):
-    rows: Count = 1000
-    seed: Seed
 
 
 def read_training(settings: Settings) -> Dataset:
@@ -36,7 +26,7 @@ def read_training(settings: Settings) -> Dataset:
         raise InputError("Name the column to predict, with data.target=NAME.")
     roles = {k: v for k, v in data.items() if k != "path" and k not in TableFormat.model_fields}
     with _source(settings, seed=0) as path:
-        return read_dataset(path, **{"target": "y"} | roles, format=_format(data))
+        return read_dataset(path, **{"target": "y"} | roles, format=TableFormat.pick(data))
 
 
 def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int = 1) -> Dataset:
@@ -52,7 +42,7 @@ def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int 
             target=data.get("target", model._fitted.target.name) if target else None,
             keep=settings.get("keep", ()),
             weight=data.get("weight"),
-            format=_format(data),
+            format=TableFormat.pick(data),
             levels={n: c.levels for n, c in columns.items() if isinstance(c, CategoryColumn)},
         )
     describe(dataset, settings)
@@ -90,7 +80,7 @@ def _source(settings: Settings, seed: int) -> Iterator[str | Path]:
     if "data.path" in settings:
         yield settings["data.path"]
         return
-    simulation = _Simulation(**{"seed": seed} | under("simulation", settings))
+    simulation = schema.Simulation(**{"seed": seed} | under("simulation", settings))
     check_limit("encoded values", 4 * simulation.rows, "Lower simulation.rows.")
     X, y = spqr.simulate(simulation.rows, simulation.seed)
     with tempfile.TemporaryDirectory() as folder:
@@ -99,10 +89,6 @@ def _source(settings: Settings, seed: int) -> Iterator[str | Path]:
             yield path
         except InputError as error:
             raise InputError(f"{error} These are simulated rows: set data.path.") from None
-
-
-def _format(data: dict[str, Any]) -> TableFormat:
-    return TableFormat(**{k: v for k, v in data.items() if k in TableFormat.model_fields})
 
 
 def _names_in_file(features: FeatureEncoding, given: list[str] | None) -> list[str]:

@@ -1,38 +1,44 @@
-"""A job of a sweep: its folder, and running it so that a failure stays its own."""
+"""A sweep's jobs: their folders, and running one so that a failure stays its own."""
 
 import hashlib
 import json
 import re
 import traceback
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-import spqr
 from spqr.atomic import atomic_write
-from spqr.cli import console
-from spqr.cli.grid import Grid, Point
+from spqr.cli import console, schema
+from spqr.cli.composition import Run
 from spqr.cli.inputs import read_training
-from spqr.cli.results import read_result
+from spqr.cli.outputs import read_result
 from spqr.cli.settings import as_path
-from spqr.cli.training_verbs import VERBS
+from spqr.cli.verbs import TRAINING
 from spqr.errors import DataWarning, SPQRError
+from spqr.estimator.methods import METHODS
+from spqr.estimator.signature import POSITIONAL
 from spqr.hardware import is_rank_zero, launched_by_torchrun
+
+# Part of a job's hash. Change a model's when the same settings come to give other results.
+_REVISIONS = {"spqr": "0.1.0", "adaptive": "learned tails"}
 
 
 @dataclass(frozen=True)
-class Job:
+class SweepJob:
     """Its folder holds result.json once it has finished, or error.txt once it has failed."""
 
     verb: str
-    point: Point
+    run: Run
     folder: Path
 
     @property
     def label(self) -> str:
-        return " ".join(f"{k}={v}" for k, v in self.point.values.items() if v) or self.verb
+        return " ".join(f"{k}={v}" for k, v in self.run.swept.items() if v) or self.verb
 
     @property
     def finished(self) -> bool:
@@ -42,20 +48,22 @@ class Job:
     def error_file(self) -> Path:
         return self.folder / "error.txt"
 
-    def error(self) -> str | None:
+    def error(self) -> str:
         with suppress(OSError):
             return self.error_file.read_text(encoding="utf-8").partition("\n")[0]
-        return None
+        return "It was stopped before it finished."
 
-    def run(self, shares_machine: bool) -> None:
-        """A job that runs beside others takes one core unless told otherwise, and draws no bar."""
-        settings = self.point.settings
+    def execute(self, place: str, shares_machine: bool) -> None:
+        """Beside others, a job draws no bar, and by default takes one core."""
+        settings = self.run.settings
+        if settings.get("verbose"):
+            console.note(f"Job {place}: {self.label}")
         if shares_machine:
             settings = {"trainer.n_jobs": 1} | settings | {"verbose": False}
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 data = read_training(settings)  # The sweep has given the file's warnings already.
-            VERBS[self.verb](settings, data, self.folder)
+            TRAINING[self.verb](settings, data, self.folder)
         except Exception as error:
             # Any other failure may be one rank's alone, and the ranks would fall out of step.
             if launched_by_torchrun() and not isinstance(error, SPQRError):
@@ -64,48 +72,51 @@ class Job:
             self.record_failure(console.explain(error), details)
 
     def record_failure(self, reason: str, details: str) -> None:
-        text = f"{' '.join(reason.split())}\n{details}"
         if is_rank_zero():
             with atomic_write(self.error_file) as file:
+                text = f"{' '.join(reason.split())}\n{details}"
                 file.write(text.encode(errors="backslashreplace"))
 
 
-def plan_jobs(grid: Grid, root: Path) -> list[Job]:
-    """One job per distinct point, in a folder that ends in a hash of its settings and its data.
+def plan_jobs(verb: str, runs: Sequence[Run], root: Path) -> list[SweepJob]:
+    """One job per distinct run, in a folder named by its swept values and a hash of all it uses.
 
     So a rerun finds a job again wherever it now stands in the grid, and never takes the result
     of other settings or other data for it.
     """
-    file_digest = cache(_file_digest)
-    jobs: dict[str, Job] = {}
-    for point in grid.points:
-        identity = [grid.verb, _decisive(point), file_digest(point.settings.get("data.path"))]
-        text = json.dumps([spqr.__version__, *identity], sort_keys=True)
-        digest = hashlib.sha256(text.encode()).hexdigest()[:10]
-        folder = next(root.glob(f"*-{digest}"), root / f"{_slug(point) or grid.verb}-{digest}")
-        jobs.setdefault(digest, Job(grid.verb, point, folder))
+
+    @cache
+    def file_digest(path: str) -> str:
+        with as_path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    jobs: dict[str, SweepJob] = {}
+    for run in runs:
+        revision, path = _REVISIONS[run.settings["model.name"]], run.settings.get("data.path")
+        identity = [revision, verb, _decisive(run), path and file_digest(path)]
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
+        name = ",".join(
+            f"{key.rpartition('.')[2]}={re.sub(r'[^A-Za-z0-9.]+', '-', text).strip('-')}"
+            for key, text in run.swept.items()
+            if text
+        )
+        folder = next(root.glob(f"*-{digest}"), root / f"{name[:100] or verb}-{digest}")
+        jobs.setdefault(digest, SweepJob(verb, run, folder))
     return list(jobs.values())
 
 
-def _decisive(point: Point) -> dict[str, object]:
-    """Hardware does not change a result, and so tells jobs apart only where it is swept."""
-    swept = {key: text for key, text in point.values.items() if key.startswith("trainer")}
-    ignored = ("out", "verbose", "trainer.")
-    return {k: v for k, v in point.settings.items() if not k.startswith(ignored)} | swept
-
-
-def _file_digest(path: str | None) -> str | None:
-    if path is None:
-        return None
-    with as_path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _slug(point: Point) -> str:
-    """The swept values, which is how TensorBoard will name the run."""
-    pairs = (
-        f"{key.rpartition('.')[2]}={re.sub(r'[^A-Za-z0-9.]+', '-', text).strip('-')}"
-        for key, text in point.values.items()
-        if text
-    )
-    return ",".join(pairs)[:100]
+def _decisive(run: Run) -> dict[str, Any]:
+    """Hardware tells jobs apart only where it is swept, and a later option only once it is used."""
+    method = METHODS[run.settings["method.name"]]
+    incidental = ("trainer", *(f"method.{name}" for name in method.incidental))
+    neutral = {
+        (key, json.dumps(option.default))
+        for key, option in schema.options().items()
+        if schema.is_argument(key) and option.name not in POSITIONAL
+    }
+    return {
+        key: value
+        for key, value in run.settings.items()
+        if not key.startswith(("out", "verbose", *incidental))
+        and (key, json.dumps(value)) not in neutral
+    } | {key: text for key, text in run.swept.items() if key.startswith(incidental)}

@@ -1,64 +1,117 @@
-"""Handing jobs to one of Hydra's launchers."""
+"""Handing jobs to one of Hydra's launchers, with the cores and GPUs that they use."""
 
+import os
 import signal
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
-from hydra._internal.callbacks import Callbacks
+import filelock
+import torch
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
+from hydra.experimental.callback import Callback
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from spqr.cli import console
 from spqr.cli.composition import compose
-from spqr.cli.grid import Grid
-from spqr.cli.jobs import Job
+from spqr.cli.jobs import SweepJob
 from spqr.cli.quoting import escape, quote
+from spqr.cli.settings import under
 from spqr.errors import InputError
 from spqr.hardware import launched_by_torchrun
+from spqr.options import HardwareOptions
 
 
-def launch(grid: Grid, jobs: Sequence[Job], root: Path) -> None:
-    """Run the jobs, in turn or as the grid's launcher places them."""
-    config = compose(grid.verb, [*grid.fixed, f"hydra.sweep.dir={quote(str(root.absolute()))}"])
-    in_turn = config.hydra.runtime.choices["hydra/launcher"] == "basic"
-    if in_turn:
-        for number in range(len(jobs)):
-            _run(jobs, number, shares_machine=False)
+def launch(jobs: Sequence[SweepJob], root: Path) -> None:
+    """Run the jobs, in turn or as their launcher places them."""
+    overrides = [*jobs[0].run.overrides, f"hydra.sweep.dir={quote(str(root.absolute()))}"]
+    config = compose(jobs[0].verb, overrides)
+    name, request = config.hydra.runtime.choices["hydra/launcher"], config.hydra.launcher
+    if name == "basic":
+        for number, job in enumerate(jobs, start=1):
+            job.execute(f"{number} of {len(jobs)}", shares_machine=False)
         return
     if launched_by_torchrun():
         raise InputError("torchrun has already placed the processes. Leave the launcher out.")
-    if folder := config.hydra.launcher.get("submitit_folder"):
-        # Hydra resolves a launcher's settings twice.
-        config.hydra.launcher.submitit_folder = escape(escape(folder))
-    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
-    launcher = Plugins.instance().instantiate_launcher(context, partial(_task, jobs), config)
+    if folder := request.get("submitit_folder"):
+        request.submitit_folder = escape(escape(folder))  # Hydra resolves these settings twice.
+    needs = [HardwareOptions.pick(under("trainer", job.run.settings)) for job in jobs]
+    shares = () if name == "submitit_slurm" else _gpu_shares(needs)
+    if name == "submitit_slurm":
+        _ask_slurm(request, needs)
+    elif shares and name == "joblib" and request.n_jobs == -1:
+        request.n_jobs = len(shares)
+    no_callbacks: Any = Callback()
+    context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
+    task = partial(_task, jobs, shares, os.getpid())
+    launcher = Plugins.instance().instantiate_launcher(context, task, config)
     try:
         with _sigterm_as_exit():
-            launcher.launch([job.point.overrides for job in jobs], initial_job_idx=0)
+            launcher.launch([job.run.overrides for job in jobs], initial_job_idx=0)
     except Exception as error:
         # A worker that was killed, or a scheduler's refusal. What finished is still ranked.
         cause = str(error).strip().partition("\n")[0]
         for job in jobs:
-            if not job.finished and not job.error():
+            if not job.finished and not job.error_file.exists():
                 job.record_failure(f"The launcher stopped: {cause}", str(error))
 
 
-def _task(jobs: Sequence[Job], _: DictConfig) -> None:
-    """What a launcher calls, in a process of its own."""
-    with console.plain_warnings():
-        _run(jobs, HydraConfig.get().job.num, shares_machine=True)
+def _task(jobs: Sequence[SweepJob], shares: tuple[str, ...], parent: int, _: DictConfig) -> None:
+    """What a launcher calls, as a rule in a process of its own."""
+    number = HydraConfig.get().job.num
+    if shares and os.getpid() != parent:
+        _claim_gpus(shares, jobs[number].folder.parent)
+    with console.plain_output():
+        jobs[number].execute(f"{number + 1} of {len(jobs)}", shares_machine=True)
 
 
-def _run(jobs: Sequence[Job], number: int, shares_machine: bool) -> None:
-    job = jobs[number]
-    if job.point.settings.get("verbose"):
-        console.note(f"Job {number + 1} of {len(jobs)}: {job.label}")
-    job.run(shares_machine)
+def _ranks(need: HardwareOptions) -> int:
+    return max(need.devices, 1) if isinstance(need.devices, int) else 1
+
+
+def _ask_slurm(request: DictConfig, needs: Sequence[HardwareOptions]) -> None:
+    """What the largest job uses, since an array has one request. The user's own requests stand."""
+    if not (request.cpus_per_task or request.cpus_per_gpu):
+        if any((need.n_jobs or 1) < 0 for need in needs):
+            request.additional_parameters = {"exclusive": True, **request.additional_parameters}
+        else:
+            request.cpus_per_task = max((need.n_jobs or 1) * _ranks(need) for need in needs)
+    gpus = [_ranks(need) for need in needs if need.accelerator in ("gpu", "cuda")]
+    in_words = "gpu" in f"{request.gres} {request.additional_parameters}"
+    if gpus and not (request.gpus_per_node or request.gpus_per_task or in_words):
+        request.gpus_per_node = max(gpus)
+
+
+def _gpu_shares(needs: Sequence[HardwareOptions]) -> tuple[str, ...]:
+    """This machine's GPUs, in sets that serve one job each, as values of CUDA_VISIBLE_DEVICES."""
+    total, visible = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    sizes = [
+        total if need.devices in (-1, "auto") else _ranks(need)
+        for need in needs
+        if need.accelerator != "cpu"
+    ]
+    if not (total and sizes):
+        return ()
+    names, size = visible.split(",") if visible else list(map(str, range(total))), max(sizes)
+    return tuple(",".join(names[at : at + size]) for at in range(0, total - size + 1, size))
+
+
+@cache
+def _claim_gpus(shares: tuple[str, ...], root: Path) -> filelock.BaseFileLock:
+    """Take the first free place, for life: a worker cannot change GPUs once CUDA has started."""
+    place = 0
+    while True:
+        lock = filelock.FileLock(root / f".worker{place}.lock", timeout=0)
+        with suppress(filelock.Timeout):
+            lock.acquire()
+            os.environ["CUDA_VISIBLE_DEVICES"] = shares[place % len(shares)]
+            return lock
+        place += 1
 
 
 @contextmanager

@@ -1,21 +1,30 @@
-"""The entry point. Help and misspelt options are answered before torch is imported."""
+"""The entry point. Torch is imported only once the command's options are sound."""
 
 import signal
 import sys
 from collections.abc import Sequence
 
+import yaml
+
 import spqr
 from spqr.cli import console
-from spqr.cli.arguments import Command, parse
-from spqr.cli.help import help_text
+from spqr.cli.command import Command, help_text, parse
+from spqr.cli.composition import expand, hydra_session
+from spqr.cli.settings import nest
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `spqr VERB [-m] overrides…`, and return its exit status."""
-    console.tolerate_any_text()
     try:
-        with console.plain_warnings(), console.quiet_threads():
-            _dispatch(parse(sys.argv[1:] if argv is None else argv))
+        with console.plain_output():
+            command = parse(sys.argv[1:] if argv is None else argv)
+            if "version" in command.flags:
+                print(f"spqr {spqr.__version__}")
+            elif "help" in command.flags:
+                print(help_text(command.verb))
+            else:
+                with hydra_session():
+                    _carry_out(command)
     except console.EXPECTED as error:
         console.complain(f"error: {console.explain(error)}")
         return 1
@@ -25,12 +34,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(command: Command) -> None:
-    if "version" in command.flags:
-        print(f"spqr {spqr.__version__}")
-    elif "help" in command.flags:
-        print(help_text(command.verb))
-    else:
-        from spqr.cli.running import run
+def _carry_out(command: Command) -> None:
+    runs = expand(command)
+    if "cfg" in command.flags:
+        trees = [nest(run.settings) for run in runs]
+        print(yaml.safe_dump_all(trees, allow_unicode=True, sort_keys=False).rstrip())
+        return
+    from spqr.cli import outputs, sweep, verbs
 
-        run(command)
+    with outputs.output_folder(command.verb, runs[0].settings.get("out")) as folder:
+        if command.multirun:
+            sweep.sweep(command.verb, runs, folder)
+        else:
+            verbs.run(command.verb, runs[0].settings, folder)

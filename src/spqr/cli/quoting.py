@@ -6,32 +6,42 @@ Hydra's grammar refuses accents, brackets and `=`, takes `2020` for a number, an
 
 import os
 import re
+from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from spqr.cli import schema
 from spqr.cli.settings import as_path
 
 # With -m a comma separates the values to sweep, except in those that are `_WHOLE`.
 _WHOLE = {"out", "fitted", "data.sep", "data.decimal", "data.thousands", "data.date_format"}
-_NAMES = {"data.target", "data.weight", "data.groups", "data.fold", "data.sheet", "data.encoding"}
-TEXT_KEYS = {"data.path", *_NAMES, *_WHOLE}
-LIST_KEYS = {"data.features", "data.categorical", "data.na_values", "keep"}
+_TEXTS = _WHOLE | {key for key, it in schema.options().items() if it.annotation == schema.Text}
+_LISTS = {key for key, it in schema.options().items() if it.annotation == schema.Texts}
 
 _QUOTED = re.compile(r"""\s*(['"])((?:(?!\1).)*)\1\s*(?=[,\]]|$)""", re.DOTALL)
 
 
 def override(key: str, value: str, multirun: bool) -> str:
     """`key=value` in Hydra's grammar."""
-    if key not in TEXT_KEYS | LIST_KEYS:
+    if key not in _TEXTS | _LISTS:
         return f"{key}={value}"
     names_a_file = key == "data.path" and os.path.lexists(as_path(value))
     values = _split(value) if multirun and key not in _WHOLE and not names_a_file else [value]
     return f"{key}={','.join(_element(key, value) for value in values)}"
 
 
-def escape(text: str) -> str:
-    """`text` as a value that OmegaConf resolves to `text`."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+def as_typed(key: str, value: Any) -> Any:
+    """Names stay text, also where an experiment's YAML made a number of one."""
+    if key in _LISTS:
+        return [str(item) for item in (value if isinstance(value, list) else [value])]
+    return str(value) if key in _TEXTS and value is not None else value
+
+
+def escape(value: Any) -> Any:
+    """What OmegaConf resolves to `value`."""
+    if isinstance(value, list):
+        return [escape(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def quote(text: str) -> str:
@@ -42,7 +52,7 @@ def _element(key: str, value: str) -> str:
     # A target cannot be unset, so there null can only be a column's name.
     if value == "null" and key != "data.target":
         return value
-    if key in TEXT_KEYS:
+    if key in _TEXTS:
         return quote(_unquote(value))
     if value.startswith("[") and value.endswith("]"):
         value = value[1:-1]

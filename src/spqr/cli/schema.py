@@ -1,64 +1,212 @@
-"""The verbs and their options, as the files of `spqr.conf` declare and describe them.
+"""The verbs, and the options that are the command's own. Hydra's config and the help follow."""
 
-A verb's file lists files in `options/`. Each of those has a `# @package` line, perhaps a title,
-and a line `name: default  # meaning` per option.
-"""
-
-import re
 from dataclasses import dataclass
 from functools import cache
-from importlib.resources import files
-from itertools import takewhile
+from typing import Any, get_args
 
-import yaml
+from spqr.estimator.methods import METHODS
+from spqr.estimator.signature import GROUPS
+from spqr.options import Count, Flag, Natural, Option, Options, option
+from spqr.tables.format import TableFormat
 
-VERBS = ("fit", "predict", "evaluate", "report", "cv", "calibrate")
-TRAINING_VERBS = ("fit", "cv")
-GROUPS = ("model", "method", "trainer", "launcher", "experiment")
+# Paths and column names, which reach us as they were typed.
+Text = str | None
+Texts = tuple[str, ...] | None
 
-_OPTION = re.compile(r"^(\w+): (\S+) +# (.+)$", re.MULTILINE)
+
+class _Source(Options):
+    section, title = "data", "Data"
+
+    path: Text = option(None, "a table's file; by default the paper's simulation")
+
+
+class _TrainingData(_Source):
+    target: Text = option(None, "the column to predict")
+    features: Texts = option(None, "such as [a,b]; by default all but dates and identifiers")
+    categorical: Texts = option(None, "columns to read as categories though they look like numbers")
+    groups: Text = option(None, "a column of labels; no group both trains and validates")
+    fold: Text = option(None, "a column of your own folds for cv, and never a feature")
+
+
+class _NewData(_Source):
+    features: Texts = option(None, "the columns in order, for a model of a Python array")
+
+
+class _ScoredData(_NewData):
+    target: Text = option(None, "the column of true values; by default named as in training")
+
+
+class _Weight(Options):
+    section = "data"
+
+    weight: Text = option(None, "a column of row weights")
+
+
+class Simulation(Options):
+    section, title = "simulation", "The paper's simulation, with features x1, x2, x3 and target y"
+
+    rows: Count = option(1000, "how many")
+    seed: Natural | None = option(
+        None, "by default 0 for fit and cv, 2 for calibrate and 1 otherwise, so that rows are new"
+    )
+
+
+class FoldOptions(Options):
+    section, title = "cv", "Folds"
+
+    folds: int = option(5, "how many")
+    stratified: bool = option(False, "give each fold its share of every range of the target")
+    seed: Natural = option(0, "of the folds alone, so that all jobs of a sweep share them")
+
+
+class _Fitted(Options):
+    title = "The model and the question"
+
+    fitted: Text = option(None, "the model.spqr that fit wrote, or its folder")
+
+
+class _Levels(_Fitted):
+    tau: Any = option([0.1, 0.5, 0.9], "quantile levels")
+
+
+class _Predictions(_Levels):
+    coverage: Any = option(None, "such as 0.9, to add the interval's columns lower and upper")
+    keep: Texts = option(None, "columns to carry over, such as [id]")
+
+
+class _Scores(_Levels):
+    coverage: Any = option(0.9, "of the interval to check")
+
+
+class _Page(_Levels):
+    held_out: Flag | None = option(None, "true or false: whether the fit never saw these rows")
+
+
+class _Output(Options):
+    title = "The run"
+
+    out: Text = option(None, "the folder to write to; by default a new one under outputs/")
+    verbose: Flag = option(True, "describe the data, and show progress")
+
+
+class _Run(_Output):
+    seed: Any = option(0, "of the fit; null draws a new one")
 
 
 @dataclass(frozen=True)
-class Option:
-    key: str
-    default: str
-    meaning: str
+class Verb:
+    """`own` are its groups of options apart from the estimator's, for which it names `methods`."""
+
+    help: str
+    writes: str
+    examples: tuple[str, ...]
+    own: tuple[type[Options], ...]
+    methods: tuple[str, ...] = ()
+
+    @property
+    def groups(self) -> list[type[Options]]:
+        """In the order of the help."""
+        if not self.methods:
+            return list(self.own)
+        specific = {group for method in METHODS.values() for group in method.groups}
+        used = {group for name in self.methods for group in METHODS[name].groups}
+        groups = (g for g in GROUPS if g.section and (g in used or g not in specific))
+        return [*self.own[:-1], *dict.fromkeys(groups), self.own[-1]]
+
+
+_FILE = (TableFormat, Simulation)
+VERBS = {
+    "fit": Verb(
+        "Fit a model. A fit that was stopped resumes when run again with the same out.",
+        "model.spqr",
+        (
+            "fit data.path=houses.csv data.target=price model=adaptive out=run",
+            "fit data.path=audem.csv data.target=dem 'data.features=[doy,tod,temp]' method=mle",
+            "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
+        ),
+        (_TrainingData, _Weight, *_FILE, _Run),
+        tuple(METHODS),
+    ),
+    "predict": Verb(
+        "Write predictions.csv: the mean and quantiles of each row, in order.",
+        "predictions.csv",
+        ("predict fitted=run data.path=new.csv 'tau=[0.1,0.5,0.9]' 'keep=[id]' out=pred",),
+        (_Predictions, _NewData, *_FILE, _Output),
+    ),
+    "evaluate": Verb(
+        "Score a model on rows whose targets are known, and write result.json.",
+        "result.json",
+        ("evaluate fitted=run data.path=test.csv out=eval",),
+        (_Scores, _ScoredData, _Weight, *_FILE, _Output),
+    ),
+    "report": Verb(
+        "Write report.html: scores, calibration, importance and effects on one page.",
+        "report.html",
+        ("report fitted=run data.path=test.csv out=rep",),
+        (_Page, _ScoredData, *_FILE, _Output),
+    ),
+    "cv": Verb(
+        "Cross-validate. With -m, rank a grid in leaderboard.csv and best.yaml.",
+        "result.json",
+        (
+            "cv data.path=houses.csv data.target=price cv.folds=10",
+            "cv -m model.n_knots=10,20 'model.hidden=[10,10],[15,15]' method=mle,map out=grid",
+            "fit experiment=grid/best.yaml",
+        ),
+        (_TrainingData, _Weight, *_FILE, FoldOptions, _Run),
+        tuple(name for name, method in METHODS.items() if method.cross_validates),
+    ),
+    "calibrate": Verb(
+        "Write a model.spqr with split-conformal intervals, from rows the fit never saw.",
+        "model.spqr",
+        ("calibrate fitted=run data.path=held_out.csv out=calibrated",),
+        (_Fitted, _ScoredData, *_FILE, _Output),
+    ),
+}
+
+# Hydra's config groups in `spqr.conf`, for the verbs that fit.
+CHOICES = {
+    "model": {
+        "adaptive": "Accurate without tuning, and the one for your own data: spqr.AdaptiveSPQR.",
+        "spqr": "The paper's model, and the default: spqr.SPQR.",
+    },
+    "method": {name: method.help for name, method in METHODS.items()},
+    "trainer": {
+        "cpu": "One process on the CPU.",
+        "ddp": "Two GPUs, or two CPU processes if there is no GPU; set trainer.devices for more.",
+        "gpu": "One CUDA GPU.",
+    },
+    "launcher": {
+        "joblib": "With -m, run a job on each core or GPU; hydra.launcher.n_jobs=4 sets how many.",
+        "slurm": "With -m, submit a Slurm array; hydra.launcher.partition=... and so on place it.",
+    },
+    "experiment": {
+        "audem": "The paper's electricity study, given data.path; cv -m runs its 27 settings.",
+        "simulation": "The paper's simulation study; cv -m picks its learning rate.",
+    },
+}
 
 
 @cache
-def section(name: str) -> tuple[Option, ...]:
-    """The options of one file in `options/`."""
-    text = _read(f"options/{name}")
-    package = text.split()[2]
-    prefix = "" if package == "_global_" else f"{package}."
-    return tuple(Option(prefix + key, *rest) for key, *rest in _OPTION.findall(text))
+def options(*verbs: str) -> dict[str, Option]:
+    """By key, the options of these verbs, or of all."""
+    groups = (group for verb in verbs or VERBS for group in VERBS[verb].groups)
+    return {each.key: each for group in groups for each in group.declared()}
 
 
-def sections(verb: str) -> list[str]:
-    return yaml.safe_load(_read(verb))["defaults"][0]["options"]
+def keys(verb: str) -> list[str]:
+    """All that may stand before `=`."""
+    return [*options(verb), *(CHOICES if VERBS[verb].methods else ())]
 
 
-@cache
-def keys(verb: str) -> tuple[str, ...]:
-    """Every option of a verb, but for the groups."""
-    return tuple(option.key for name in sections(verb) for option in section(name))
+def is_argument(key: str) -> bool:
+    """Whether the option is the estimator's."""
+    return key.startswith(("model.", "method.", "trainer.")) and key in options()
 
 
-def groups(verb: str) -> tuple[str, ...]:
-    return GROUPS if verb in TRAINING_VERBS else ()
-
-
-def choices(group: str) -> list[str]:
-    names = (file.name for file in (files("spqr.conf") / group).iterdir())
-    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
-
-
-def description(config: str) -> str:
-    """The comment that a file opens with."""
-    lines = takewhile(lambda line: line.startswith("#"), _read(config).splitlines())
-    return "\n".join(line[2:] for line in lines if not line.startswith("# @package"))
-
-
-def _read(config: str) -> str:
-    return (files("spqr.conf") / f"{config}.yaml").read_text(encoding="utf-8")
+def takes_null(key: str) -> bool:
+    """Whether null is a value of its own. Elsewhere it means what leaving the option out does."""
+    if not is_argument(key):
+        return False
+    declared = options()[key]
+    return type(None) in get_args(declared.annotation) and any(declared.defaults.values())

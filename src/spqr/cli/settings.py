@@ -1,12 +1,20 @@
-"""A run's settings: plain values under dotted keys, with no entry for what is unset."""
+"""A run's settings, as plain values under dotted keys: which of them count, and their estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import spqr
 from spqr.atomic import user_path
+from spqr.cli import schema
+from spqr.errors import InputError
+from spqr.estimator.methods import METHODS, MethodOptions
+from spqr.options import Options
+from spqr.tables.format import TableFormat
 
 Settings = dict[str, Any]
+
+_CLASSES = {"spqr": "SPQR", "adaptive": "AdaptiveSPQR"}
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Settings:
@@ -25,12 +33,82 @@ def nest(settings: Settings) -> dict[str, Any]:
     return tree
 
 
-def under(group: str, settings: Settings) -> dict[str, Any]:
-    """One group's settings, by their short names."""
-    return nest(settings).get(group, {})
+def under(section: str, settings: Settings) -> dict[str, Any]:
+    """One section's settings, by their short names."""
+    return nest(settings).get(section, {}) if section else settings
 
 
 def as_path(text: str) -> Path:
     """Absolute if it still starts with `~`, on which Hydra's and Lightning's paths would raise."""
     path = user_path(text)
     return path.absolute() if str(path).startswith("~") else path
+
+
+def effective(verb: str, settings: Settings) -> Settings:
+    """The settings that a run uses, with the estimator's defaults filled in."""
+    used, unused = {}, _unused(verb, settings)
+    if model := settings.get("model.name"):
+        used = {"model.name": model, "method.name": _method(settings)}
+    for key, option in schema.options(verb).items():
+        default = option.defaults.get(str(model)) if schema.is_argument(key) else None
+        if key not in unused and (key in settings or default is not None):
+            used[key] = settings.get(key, list(default) if isinstance(default, tuple) else default)
+    for group in schema.VERBS[verb].own:
+        group.pick(under(group.section, used))
+    return used
+
+
+def refuse_unused(verb: str, typed: Iterable[str], runs: Sequence[Settings]) -> None:
+    """An option on the command line must matter to at least one of the runs."""
+    reasons = [_unused(verb, settings) for settings in runs]
+    for key in typed:
+        if all(key in unused for unused in reasons):
+            raise InputError(f"{key} has no effect {reasons[0][key]}. Leave it out.")
+
+
+def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQR":
+    arguments = {
+        schema.options()[key].name: tuple(value) if isinstance(value, list) else value
+        for key, value in settings.items()
+        if schema.is_argument(key)
+    }
+    return getattr(spqr, _CLASSES[settings["model.name"]])(
+        **arguments,
+        method=settings["method.name"],
+        random_state=settings.get("seed"),
+        verbose=settings.get("verbose", False),
+        save_path=folder,
+    )
+
+
+def _method(settings: Settings) -> str:
+    return settings.get("method.name", MethodOptions().method)
+
+
+def _unused(verb: str, settings: Settings) -> dict[str, str]:
+    """Why each option that the run would ignore has no effect."""
+    if "data.path" in settings:
+        unused = dict.fromkeys(_keys(schema.Simulation), "with data.path")
+    else:
+        unused = dict.fromkeys(_keys(TableFormat), "without data.path")
+    if not (methods := schema.VERBS[verb].methods):
+        return unused
+    model, method = settings["model.name"], _method(settings)
+    if method not in methods:
+        raise InputError(
+            f"{verb} is for method={' and '.join(methods)}. `spqr fit -m` ranks other fits by elpd."
+        )
+    for key, option in schema.options(verb).items():
+        if model not in option.defaults:
+            unused[key] = f"with model={model}"
+    specific = _keys(*(group for each in METHODS.values() for group in each.groups))
+    unused |= dict.fromkeys(specific - _keys(*METHODS[method].groups), f"with method={method}")
+    if verb == "cv":
+        unused["method.valid_fraction"] = "in cv, where each fold stops on its held-out rows"
+    if "data.fold" in settings:
+        unused |= dict.fromkeys(_keys(schema.FoldOptions), "when data.fold gives the folds")
+    return unused
+
+
+def _keys(*groups: type[Options]) -> set[str]:
+    return {option.key for group in groups for option in group.declared()}

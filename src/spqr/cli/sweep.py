@@ -1,24 +1,35 @@
 """A sweep from start to end: check the data, run the jobs that are left, and rank them all."""
 
+import math
 import shlex
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from spqr.cli import console, leaderboard
-from spqr.cli.experiments import write_experiment
-from spqr.cli.grid import Grid
+import pandas as pd
+
+from spqr.cli import console
+from spqr.cli.composition import Run, write_experiment
 from spqr.cli.inputs import describe, read_training
-from spqr.cli.jobs import Job, plan_jobs
+from spqr.cli.jobs import SweepJob, plan_jobs
 from spqr.cli.launching import launch
-from spqr.cli.ranks import from_rank_zero
+from spqr.cli.outputs import Result, from_rank_zero, read_result
 from spqr.cli.settings import under
 from spqr.errors import SPQRError
 from spqr.hardware import is_rank_zero
 from spqr.tables.writing import write_table
 
+# The held-out scores that rank jobs, each with the sign that makes lower better.
+_CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1}
 
-def sweep(grid: Grid, root: Path) -> None:
-    _check_data(grid)
-    jobs = plan_jobs(grid, root)
+
+def sweep(verb: str, runs: Sequence[Run], root: Path) -> None:
+    # Each distinct table is read once first, so that a fault in it is one message.
+    tables = {repr([under(s, run.settings) for s in ("data", "simulation")]): run for run in runs}
+    for run in tables.values():
+        describe(read_training(run.settings), run.settings)
+    jobs = plan_jobs(verb, runs, root)
     finished = from_rank_zero("finished", [job.finished for job in jobs])
     pending = [job for job, done in zip(jobs, finished, strict=True) if not done]
     skipped = f", of which {sum(finished)} finished earlier" if any(finished) else ""
@@ -27,35 +38,84 @@ def sweep(grid: Grid, root: Path) -> None:
         for job in pending:
             job.error_file.unlink(missing_ok=True)
     if pending:
-        launch(grid, pending, root)
+        launch(pending, root)
     if is_rank_zero():
         _conclude(jobs, root)
 
 
-def _check_data(grid: Grid) -> None:
-    """Read each distinct table once, so that a fault in it is one message and not one per job."""
-    distinct = {
-        repr([under(group, point.settings) for group in ("data", "simulation")]): point.settings
-        for point in grid.points
-    }
-    for settings in distinct.values():
-        describe(read_training(settings), settings)
-
-
-def _conclude(jobs: list[Job], root: Path) -> None:
-    contests, failed = leaderboard.rank(jobs), [job for job in jobs if not job.finished]
+def _conclude(jobs: list[SweepJob], root: Path) -> None:
+    contests, failed = defaultdict(list), []
+    for job in jobs:
+        if result := read_result(job.folder):
+            contests[_terms(job, result)].append((job, result))
+        else:
+            failed.append(job)
     if not contests:
-        reasons = dict.fromkeys(leaderboard.reason(job) for job in failed)
-        raise SPQRError(f"No job finished. {' '.join(reasons)}")
-    write_table(leaderboard.table(contests, failed), root / "leaderboard.csv")
-    console.say(leaderboard.text(contests, failed))
-    console.say(f"Wrote {root / 'leaderboard.csv'}")
-    best = root / "best.yaml"
-    if len(contests) == 1 and contests[0].criterion:
-        write_experiment(contests[0].jobs[0].point.composed, best)
+        raise SPQRError(f"No job finished. {' '.join(dict.fromkeys(j.error() for j in failed))}")
+    for entries in contests.values():
+        entries.sort(key=lambda entry: _loss(entry[1]))
+    _write_leaderboard(list(contests.values()), failed, root / "leaderboard.csv")
+
+    best, ((winner, result), *_) = root / "best.yaml", next(iter(contests.values()))
+    if len(contests) == 1 and _criterion(result):
+        write_experiment(winner.run.composed, best)
         console.say(f"Refit the winner with: spqr fit {shlex.quote(f'experiment={best}')}")
     else:
         best.unlink(missing_ok=True)  # It would name the winner of another leaderboard.
-        console.say("There is no best.yaml, since no one held-out score compares all the jobs.")
+        differing = frozenset.union(*contests) - frozenset.intersection(*contests)
+        names = ", ".join(sorted({name for name, _ in differing}))
+        why = f"differ in {names}, so their scores do not compare" if names else "hold out no rows"
+        console.say(f"There is no best.yaml, since the jobs {why}.")
     if failed:
         raise SPQRError(f"{len(failed)} of {len(jobs)} jobs failed. A rerun tries only those.")
+
+
+def _criterion(result: Result) -> str | None:
+    return next((name for name in _CRITERIA if name in result), None)
+
+
+def _loss(result: Result) -> float:
+    name = _criterion(result)
+    return math.inf if name is None or result[name] is None else _CRITERIA[name] * result[name]
+
+
+def _terms(job: SweepJob, result: Result) -> frozenset[tuple[str, str]]:
+    """What jobs must share to be ranked together: one score, of the same rows held out alike."""
+    settings, criterion = job.run.settings, _criterion(result)
+    terms = {"the kind of score": criterion} | {
+        key: value
+        for key, value in settings.items()
+        if key.startswith(("data.", "simulation.", "cv."))
+        and key not in ("data.features", "data.categorical")
+    }
+    if criterion == "valid_loss":
+        terms |= {key: settings[key] for key in ("method.valid_fraction", "model.members")}
+        terms["seed"] = result["seed"]
+    return frozenset((name, repr(value)) for name, value in terms.items())
+
+
+def _write_leaderboard(
+    contests: list[list[tuple[SweepJob, Result]]], failed: list[SweepJob], path: Path
+) -> None:
+    """Print each contest, best first, and write a row per job."""
+    rows: list[dict[str, Any]] = []
+    tables = []
+    for entries in contests:
+        criterion, shown = _criterion(entries[0][1]), []
+        for place, (job, result) in enumerate(entries, start=1):
+            figures = (criterion or "train_loss", "standard_error", "seconds")
+            row = {"rank": place if criterion else None, **job.run.swept}
+            shown.append(row | {name: result.get(name) for name in figures})
+            rows.append(shown[-1] | {"status": "finished", "folder": job.folder.name, "error": ""})
+        table = pd.DataFrame(shown).dropna(axis="columns", how="all")
+        formats = {"seconds": "{:.1f}".format}
+        tables.append(table.to_string(index=False, float_format="%.4f", formatters=formats))
+    console.say("\n\n".join(tables))
+    for job in failed:
+        console.say(f"failed: {job.label}: {job.error()}")
+        outcome = {"status": "failed", "folder": job.folder.name, "error": job.error()}
+        rows.append(job.run.swept | outcome)
+    frame = pd.DataFrame(rows).astype({"rank": "Int64"})
+    last = ["standard_error", "seconds", "status", "folder", "error"]
+    write_table(frame[[*frame.columns.drop(last), *last]], path)
+    console.say(f"Wrote {path}")

@@ -68,7 +68,7 @@ METHODS = {
 
 
 class MethodOptions(Options):
-    method: Literal[*METHODS] = option("map", "how to fit", key="method.name")  # type: ignore[valid-type]
+    method: Literal[*METHODS] = option("map", "how to fit")  # type: ignore[valid-type]
 
 
 def method_of(settings: Mapping[str, Any]) -> Method:

@@ -7,20 +7,29 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from spqr.estimator.methods import METHODS, MethodOptions
-from spqr.options import EncodingOptions, HardwareOptions, NetworkOptions, Option, RunOptions
+from spqr.options import (
+    EncodingOptions,
+    EngineOptions,
+    HardwareOptions,
+    NetworkOptions,
+    Option,
+    Options,
+    RunOptions,
+)
 
 Estimator = TypeVar("Estimator", bound=type)
 
-_GROUPS = (
+GROUPS: tuple[type[Options], ...] = (
     MethodOptions,
     NetworkOptions,
     EncodingOptions,
+    EngineOptions,
     *(group for method in METHODS.values() for group in method.groups),
     HardwareOptions,
     RunOptions,
 )
 # The order that was released. It never grows: every later argument is keyword-only.
-_POSITIONAL = (
+POSITIONAL = (
     *("method", "n_knots", "hidden", "activation", "normalize", "y_range", "members", "prior"),
     *("a_lambda", "b_lambda", "a_sigma", "b_sigma", "lr", "epochs", "batch_size"),
     *("valid_fraction", "patience", "dropout", "batchnorm", "save_path", "algorithm"),
@@ -32,7 +41,7 @@ _POSITIONAL = (
 
 def arguments_of(model: str) -> dict[str, Option]:
     """By name, the options that "spqr" or "adaptive" takes."""
-    options = (option for group in _GROUPS for option in group.declared())
+    options = (option for group in GROUPS for option in group.declared())
     return {option.name: option for option in options if model in option.defaults}
 
 
@@ -44,10 +53,10 @@ def takes_options_of(model: str) -> Callable[[Estimator], Estimator]:
 
     def decorate(cls: Estimator) -> Estimator:
         arguments = arguments_of(model)
-        order = [name for name in dict.fromkeys([*_POSITIONAL, *arguments]) if name in arguments]
+        order = [name for name in dict.fromkeys([*POSITIONAL, *arguments]) if name in arguments]
         cls.__annotations__ = {name: arguments[name].annotation for name in order}
         for name, option in arguments.items():
-            default, kw_only = option.defaults[model], name not in _POSITIONAL
+            default, kw_only = option.defaults[model], name not in POSITIONAL
             setattr(cls, name, dataclasses.field(default=default, kw_only=kw_only))
         entries = (
             textwrap.fill(f"{name}: {option.help}.", 92, subsequent_indent="    ")
@@ -55,7 +64,7 @@ def takes_options_of(model: str) -> Callable[[Estimator], Estimator]:
         )
         listing = textwrap.indent("\n".join(entries), "    ").lstrip()
         cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{arguments}", listing)
-        dataclasses.dataclass(cls, repr=False, eq=False)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, repr=False, eq=False)
         return cls
 
     return decorate

@@ -4,34 +4,30 @@ from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, field_validator, model_validator
 
+from spqr import options
 from spqr.options import Count, Options
 
 
 class TableFormat(Options):
-    """How a table is written. Whatever is None is detected.
-
-    Attributes:
-        sep: The character between fields.
-        decimal: The decimal mark.
-        thousands: The mark between groups of digits.
-        encoding: The text encoding, such as "cp1250".
-        header_row: The row with the column names, counted from 1.
-        sheet: A workbook's sheet, by name or by position counted from 1.
-        na_values: Spellings of a missing value. They add to the usual ones in columns of numbers
-            and dates, and replace them in columns of text.
-        date_format: A `strptime` format, such as "%d/%m/%Y".
-    """
+    """How a table is written. Whatever is None is detected."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
+    section, title = "data", "The file's format, detected unless set"
 
-    sep: str | None = None
-    decimal: Literal[".", ","] | None = None
-    thousands: Literal[",", ".", " ", "'"] | None = None
-    encoding: str | None = None
-    header_row: Count | None = None
-    sheet: str | None = None
-    na_values: tuple[str, ...] | None = None
-    date_format: str | None = None
+    sep: str | None = options.option(None, "the character between fields, or tab")
+    decimal: Literal[".", ","] | None = options.option(None, "the decimal mark")
+    thousands: Literal[",", ".", " ", "'"] | None = options.option(
+        None, "the mark between groups of digits"
+    )
+    encoding: str | None = options.option(None, "of the text, such as cp1250")
+    header_row: Count | None = options.option(None, "the row with the column names, counted from 1")
+    sheet: str | None = options.option(None, "a workbook's sheet, by name or counted from 1")
+    na_values: tuple[str, ...] | None = options.option(
+        None,
+        "spellings of a missing value, such as [-999,lost]. They add to the usual ones among "
+        "numbers and dates, and replace them in columns of text",
+    )
+    date_format: str | None = options.option(None, "as for strptime, such as %d/%m/%Y")
 
     @field_validator("sep")
     @classmethod

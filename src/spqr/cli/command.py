@@ -1,11 +1,15 @@
-"""Reading the command line, and refusing what the verb does not know."""
+"""Reading the command line, refusing what the verb does not know, and the help."""
 
+import json
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 from spqr.cli import schema
 from spqr.errors import InputError
+from spqr.estimator.methods import METHODS
+from spqr.options import Option
 
 _FLAGS = {
     "-m": "multirun",
@@ -24,6 +28,27 @@ _OTHER_NAMES = {
     "n_folds": "cv.folds",
     "config": "experiment",
 }
+_OVERVIEW = """\
+spqr predicts the whole distribution of an outcome from a table.
+
+usage: spqr VERB [-m] [option=value ...]
+
+{verbs}
+
+Try it on the paper's simulation, which needs no file:
+
+  spqr fit out=run
+  spqr evaluate fitted=run
+
+Then on your own table:
+
+{examples}
+
+  -m, --multirun  fit or cv for every combination of values given as a,b,c
+  --cfg           print the settings, and run nothing
+  --version       print the version
+
+`spqr VERB --help` lists a verb's options. Put a list in quotes, as above, for the shell's sake."""
 
 
 @dataclass(frozen=True)
@@ -58,11 +83,39 @@ def parse(argv: Sequence[str]) -> Command:
     if "help" in flags:
         return Command(verb, flags)
     command = Command(verb, flags, dict(_option(verb, pair) for pair in pairs))
-    if command.multirun and verb not in schema.TRAINING_VERBS:
+    if command.multirun and not schema.VERBS[verb].methods:
         raise InputError(f"-m is for fit and cv. Run {verb} once for each value.")
     if not command.multirun and (key := next(filter(is_launcher_key, command.options), None)):
         raise InputError(f"{key} is for sweeps. Add -m, which also works for a single job.")
+    if "fitted" in schema.keys(verb) and command.options.get("fitted", "null") == "null":
+        raise InputError("fitted is needed. Add fitted=... to the command.")
     return command
+
+
+def help_text(name: str) -> str:
+    """Of a verb, or without one the overview."""
+    if not name:
+        verbs = _table({name: verb.help for name, verb in schema.VERBS.items()}, 14)
+        examples = (f"  spqr {verb.examples[0]}" for verb in schema.VERBS.values())
+        return _OVERVIEW.format(verbs=verbs, examples="\n".join(examples))
+    verb, left = schema.VERBS[name], dict(schema.options(name))
+    parts = [f"usage: spqr {name}{' [-m]' if verb.methods else ''} [option=value ...]", ""]
+    parts += [verb.help, "", *(f"  spqr {example}" for example in verb.examples)]
+    if verb.methods:
+        choices = {
+            f"{group}={choice}": text
+            for group, texts in schema.CHOICES.items()
+            for choice, text in texts.items()
+            if group != "method" or choice in verb.methods
+        }
+        choices["experiment=FILE.yaml"] = "Your own settings, or a sweep's best.yaml."
+        parts += ["", "Choices", _table(choices)]
+    for group in verb.groups:
+        methods = " and ".join(f"method={m}" for m in verb.methods if group in METHODS[m].groups)
+        if group.title:
+            parts += ["", f"{group.title}, for {methods}" if methods else group.title]
+        parts.append(_table(dict(_row(it) for it in group.declared() if left.pop(it.key, None))))
+    return "\n".join(parts)
 
 
 def is_launcher_key(key: str) -> bool:
@@ -70,13 +123,12 @@ def is_launcher_key(key: str) -> bool:
 
 
 def check_key(verb: str, key: str) -> None:
-    known = (*schema.keys(verb), *schema.groups(verb))
-    if key in known:
+    if key in schema.keys(verb):
         return
-    if others := [other for other in schema.VERBS if key in schema.keys(other)]:
+    if others := [other for other in schema.VERBS if key in schema.options(other)]:
         hint = f" It is for {', '.join(others)}."
     else:
-        hint = _suggestion(key, known)
+        hint = _suggestion(key, schema.keys(verb))
     raise InputError(f"{verb} has no option {key!r}.{hint} See `spqr {verb} --help`.")
 
 
@@ -88,14 +140,14 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 def _option(verb: str, pair: str) -> tuple[str, str]:
     key, equals, value = pair.partition("=")
     if key.startswith("-"):
-        hint = _suggestion(key.lstrip("-"), (*schema.keys(verb), *schema.groups(verb)))
+        hint = _suggestion(key.lstrip("-"), schema.keys(verb))
         raise InputError(f"Write an option as key=value, with no dashes: not {pair!r}.{hint}")
     if not equals:
         raise InputError(
             f"Expected key=value, such as data.path=table.csv, but got {pair!r}. "
             "Put a value that has spaces in quotes."
         )
-    if schema.groups(verb) and is_launcher_key(key):
+    if schema.VERBS[verb].methods and is_launcher_key(key):
         return key, value
     key = key.lstrip("+")  # Hydra's mark for a new key, where all of ours exist.
     check_key(verb, key)
@@ -112,3 +164,23 @@ def _suggestion(key: str, known: Sequence[str]) -> str:
     if close := get_close_matches(name, list(by_name), n=1, cutoff=0.75):
         return f" Did you mean {by_name[close[0]]}?"
     return did_you_mean(key, known)
+
+
+def _row(option: Option) -> tuple[str, str]:
+    """The option with its default, and its meaning with the default of any other model."""
+    (model, first), *others = (
+        (model, json.dumps(default, separators=(",", ":")).strip('"'))
+        for model, default in option.defaults.items()
+    )
+    notes = [f"model={other}: {text}" for other, text in others if text != first]
+    notes = notes if others else [f"model={model} only"]
+    name = option.key if first == "null" else f"{option.key}={first}"
+    return name, " ".join([option.help, *(f"({note})" for note in notes)])
+
+
+def _table(rows: dict[str, str], width: int = 27) -> str:
+    indent = " " * (width + 4)
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"  {name:<{width}}  ", subsequent_indent=indent)
+        for name, text in rows.items()
+    )

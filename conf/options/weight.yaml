@@ -1,2 +1,0 @@
-# @package data
-weight: null  # a column of row weights

@@ -1,0 +1,101 @@
+"""The folder that a command writes to, and the result.json that records a finished run there."""
+
+import json
+import math
+import os
+import secrets
+import shlex
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import distributed
+
+import spqr
+from spqr.atomic import atomic_write
+from spqr.cli import schema
+from spqr.cli.settings import Settings, as_path, nest
+from spqr.errors import InputError
+from spqr.hardware import is_rank_zero, launched_by_torchrun
+from spqr.run_folder import locked
+
+Result = dict[str, Any]
+
+
+@contextmanager
+def output_folder(verb: str, out: str | None) -> Iterator[Path]:
+    """`out`, or a new name. A verb that writes a model or a result has the folder to itself."""
+    if out is None:
+        name = f"{verb}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}"
+        out = from_rank_zero("folder", f"outputs/{name}")
+    folder = as_path(out)
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, but out must name a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write to {nearest}. Choose another folder with out=DIR.")
+    exclusive = schema.VERBS[verb].writes in ("model.spqr", "result.json")
+    try:
+        with locked(folder) if exclusive else nullcontext():
+            yield folder
+    except KeyboardInterrupt as stop:
+        if schema.VERBS[verb].methods:
+            stop.add_note(f"To resume, run the same command with {shlex.quote(f'out={folder}')}")
+        raise
+
+
+def protect_other_results(verb: str, folder: Path) -> None:
+    """A verb may replace its own result.json, but not that of another."""
+    if (earlier := read_result(folder)) and earlier["verb"] != verb:
+        raise InputError(
+            f"{folder} holds the result.json of `spqr {earlier['verb']}`, which {verb} would "
+            "replace. Choose another folder with out=DIR."
+        )
+
+
+def write_result(verb: str, figures: Result, settings: Settings, folder: Path) -> None:
+    """Strict JSON: a figure that is not finite is null."""
+    result = {"verb": verb, **figures, "settings": nest(settings), "version": spqr.__version__}
+    text = json.dumps(_plain(result), indent=2, ensure_ascii=False, allow_nan=False)
+    if is_rank_zero():
+        with atomic_write(folder / "result.json") as file:
+            file.write(f"{text}\n".encode(errors="backslashreplace"))
+
+
+def read_result(folder: Path) -> Result | None:
+    """None unless a run finished there."""
+    try:
+        result = json.loads((folder / "result.json").read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    return result if isinstance(result, dict) and "verb" in result else None
+
+
+def from_rank_zero(name: str, value: Any) -> Any:
+    """Rank zero's `value`, which must be plain JSON, on every rank that torchrun started."""
+    if not launched_by_torchrun():
+        return value
+    key = f"spqr/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{name}"
+    if is_rank_zero():
+        _store().set(key, json.dumps(value))
+    return json.loads(_store().get(key))
+
+
+@cache
+def _store() -> distributed.Store:
+    """The job's own key-value store. It is kept, because rank zero may be the one serving it."""
+    return next(distributed.rendezvous("env://"))[0]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,61 @@
+"""The released command's options, choices and settings still hold, and so do its sweep folders."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+
+from spqr.cli import schema
+from spqr.cli.main import main
+from spqr.cli.settings import flatten
+
+FOLDER = Path(__file__).parent
+RELEASED = json.loads((FOLDER / "command.json").read_text())
+QUICK_CV = "method.epochs=1 cv.folds=2"
+QUICK_MCMC = "method.iterations=12 method.warmup=4 method.chains=1 method.max_tree_depth=2"
+# The folders that the release made for these sweeps of table.csv, and how many still count.
+SWEEPS = {
+    f"cv -m method=mle,map model.n_knots=8 {QUICK_CV}": (
+        ["method=map-23e768eaad", "method=mle-9188f563f5"],
+        2,
+    ),
+    f"fit -m method=mcmc {QUICK_MCMC} method.engine=pyro model.hidden=[2] data.features=[x1]": (
+        ["fit-7af50fc3d8"],
+        1,
+    ),
+    f"cv -m model=adaptive {QUICK_CV}": (["cv-d833f7b54f"], 0),
+}
+
+
+@pytest.mark.parametrize("verb", RELEASED["options"])
+def test_options(verb):
+    assert set(RELEASED["options"][verb]) <= set(schema.options(verb))
+
+
+@pytest.mark.parametrize("group", RELEASED["choices"])
+def test_choices(group):
+    for choice in RELEASED["choices"][group]:
+        assert main(["fit", "-m", f"{group}={choice}", "--cfg"]) == 0
+
+
+@pytest.mark.parametrize("command", RELEASED["settings"])
+def test_settings(command, capsys):
+    assert main([*command.split(), "--cfg"]) == 0
+    settings = flatten(yaml.safe_load(capsys.readouterr().out))
+    assert flatten(RELEASED["settings"][command]).items() <= settings.items()
+
+
+@pytest.mark.parametrize("command", SWEEPS)
+def test_a_finished_job_is_skipped_where_its_settings_mean_the_same(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(FOLDER / "table.csv", ".")
+    folders, n_skipped = SWEEPS[command]
+    result = {"verb": command.split()[0], "cv_error": 123.0, "seconds": 1.0}
+    for folder in folders:
+        Path("grid", folder).mkdir(parents=True)
+        Path("grid", folder, "result.json").write_text(json.dumps(result))
+    assert main([*command.split(), "data.path=table.csv", "data.target=y", "out=grid"]) == 0
+    assert Path("grid/leaderboard.csv").read_text().count(",123") == n_skipped
+    assert all(Path("grid", folder, "result.json").exists() for folder in folders)
