@@ -1,5 +1,6 @@
 from . import plots
 from .data.folds import make_folds
+from .data.observations import between, censored
 from .data.simulation import simulate, simulation_quantiles
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
@@ -40,6 +41,8 @@ __all__ = [
     "SplineNetwork",
     "WarpedSplineMixture",
     "ale",
+    "between",
+    "censored",
     "cross_validate",
     "importance",
     "importance_draws",

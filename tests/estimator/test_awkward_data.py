@@ -50,6 +50,8 @@ def test_a_group_stays_on_one_side_of_the_validation_split(model):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-150, 0), (1e150, 0), (3, -1e4)])
 def test_units_only_rescale_the_answer(model, scale, shift):
+    if shift:
+        model.set_params(y_range=(None, None))  # or a bound at zero is found before the shift only
     quantiles, log_prob = model.fit(X, Y).predict_quantiles(X, TAU), model.log_prob(X, Y)
     moved = X.assign(x1=X["x1"] * scale + shift)
     model.fit(moved, Y * scale + shift)
@@ -83,6 +85,9 @@ def test_missingness_can_carry_the_signal(model):
 )
 def test_odd_tables_give_valid_distributions(model, X, y):
     quantiles = model.fit(X, y).predict_quantiles(X, TAU)
-    assert (np.diff(quantiles) > 0).all()
+    assert (np.diff(quantiles) >= 0).all()
     assert np.isfinite(model.log_prob(X, y)).all()
-    np.testing.assert_allclose(model.pit(X, quantiles[:, 0]), 0.1)
+    # The level lies within the CDF's jump at the quantile. A density has no jump.
+    through = model.predict_cdf(X, quantiles[:, 0]).diagonal()
+    jump = model.predict_probability(X, quantiles[:, 0], quantiles[:, 0])
+    np.testing.assert_allclose(np.clip(0.1, through - jump, through), 0.1)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold
 
-from spqr.data.inputs import as_groups, as_vector
+from spqr.data.inputs import as_groups
+from spqr.data.observations import as_target, ends, typical
 from spqr.errors import InputError
 
 
@@ -22,13 +23,15 @@ def make_folds(
     """Divide the rows at random into folds, and return each fold's held-out row indices.
 
     Args:
-        stratified: give every fold its share of each quantile range of y.
+        stratified: give every fold its share of each quantile range of y, and of censored rows.
         groups: a label per row; the rows of a group stay in one fold.
     """
-    values = as_vector(y, "y")
-    labels = as_groups(groups, len(values))
+    lower, upper = ends(as_target(y))
+    values = np.stack([typical(lower, upper), lower < upper])
+    n_rows = len(lower)
+    labels = as_groups(groups, n_rows)
     units = None if labels is None else pd.factorize(labels)[0]
-    available, what = (len(values), "rows") if units is None else (units.max() + 1, "groups")
+    available, what = (n_rows, "rows") if units is None else (units.max() + 1, "groups")
     if not isinstance(n_folds, Integral) or not 2 <= n_folds <= available:
         raise InputError(
             f"The number of folds must be a whole number from 2 to {available}, the number of "
@@ -40,9 +43,9 @@ def make_folds(
 
     splitter = KFold if units is None else StratifiedGroupKFold if stratified else GroupKFold
     ranks = _sort_with_random_ties(values, rng).argsort()
-    strata = ranks * min(5, len(values) // n_folds) // len(values)
+    strata = ranks * min(5, n_rows // n_folds) // n_rows
     splits = splitter(n_folds, shuffle=True, random_state=int(rng.integers(2**32)))
-    return [held_out for _, held_out in splits.split(values, strata, units)]
+    return [held_out for _, held_out in splits.split(lower, strata, units)]
 
 
 def check_folds(folds: Iterable[Any], used: np.ndarray) -> list[np.ndarray]:
@@ -84,8 +87,8 @@ def validation_rows(
     return [np.flatnonzero((rank - member * size) % n_units < size) for member in range(members)]
 
 
-def _sort_with_random_ties(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return np.lexsort((rng.random(len(values)), values))
+def _sort_with_random_ties(keys: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.lexsort((rng.random(keys.shape[1]), *keys))
 
 
 def _deal(order: np.ndarray, n_folds: int, rng: np.random.Generator) -> list[np.ndarray]:

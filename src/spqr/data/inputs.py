@@ -1,5 +1,6 @@
 """Checking what a caller passes as X, y, weights and groups."""
 
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,9 @@ def as_table(X: Any) -> Table:
     return Table(frame, named)
 
 
-def as_vector(values: Any, name: str, n_rows: int | None = None) -> np.ndarray:
+def as_vector(
+    values: Any, name: str, n_rows: int | None = None, *, infinite: bool = False
+) -> np.ndarray:
     """One float64 per row, NaN where a value is missing."""
     if values is None:
         raise InputError(f"This call requires {name} to be passed, but the target {name} is None.")
@@ -49,14 +52,7 @@ def as_vector(values: Any, name: str, n_rows: int | None = None) -> np.ndarray:
     check_length(values, name, n_rows)
     numbers = parse_numbers(values)
     refuse_rows(values, np.isnan(numbers) & values.notna().to_numpy(), name, "is not a number")
-    refuse_rows(values, np.isinf(numbers), name, "is infinite")
-    return numbers
-
-
-def as_observed(y: Any, n_rows: int | None = None) -> np.ndarray:
-    """A target with no missing value."""
-    numbers = as_vector(y, "y", n_rows)
-    refuse_rows(pd.Series(numbers), np.isnan(numbers), "y", "is missing (NaN)")
+    refuse_rows(values, np.isinf(numbers) & (not infinite), name, "is infinite")
     return numbers
 
 
@@ -88,7 +84,7 @@ def parse_numbers(values: pd.Series) -> np.ndarray:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def check_length(values: pd.Series, name: str, n_rows: int | None) -> None:
+def check_length(values: Sized, name: str, n_rows: int | None) -> None:
     if n_rows is not None and len(values) != n_rows:
         raise InputError(f"{name} has {len(values)} values, but there are {n_rows} rows.")
 

@@ -9,11 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from spqr.data.detection import learn_target
 from spqr.data.features import FeatureEncoding
-from spqr.data.inputs import Table, as_groups, as_table, as_vector, as_weights
+from spqr.data.inputs import Table, as_groups, as_table, as_weights
+from spqr.data.observations import as_target, has_events, is_missing, name_of, typical
 from spqr.data.scaling import Scaling
 from spqr.data.target import TargetScale
 from spqr.errors import DataWarning, InputError
+from spqr.options import EncodingOptions
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Sample:
 
     Attributes:
         codes: the features, as `FeatureEncoding.codes` gives them, (n, p).
-        y: the target, in its own units, (n,).
+        y: the target, in its own units, as `as_target` gives it, (n,).
         weight: positive, (n,).
         groups: an integer per row, in order of first appearance, or None.
         used: which of the caller's rows these are, a mask.
@@ -45,22 +48,27 @@ class Sample:
         groups: Any = None,
         *,
         scaling: Scaling = "minmax",
-        y_range: Any = None,
+        **outcome: Any,
     ) -> Self:
+        """`outcome` is `y_range` and, under robust scaling, the other `EncodingOptions` of y."""
+        options = EncodingOptions(**outcome)
         frame, named = as_table(X)
-        values = as_vector(y, "y", len(frame))
+        values = as_target(y, len(frame))
         weight = as_weights(sample_weight, len(frame))
         labels = as_groups(groups, len(frame))
         used = _usable(values, weight)
 
         table = Table(frame if used.all() else frame[used], named)
         features = FeatureEncoding.learn(table, scaling)
-        name = getattr(y, "name", None)
-        target = TargetScale.learn(values[used], str(name or "y"), scaling, y_range)
+        codes = features.codes(table)
+        name = name_of(y) or ("time" if has_events(values) else "y")
+        target = learn_target(
+            values, used, name, scaling, options, lambda rows: features.inputs(codes[rows])
+        )
         return cls(
             features,
             target,
-            features.codes(table),
+            codes,
             values[used],
             weight[used],
             None if labels is None else pd.factorize(labels[used])[0],
@@ -73,17 +81,17 @@ class Sample:
     @property
     def z(self) -> np.ndarray:
         """The scaled target."""
-        return self.target.to_model(self.y)
+        return np.nan_to_num(typical(*self.intervals.T))
 
     @property
     def intervals(self) -> np.ndarray:
         """Each row's lower and upper end on the network's scale, (n, 2); equal for a point."""
-        return np.column_stack([self.z, self.z])
+        return self.target.intervals(self.y)
 
     @property
     def log_jacobian(self) -> np.ndarray:
         """What takes a row's log-likelihood to y's units, (n,); zero for an interval."""
-        return np.full(len(self), -np.log(self.target.spread))
+        return self.target.log_jacobian(self.y)
 
     def identity(self) -> dict[str, str]:
         """A hash of each part that tells this data from any other. What is absent is left out."""
@@ -100,12 +108,12 @@ class Sample:
 
 def _digest(part: Any) -> str:
     if isinstance(part, np.ndarray):
-        return hashlib.sha256(np.ascontiguousarray(part).data).hexdigest()
+        return hashlib.sha256(np.ascontiguousarray(part).view(np.uint8).data).hexdigest()
     return hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()
 
 
 def _usable(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    missing = np.isnan(y) & (weight > 0)
+    missing = is_missing(y) & (weight > 0)
     used = ~missing & (weight > 0)
     if used.sum() < 2:
         raise InputError(

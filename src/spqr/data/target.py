@@ -1,43 +1,88 @@
-"""The scale of the target, learned in training and saved with the model."""
+"""The outcome map y = h(z), from the continuous variable that the network models to the target.
 
-from typing import Any, Self, TypeVar
+h never falls. It is a line or a curve, flat at each mass, and a staircase if y has a step. So every
+row, censored or not, is a point or an interval of z. It is saved with the model.
+"""
+
+from collections.abc import Callable
+from fractions import Fraction
+from functools import wraps
+from typing import Any, Literal
 
 import numpy as np
+import torch
 
-from spqr.data.scaling import Scaling, centre_and_spread
-from spqr.errors import InputError
-from spqr.options import Options
+from spqr.data.observations import ends, has_events
+from spqr.options import Options, Positive
 
-Values = TypeVar("Values", bound=Any)
+# Relative errors that are rounding: of arithmetic on a value, and of data in single precision.
+_ARITHMETIC, _SINGLE = 1e-15, 2e-7
+
+
+class Curve(Options):
+    """v = √(y + shift) or log(y + shift), for y ≥ 0, and its tangent past the knee.
+
+    Under a logarithm all the way, power tails would have no mean.
+    """
+
+    kind: Literal["sqrt", "log"]
+    shift: Positive
+    knee: float
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        bent = np.clip(y, 0, self.knee) + self.shift
+        beyond = np.maximum(y - self.knee, 0) * self.slope(self.knee)
+        return (np.log(bent) if self.kind == "log" else np.sqrt(bent)) + beyond
+
+    def inverse(self, v: np.ndarray) -> np.ndarray:
+        low, high = self.forward(np.array([0, self.knee]))
+        bent = np.clip(v, low, high)
+        beyond = np.maximum(v - high, 0) / self.slope(self.knee)
+        return (np.exp(bent) if self.kind == "log" else bent**2) - self.shift + beyond
+
+    def slope(self, y: Any) -> np.ndarray:
+        bent = np.clip(y, 0, self.knee) + self.shift
+        return 1 / bent if self.kind == "log" else 0.5 / np.sqrt(bent)
+
+
+def _elementwise(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any, Any], Any]:
+    """Let a method of arrays take and return tensors too. Overflow is a plain infinity."""
+
+    @wraps(method)
+    def wrapped(self: Any, values: Any) -> Any:
+        with np.errstate(over="ignore"):
+            result = np.asarray(method(self, np.asarray(_array(values), dtype=float)))
+        return torch.from_numpy(result) if isinstance(values, torch.Tensor) else result
+
+    return wrapped
+
+
+def _array(values: Any) -> Any:
+    return values.numpy() if isinstance(values, torch.Tensor) else values
 
 
 class TargetScale(Options):
-    """The network sees z = (y − centre) / spread. The support is [lower, upper], in y's units."""
+    """z = (curve(y) − centre) / spread, with a gap opened at each mass inside the support.
+
+    Attributes:
+        lower, upper: the support, in y's units. At an end that is a mass, or on a step, h is flat
+            from there on. At any other end the network's own support ends.
+        step: y is a multiple of it.
+        masses, gaps: values with a probability of their own, rising, and the length of z that each
+            takes. That is 0 at an end of the support, which takes all of z beyond it.
+        censored: whether any row of the fit was.
+    """
 
     name: str
     centre: float
     spread: float
     lower: float | None
     upper: float | None
-
-    @classmethod
-    def learn(cls, y: np.ndarray, name: str, scaling: Scaling, y_range: Any) -> Self:
-        lower, upper = _parse_range(y_range)
-        centre, spread = centre_and_spread(y, scaling)
-        if scaling == "none":
-            if (lower or 0, upper) not in ((0, None), (0, 1)):
-                raise InputError("With normalize=False the support is [0, 1]. Drop y_range.")
-            lower, upper = 0.0, 1.0
-        _check_support(y, name, lower, upper, scaling)
-        if scaling == "minmax":
-            lower = float(y.min()) if lower is None else lower
-            upper = float(y.max()) if upper is None else upper
-            centre, spread = lower, upper - lower if spread or y_range is not None else 0.0
-        if not spread:
-            raise InputError(f"The target {name!r} is constant ({y[0]:g}): nothing to learn.")
-        if not np.isfinite(spread):
-            raise InputError(f"The target {name!r} spans more than a float holds. Rescale it.")
-        return cls(name=name, centre=centre, spread=spread, lower=lower, upper=upper)
+    step: Positive | None = None
+    masses: tuple[float, ...] = ()
+    gaps: tuple[float, ...] = ()
+    curve: Curve | None = None
+    censored: bool = False
 
     @property
     def support(self) -> tuple[float, float]:
@@ -46,41 +91,145 @@ class TargetScale(Options):
             np.inf if self.upper is None else self.upper,
         )
 
-    def to_model(self, y: Values) -> Values:
-        return (y - self.centre) / self.spread
+    @property
+    def transform(self) -> str | None:
+        return self.curve.kind if self.curve else None
 
-    def from_model(self, z: Values) -> Values:
-        y: Any = self.centre + self.spread * z
-        # Rounding must not move an end of the support, or carry a value across it.
+    @property
+    def is_linear(self) -> bool:
+        return not (self.step or self.masses or self.curve)
+
+    @property
+    def network_bounds(self) -> tuple[float | None, float | None]:
+        """The ends of z's support; None where it is open."""
+        lower, upper = (
+            None if end is None or self.is_mass(end) else float(self.to_model(end))
+            for end in (self.lower, self.upper)
+        )
+        return lower, upper
+
+    @property
+    def likelihood(self) -> str:
+        """What `log_prob` is the log of. Likelihoods compare only where this text is the same."""
+        if self.step:
+            return f"probability, in steps of {self.step:.15g}"
+        return f"density, and probability at {self._listed_masses()}" if self.masses else "density"
+
+    def describe(self) -> str:
+        """What kind of target this is, and the arguments that say so."""
+        parts = ["continuous"]
+        if self.step:
+            what = "whole numbers" if self.step == 1 else f"multiples of {self.step:g}"
+            parts = [f"{what} (y_step)"]
+        if self.lower is not None or self.upper is not None:
+            parts.append("from {:g} to {:g} (y_range)".format(*self.support))
+        if self.masses:
+            parts.append(f"with mass at {self._listed_masses()} (y_masses)")
+        if self.curve:
+            parts.append(f"on a {self.curve.kind} scale (y_transform)")
+        return ", ".join(parts + ["partly censored"] * self.censored)
+
+    @_elementwise
+    def to_model(self, y: np.ndarray) -> np.ndarray:
+        """h⁻¹(y) as if y had no step; at a mass, the middle of its gap."""
+        z = ((self.curve.forward(y) if self.curve else y) - self.centre) / self.spread
+        for mass, gap in self._inner_masses():
+            z = z + np.sign(y - mass) * gap / 2
+        return z
+
+    @_elementwise
+    def from_model(self, z: np.ndarray) -> np.ndarray:
+        """h(z). It takes a quantile of z to that of y, and lands exactly on masses and steps."""
+        inner = [(mass, gap, self.to_model(mass)) for mass, gap in self._inner_masses()]
+        closed = z - sum(np.clip(z - middle, -gap / 2, gap / 2) for _, gap, middle in inner)
+        y = self.centre + self.spread * closed
+        y = self.curve.inverse(y) if self.curve else y
+        if self.step:
+            y = multiples(np.ceil(y / self.step - 0.5), self.step)
+        # Rounding must not move a mass or an end of the support, or carry a value across it.
+        for mass, gap, middle in inner:
+            y = np.where(np.abs(z - middle) <= gap / 2, mass, y)
         lower, upper = self.support
-        y[z <= self.to_model(lower)], y[z >= self.to_model(upper)] = lower, upper
-        return y.clip(lower, upper)
+        y = np.where(z <= self.to_model(lower), lower, y)
+        return np.where(z >= self.to_model(upper), upper, y).clip(lower, upper)
+
+    @_elementwise
+    def below(self, y: np.ndarray) -> np.ndarray:
+        """The a for which Y < y exactly when Z < a."""
+        return self._threshold(y, -1)
+
+    @_elementwise
+    def through(self, y: np.ndarray) -> np.ndarray:
+        """The b for which Y ≤ y exactly when Z ≤ b."""
+        return self._threshold(y, 1)
+
+    def is_mass(self, y: Any) -> np.ndarray:
+        """Which values can have a probability of their own."""
+        return on_step(y, self.step) if self.step else np.isin(y, self.masses)
+
+    def thresholds(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest z that each row of a checked target allows."""
+        lower, upper = map(self.snap, ends(y))
+        a = self.below(lower)
+        if has_events(y):
+            a = np.where(lower < upper, self.through(lower), a)
+        return a, self.through(upper)
+
+    def intervals(self, y: np.ndarray) -> np.ndarray:
+        """`thresholds` for a likelihood, (n, 2). The ends are equal for a density.
+
+        A row that the support rules out is (∞, ∞), which has no likelihood.
+        """
+        a, b = self.thresholds(y)
+        low, high = self.network_bounds
+        held = np.clip(b, low, high) > np.clip(a, low, high)
+        possible = held | (self._is_point(y) & np.isfinite(a))
+        return np.where(possible[:, None], np.column_stack([a, b]), np.inf)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        """log dz/dy for the rows that have a density, and 0 for those that have a probability."""
+        slope = np.log(self.curve.slope(ends(y)[0])) if self.curve else 0.0
+        return np.where(self._is_point(y), slope - np.log(self.spread), 0.0)
+
+    def snap(self, y: np.ndarray) -> np.ndarray:
+        """Observed values, without the rounding error that sets them off their step."""
+        if not self.step:
+            return y
+        return np.where(on_step(y, self.step), multiples(np.round(y / self.step), self.step), y)
+
+    def _is_point(self, y: np.ndarray) -> np.ndarray:
+        lower, upper = ends(y)
+        return (lower == upper) & ~np.isin(lower, self.masses) & (self.step is None)
+
+    def _threshold(self, y: np.ndarray, side: int) -> np.ndarray:
+        """The lower (−1) or upper (1) end of the z that give y. Off a step they meet."""
+        if self.step:
+            steps = side * y / self.step
+            y = side * (np.floor(steps * (1 + _ARITHMETIC * np.sign(steps))) + 0.5) * self.step
+        z = self.to_model(y)
+        lower, upper = self.support
+        for mass, gap in zip(self.masses, self.gaps, strict=True):
+            outwards = mass == (upper if side > 0 else lower)
+            z = np.where(y == mass, z + side * (np.inf if outwards else gap / 2), z)
+        return np.where(y < lower, -np.inf, np.where(y > upper, np.inf, z))
+
+    def _inner_masses(self) -> list[tuple[float, float]]:
+        return [(mass, gap) for mass, gap in zip(self.masses, self.gaps, strict=True) if gap]
+
+    def _listed_masses(self) -> str:
+        return ", ".join(f"{mass:.15g}" for mass in self.masses)
 
 
-def _parse_range(y_range: Any) -> tuple[float | None, float | None]:
-    if y_range is None:
-        return None, None
-    fault = f"y_range must be (lower, upper), with lower < upper or None, but got {y_range!r}."
-    try:
-        lower, upper = y_range
-        lower = -np.inf if lower is None else float(lower)
-        upper = np.inf if upper is None else float(upper)
-    except (TypeError, ValueError):
-        raise InputError(fault) from None
-    if not lower < upper:
-        raise InputError(fault)
-    return lower if np.isfinite(lower) else None, upper if np.isfinite(upper) else None
+def on_step(y: Any, step: float) -> np.ndarray:
+    """Which values are multiples of `step`. A fractional step allows for their rounding."""
+    steps = np.asarray(y, dtype=float) / step
+    tolerance = 0 if step % 1 == 0 else np.clip(_SINGLE * np.abs(steps), 1e-9, 0.05)
+    with np.errstate(invalid="ignore"):
+        return np.abs(steps - np.round(steps)) <= tolerance
 
 
-def _check_support(
-    y: np.ndarray, name: str, lower: float | None, upper: float | None, scaling: Scaling
-) -> None:
-    if (lower is not None and y.min() < lower) or (upper is not None and y.max() > upper):
-        rule = (
-            "[0, 1], which normalize=False requires. Use normalize=True"
-            if scaling == "none"
-            else f"y_range=({lower}, {upper}). Widen y_range"
-        )
-        raise InputError(
-            f"The target {name!r} runs from {y.min():g} to {y.max():g}, outside {rule}."
-        )
+def multiples(count: np.ndarray, step: float) -> np.ndarray:
+    """count × step as it would be written: three tenths are 0.3, and zero has no sign."""
+    ratio = Fraction(step).limit_denominator(10**9)
+    exact = float(ratio) == step
+    return (count * float(ratio.numerator) / ratio.denominator if exact else count * step) + 0.0

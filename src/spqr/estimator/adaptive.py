@@ -13,6 +13,8 @@ from spqr.estimator.signature import takes_options_of
 from spqr.model.network import Warp
 from spqr.options import NetworkOptions
 
+_LEAST_SCALE = 1e-3
+
 
 @takes_options_of("adaptive")
 class AdaptiveSPQR(SPQR):
@@ -21,6 +23,9 @@ class AdaptiveSPQR(SPQR):
     The network also gives a location μ(x) and a scale s(x), and the spline sits on a logistic
     function of (y − μ) / s: see `WarpedSplineMixture`. So the support is the whole line, and a
     density can be as sharp as the data is. X and y are standardised by robust statistics.
+
+    Whole numbers, zeros, caps, skew and heavy tails are found from the data: see `y_step`,
+    `y_masses` and `y_transform`. With all three None, nothing is inferred, not even a bound at 0.
 
     An argument left at "auto" follows the data and the method.
 
@@ -42,12 +47,9 @@ class AdaptiveSPQR(SPQR):
         }
         settings = defaults | chosen
         n_knots = NetworkOptions.pick(settings).n_knots
-        target = sample.target
-        warp = Warp(
-            min_scale=scale_floor(sample.z, n_knots),
-            lower=None if target.lower is None else target.to_model(target.lower),
-            upper=None if target.upper is None else target.to_model(target.upper),
-        )
+        lower, upper = sample.target.network_bounds
+        a, b = sample.intervals.T
+        warp = Warp(min_scale=scale_floor(a[a == b], n_knots), lower=lower, upper=upper)
         return settings | {"warp": warp, "n_embedded": sample.features.n_numbers}
 
 
@@ -55,14 +57,17 @@ def scale_floor(z: np.ndarray, n_knots: int) -> float:
     """The least scale, in standardised units, so that tied targets cannot win by spiking.
 
     A mixture of scale s peaks below 3 (K − 2) / (16 s). Values rounded to a gap δ should not get
-    a density above 1 / δ, which sets one floor. A value shared by many rows, such as the zero of
-    a zero-inflated target, sets another: it grows with the chance that two rows tie.
+    a density above 1 / δ, which sets one floor. A value shared by many rows sets another: it
+    grows with the chance that two rows tie. `z` holds only the rows that have a density, since a
+    probability cannot pass 1.
     """
     values, counts = np.unique(z, return_counts=True)
+    if len(values) < 2:
+        return _LEAST_SCALE
     gap = np.quantile(np.diff(values), 0.1, method="lower")
     tie_chance = (counts * (counts - 1.0)).sum() / (len(z) * (len(z) - 1))
     rounding = gap * 3 * (n_knots - 2) / 16 if tie_chance else 0.0
-    return float(np.float32(max(rounding, tie_chance / 10, 1e-3)))
+    return float(np.float32(max(rounding, tie_chance / 10, _LEAST_SCALE)))
 
 
 def _defaults(sample: Sample, method: str) -> dict[str, Any]:

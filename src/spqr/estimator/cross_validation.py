@@ -25,11 +25,13 @@ class CrossValidation:
     Attributes:
         fold_errors: per fold; NaN for one that diverged, which makes `error` NaN too.
         epochs: how many ran, until the last fold stopped.
+        likelihood: what the errors are logs of. They compare only where this text is the same.
     """
 
     fold_errors: np.ndarray
     epochs: int
     seconds: float
+    likelihood: str = "density"
 
     @property
     def error(self) -> float:
@@ -79,7 +81,9 @@ def cross_validate(
         ]
         if failed := np.flatnonzero(np.isnan(errors)).tolist():
             warnings.warn(f"Folds {failed} diverged. Lower lr.", RuntimeWarning, stacklevel=2)
-        result = CrossValidation(np.array(errors), summary.epochs, summary.seconds)
+        result = CrossValidation(
+            np.array(errors), summary.epochs, summary.seconds, sample.target.likelihood
+        )
         if job.folder and is_rank_zero():
             job.folder.finish(model._hyperparameters(settings), {"cv_error": result.error})
     return result

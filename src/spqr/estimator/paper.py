@@ -1,18 +1,24 @@
 """The paper's model as a scikit-learn regressor."""
 
+import copy
 import os
+from dataclasses import replace
 from typing import Any, Self
 
+from spqr.data.folds import validation_rows
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
 from spqr.estimator.methods import method_of
 from spqr.estimator.plan import planned
 from spqr.estimator.signature import takes_options_of
+from spqr.fitted import advice
 from spqr.fitted.file import ModelFile, write_model
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.summary import Summary, TrainingSummary
 from spqr.hardware import is_rank_zero
-from spqr.options import EncodingOptions
+from spqr.job import Job
+from spqr.options import EncodingOptions, TrainingOptions
 from spqr.run_folder import RunFolder
 
 _MOST_PIT_ROWS = 1000
@@ -42,7 +48,8 @@ class SPQR(Predictor):
 
         Args:
             X: an array or a data frame. Text and `category` columns are categories.
-            y: rows where it is missing are dropped, with a warning.
+            y: numbers, or a target from `censored` or `between`. Rows where it is missing are
+                dropped, with a warning.
             sample_weight: relative weights. A row of weight zero has no influence at all.
             groups: a label per row. A group never straddles the validation split.
         """
@@ -50,19 +57,23 @@ class SPQR(Predictor):
         settings = self._settings(sample)
         with planned(sample, settings) as job:
             network, summary = method_of(settings).fit(job, settings)
-            self._adopt(FittedModel(sample.features, sample.target, network), summary)
+            fitted = FittedModel(sample.features, sample.target, network)
+            summary = self._reviewed(summary, fitted, job, settings)
             if job.folder and is_rank_zero():
-                self.save(job.folder.root / "model.spqr")
-                self._log_calibration(job.folder, sample)
+                # Through a copy, so that a failure here leaves this estimator as it was.
+                copy.copy(self)._adopt(fitted, summary).save(job.folder.root / "model.spqr")
+                _log_calibration(job.folder, fitted, sample)
                 job.folder.finish(self._hyperparameters(settings), summary._results())
-        return self
+        return self._adopt(fitted, summary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `spqr.load` reads. It holds no training rows."""
         summary = self.summary()
         # Without its folder, so that refitting a loaded model cannot overwrite someone's run.
         params = self.get_params() | {"save_path": None}
-        contents = ModelFile(self._name, params, self._fitted, summary, self._calibration)
+        contents = ModelFile(
+            self._name, params, self._fitted, summary, self._calibration, self._table_format
+        )
         write_model(contents, path)
 
     def _scaling(self) -> Scaling:
@@ -70,19 +81,35 @@ class SPQR(Predictor):
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Sample:
         options, scaling = EncodingOptions.pick(self.get_params()), self._scaling()
-        return Sample.prepare(X, y, sample_weight, groups, scaling=scaling, y_range=options.y_range)
+        return Sample.prepare(X, y, sample_weight, groups, scaling=scaling, **dict(options))
 
     def _settings(self, sample: Sample) -> dict[str, Any]:
         """The arguments, and whatever follows from them and the data."""
         return self.get_params()
 
-    def _log_calibration(self, folder: RunFolder, sample: Sample) -> None:
-        from spqr.plots.calibration import log_pit
-
-        rows = slice(None, None, -(-len(sample) // _MOST_PIT_ROWS))
-        with folder.writer() as writer:
-            log_pit(writer, self._fitted.pit(sample.codes[rows], sample.y[rows]))
+    def _reviewed(
+        self, summary: Summary, fitted: FittedModel, job: Job, settings: dict[str, Any]
+    ) -> Summary:
+        """The summary, with what the rows show of the target and of the fit."""
+        sample, design = job.sample, job.architecture
+        notes = [] if design.warp else advice.on_the_papers_model(sample, design.n_knots)
+        if isinstance(summary, TrainingSummary) and summary.valid_loss is not None:
+            fraction = TrainingOptions.pick(settings).valid_fraction
+            rows = validation_rows(len(sample), fraction, design.members, sample.groups, job.seed)
+            notes += advice.on_calibration(fitted, sample, rows)
+        found = sample.target.describe()
+        if design.warp and "(" in found:
+            found += "; set an argument in brackets to overrule it"
+        return replace(summary, target=found, likelihood=sample.target.likelihood, notes=notes)
 
     def _hyperparameters(self, settings: dict[str, Any]) -> dict[str, Any]:
         shown = [name for name in self.get_params() if name not in ("save_path", "verbose")]
         return {"model": self._name} | {name: settings[name] for name in shown}
+
+
+def _log_calibration(folder: RunFolder, fitted: FittedModel, sample: Sample) -> None:
+    from spqr.plots.calibration import log_pit
+
+    rows = slice(None, None, -(-len(sample) // _MOST_PIT_ROWS))
+    with folder.writer() as writer:
+        log_pit(writer, fitted.pit(sample.codes[rows], sample.y[rows]))

@@ -1,10 +1,12 @@
-"""Scoring a fitted model on rows whose targets are known."""
+"""Scoring a fitted model on rows whose targets are known, or censored."""
 
 from typing import Any
 
 import numpy as np
 import torch
 
+from spqr.data.observations import ends, has_events, is_censored, time_and_event, typical
+from spqr.fitted import survival
 from spqr.fitted.model import FittedModel, check_points
 from spqr.model import scores
 
@@ -15,26 +17,64 @@ def evaluate(
     y: np.ndarray,
     weight: np.ndarray,
     tau: Any,
-    interval: np.ndarray,
+    interval: np.ndarray | None,
 ) -> dict[str, Any]:
-    """Weighted means per row, in y's units. See `Predictor.evaluate`."""
-    levels = check_points("quantile", tau)
-    quantiles = torch.from_numpy(model.curves(codes, "quantile", tau))
-    pinball = scores.pinball(quantiles, torch.from_numpy(y)[:, None], levels).numpy()
-    crps = model.at_targets(codes, y, scores.crps, width=32) * model.target.spread
+    """Weighted means per row, in y's units. See `Predictor.evaluate`.
+
+    Censored rows need no `interval`: nothing tells whether it holds them.
+    """
     nll = -model.log_prob(codes, y)
-    inside = y == y.clip(*model.target.support)
-
-    def mean(values: np.ndarray, rows: Any = slice(None)) -> float:
-        return float(np.average(values[rows], weights=weight[rows]))
-
-    return {
+    inside = ~np.isposinf(model.target.intervals(y)[:, 0])
+    result = {
         "rows": len(y),
         "outside_support": int((~inside).sum()),
-        "nll": mean(nll),
-        "nll_inside_support": mean(nll, inside) if inside.any() else np.nan,
-        "crps": mean(crps),
-        "pinball": {t: mean(loss) for t, loss in zip(levels.tolist(), pinball.T, strict=True)},
-        "coverage": mean((interval[:, 0] <= y) & (y <= interval[:, 1])),
-        "interval_width": mean(interval[:, 1] - interval[:, 0]),
+        "nll": _mean(nll, weight),
+        "nll_inside_support": _mean(nll[inside], weight[inside]) if inside.any() else np.nan,
     }
+    if not is_censored(y):
+        assert interval is not None
+        result |= _value_scores(model, codes, model.target.snap(ends(y)[0]), weight, tau, interval)
+    if y.dtype.names:
+        result |= survival_scores(model, codes, y, weight)
+    return result
+
+
+def survival_scores(
+    model: FittedModel, codes: np.ndarray, y: np.ndarray, weight: np.ndarray
+) -> dict[str, Any]:
+    """Concordance ranks rows by their mean survival over the times of the Brier score."""
+    lower, upper = ends(y)
+    values = typical(lower, upper)
+    at = survival.brier_times(np.zeros(1) if np.isnan(values).all() else values[~np.isnan(values)])
+    curves = 1 - model.curves(codes, "cdf", at)
+    start = np.where(lower < upper, np.nextafter(lower, np.inf), lower) if has_events(y) else lower
+    result = {
+        "censored": int((lower < upper).sum()),
+        "concordance": survival.concordance(curves.mean(1), start, upper, weight),
+    }
+    if right_censored := time_and_event(y):
+        result["integrated_brier"] = survival.integrated_brier(curves, at, *right_censored, weight)
+    return result
+
+
+def _value_scores(
+    model: FittedModel,
+    codes: np.ndarray,
+    y: np.ndarray,
+    weight: np.ndarray,
+    tau: Any,
+    interval: np.ndarray,
+) -> dict[str, Any]:
+    levels = check_points("quantile", tau)
+    quantiles = torch.from_numpy(model.curves(codes, "quantile", tau))
+    pinball = scores.pinball(quantiles, torch.tensor(y)[:, None], levels).numpy().T
+    return {
+        "crps": _mean(model.crps(codes, y), weight),
+        "pinball": {t: _mean(row, weight) for t, row in zip(levels.tolist(), pinball, strict=True)},
+        "coverage": _mean((interval[:, 0] <= y) & (y <= interval[:, 1]), weight),
+        "interval_width": _mean(interval[:, 1] - interval[:, 0], weight),
+    }
+
+
+def _mean(values: np.ndarray, weight: np.ndarray) -> float:
+    return float(np.average(values, weights=weight))

@@ -1,7 +1,8 @@
 """The model file: safetensors, with everything but the tensors as JSON in its header.
 
-Format 1. The header's metadata has `spqr_format`, `spqr` (the JSON) and `sha256` (of that JSON
-and the tensors). Tensors are `network.*`, `summary.*` and, if calibrated, `calibration`.
+The header's metadata has `spqr_format`, `spqr` (the JSON) and `sha256` (of that JSON and the
+tensors). Tensors are `network.*`, `summary.*` and, if calibrated, `calibration.*`. Format 2 added
+the outcome map: see `_from_format_1`.
 """
 
 import hashlib
@@ -20,12 +21,13 @@ from spqr.atomic import atomic_write, user_path
 from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
+from spqr.fitted.conformal import Calibration
 from spqr.fitted.model import FittedModel
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.summary import Summary, TrainingSummary
 from spqr.model.network import Architecture, SplineNetwork
 
-FORMAT = 1
+FORMAT = 2
 
 _SUMMARIES: dict[str, type[Summary]] = {
     kind._kind: kind for kind in (TrainingSummary, PosteriorSummary)
@@ -40,7 +42,8 @@ class ModelFile:
     params: dict[str, Any]
     model: FittedModel
     summary: Summary
-    calibration: np.ndarray | None
+    calibration: Calibration | None
+    table_format: dict[str, Any]
 
 
 def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
@@ -54,7 +57,7 @@ def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
         else:
             facts[field.name] = value
     if contents.calibration is not None:
-        tensors["calibration"] = contents.calibration
+        tensors |= {f"calibration.{k}": v for k, v in contents.calibration._asdict().items()}
     # safetensors writes an array's memory as it lies, whatever its strides.
     tensors = {name: np.asarray(value, order="C") for name, value in tensors.items()}
 
@@ -66,6 +69,7 @@ def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
         "architecture": model.network.architecture.model_dump(),
         "summary_kind": summary._kind,
         "summary": facts,
+        "table_format": contents.table_format,
     }
     text = json.dumps(description, default=_plain)
     metadata = {"spqr_format": str(FORMAT), "spqr": text, "sha256": _checksum(text, tensors)}
@@ -100,7 +104,20 @@ def _read_checked(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         tensors = {name: file.get_tensor(name) for name in file.offset_keys()}
     if version < 1 or metadata["sha256"] != _checksum(metadata["spqr"], tensors):
         raise InputError(f"{path} is damaged: its checksum is wrong. Copy it again, or refit.")
-    return json.loads(metadata["spqr"]), tensors
+    description = json.loads(metadata["spqr"])
+    if version == 1:
+        _from_format_1(description, tensors)
+    return description, tensors
+
+
+def _from_format_1(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> None:
+    """Its target was continuous on its own scale, and stays so if the model is fitted again."""
+    description["table_format"] = {}
+    if description["estimator"] == "AdaptiveSPQR":
+        description["params"] |= dict.fromkeys(["y_step", "y_masses", "y_transform"])
+    if "calibration" in tensors:
+        tensors["calibration.scores"] = tensors.pop("calibration")
+        tensors["calibration.margins"] = np.array(TargetScale(**description["target"]).support)
 
 
 def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> ModelFile:
@@ -117,7 +134,10 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Mode
         **description["summary"], **section("summary.")
     )
     params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
-    return ModelFile(description["estimator"], params, model, summary, tensors.get("calibration"))
+    calibration = Calibration(**parts) if (parts := section("calibration.")) else None
+    return ModelFile(
+        description["estimator"], params, model, summary, calibration, description["table_format"]
+    )
 
 
 def _checksum(text: str, tensors: dict[str, np.ndarray]) -> str:

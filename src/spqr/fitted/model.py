@@ -3,25 +3,28 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from spqr.compiled.quantiles import mix
 from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
+from spqr.fitted import integrals
 from spqr.limits import check_limit
+from spqr.model.distribution import InvertibleDistribution
 from spqr.model.ensemble import Members
 from spqr.model.network import SplineNetwork
 
-Kind = Literal["quantile", "pdf", "cdf"]
+Kind = Literal["quantile", "pdf", "cdf", "survival"]
 
 # Values per intermediate tensor: few enough to stay in cache, enough to hide Python's overhead.
 _BLOCK_VALUES = 2**17
+# Not a seed that the rows themselves are likely to have been simulated from.
+_PIT_SEED = 2_718_281_828
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class FittedModel:
         return result
 
     def curves(self, codes: np.ndarray, kind: Kind, at: Any) -> np.ndarray:
-        """The mixture's quantile, density or CDF for every row at every point, (n, len(at))."""
+        """The mixture's curve of one kind for every row at every point, (n, len(at))."""
         points = check_points(kind, at)
         return self.collect(
             codes,
@@ -92,7 +95,7 @@ class FittedModel:
             len(points),
         ).swapaxes(0, 1)
 
-    def curve(self, distribution: Distribution, kind: Kind, points: Tensor) -> Tensor:
+    def curve(self, distribution: InvertibleDistribution, kind: Kind, points: Tensor) -> Tensor:
         """One block's values at checked points, (*batch_shape, len(points))."""
         column = points.view(-1, *[1] * len(distribution.batch_shape))
         if kind == "quantile":
@@ -100,34 +103,55 @@ class FittedModel:
             order = points.argsort()
             rising = distribution.icdf(column[order]).movedim(0, -1).cummax(-1).values
             return self.target.from_model(rising[..., order.argsort()])
-        z = self.target.to_model(column)
         if kind == "cdf":
-            return distribution.cdf(z).movedim(0, -1)
-        return (distribution.log_prob(z).exp() / self.target.spread).movedim(0, -1)
-
-    def at_targets(
-        self,
-        codes: np.ndarray,
-        y: np.ndarray,
-        score: Callable[[Any, Tensor], Tensor],
-        width: int = 1,
-    ) -> np.ndarray:
-        """`score(mixture, scaled y)` of row i at y[i], (n,)."""
-        z = torch.from_numpy(self.target.to_model(y))
-        return self.collect(codes, (), lambda members, rows: score(mix(members), z[rows]), width)
+            return distribution.cdf(self.target.through(column)).movedim(0, -1)
+        if kind == "survival":
+            return distribution.log_survival(self.target.through(column)).exp().movedim(0, -1)
+        z, log_jacobian = self._on_model_scale(points.numpy())
+        log_prob = _log_likelihood(distribution, *(end.view(column.shape) for end in z.T))
+        return (log_prob.movedim(0, -1) + log_jacobian).exp()
 
     def log_prob(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
-        scaled = self.at_targets(codes, y, lambda mixture, z: mixture.log_prob(z))
-        return scaled - math.log(self.target.spread)
+        """Of row i at y[i], for a checked target: the log of a density or a probability, (n,)."""
+        z, log_jacobian = self._on_model_scale(y)
+        scaled = self.collect(codes, (), lambda each, rows: _log_likelihood(mix(each), *z[rows].T))
+        return scaled + log_jacobian.numpy()
 
-    def pit(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.at_targets(codes, y, lambda mixture, z: mixture.cdf(z))
+    def cdf_at(self, codes: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """P(Z ≤ z[i]) of row i, (n,)."""
+        points = torch.tensor(z)
+        return self.collect(codes, (), lambda members, rows: mix(members).cdf(points[rows]))
+
+    def pit(self, codes: np.ndarray, y: np.ndarray, random_state: Any = None) -> np.ndarray:
+        """F(y), drawn uniformly from what it may be where a row is an interval of z, (n,)."""
+        a, b = self.target.thresholds(y)
+        pit = self.cdf_at(codes, b)
+        if len(wide := np.flatnonzero(a < b)):
+            rng = np.random.default_rng(_PIT_SEED if random_state is None else random_state)
+            pit[wide] -= rng.random(len(wide)) * (pit[wide] - self.cdf_at(codes[wide], a[wide]))
+        return pit
+
+    def crps(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values = torch.tensor(y)
+        return self.collect(
+            codes, (), lambda each, rows: integrals.crps(self.target, mix(each), values[rows]), 32
+        )
+
+    def _on_model_scale(self, y: np.ndarray) -> tuple[Tensor, Tensor]:
+        z, log_jacobian = self.target.intervals(y), self.target.log_jacobian(y)
+        return torch.from_numpy(z), torch.from_numpy(log_jacobian)
+
+
+def _log_likelihood(distribution: InvertibleDistribution, lower: Tensor, upper: Tensor) -> Tensor:
+    if torch.equal(lower, upper):
+        return distribution.log_prob(lower)  # the same, and quicker
+    return distribution.log_likelihood(lower, upper)
 
 
 def check_points(kind: str, at: Any) -> Tensor:
     """Quantile levels, or values of y, as a float64 vector."""
-    if kind not in ("quantile", "pdf", "cdf"):
-        raise InputError(f"kind must be 'quantile', 'pdf' or 'cdf', but got {kind!r}.")
+    if kind not in get_args(Kind):
+        raise InputError(f"kind must be 'quantile', 'pdf', 'cdf' or 'survival', but got {kind!r}.")
     name = "tau" if kind == "quantile" else "y"
     try:
         points = np.array(at, dtype=float, ndmin=1)

@@ -77,7 +77,7 @@ class PosteriorSummary(Summary):
     @property
     def advice(self) -> list[str]:
         lines = self._on_steps(), self._on_mixing(), self._on_loo()
-        return [line for line in lines if line]
+        return [line for line in lines if line] + super().advice
 
     def _on_steps(self) -> str | None:
         target = self.target_accept

@@ -1,5 +1,6 @@
 """Every question a fitted estimator answers."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -10,9 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from spqr.compiled.quantiles import mix
-from spqr.data.inputs import as_observed, as_weights
+from spqr.data.inputs import as_vector, as_weights
+from spqr.data.observations import as_observed, between, exact_values, is_censored
+from spqr.data.target import TargetScale
 from spqr.errors import InputError
-from spqr.fitted import conformal, evaluation
+from spqr.fitted import conformal, evaluation, integrals
 from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
 from spqr.fitted.summary import Summary
 from spqr.model.ensemble import Members
@@ -35,39 +38,72 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     _fitted: FittedModel
     _summary: Summary
-    _calibration: np.ndarray | None
+    _calibration: conformal.Calibration | None
+    # How the command read the table of the fit. Saved with the model, as plain JSON.
+    _table_format: dict[str, Any]
 
     def predict(self, X: Any) -> np.ndarray:
         """The conditional mean, (n,)."""
-        codes = self._codes(X)
-        scaled = self._fitted.collect(codes, (), lambda members, _: mix(members).mean, width=16)
-        return self._fitted.target.from_model(scaled)
+        return self._moment(X, integrals.mean)
+
+    def predict_std(self, X: Any) -> np.ndarray:
+        """The conditional standard deviation, (n,); ∞ where a tail is too heavy to have one."""
+        return self._moment(X, integrals.std)
 
     def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
         """Quantiles at the T levels `tau` in [0, 1], (n, T). They never cross."""
         return self._curves(X, "quantile", tau)
 
     def predict_pdf(self, X: Any, y: Any) -> np.ndarray:
-        """The density of every row at each of G values, (n, G)."""
+        """The density of every row at each of G values, (n, G); at a mass, its probability."""
         return self._curves(X, "pdf", y)
 
     def predict_cdf(self, X: Any, y: Any) -> np.ndarray:
         """The CDF of every row at each of G values, (n, G)."""
         return self._curves(X, "cdf", y)
 
+    def predict_survival(self, X: Any, y: Any) -> np.ndarray:
+        """P(Y > y) of every row at each of G values, (n, G), accurate far into the tail."""
+        return self._curves(X, "survival", y)
+
+    def predict_probability(self, X: Any, lower: Any, upper: Any) -> np.ndarray:
+        """P(lower ≤ Y ≤ upper), (n,). An end is one number or one per row, and may be infinite."""
+        codes = self._codes(X)
+        low, high = (
+            as_vector(
+                np.full(len(codes), end) if np.ndim(end) == 0 else end,
+                name,
+                len(codes),
+                infinite=True,
+            )
+            for name, end in (("lower", lower), ("upper", upper))
+        )
+        y = as_observed(between(low, high))
+        has_probability = (low < high) | self._fitted.target.is_mass(low)
+        return np.exp(self._fitted.log_prob(codes, y).clip(max=0)) * has_probability
+
     def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
         """The central prediction interval, (n, 2). After `calibrate` it is split-conformal."""
         return self._interval(self._codes(X), coverage)
 
     def log_prob(self, X: Any, y: Any) -> np.ndarray:
-        """The log density of row i at y[i], (n,); −∞ outside the support."""
+        """The log-likelihood of row i at y[i], (n,); −∞ outside the support.
+
+        It is the log of a probability at a mass, on a step and for a censored row, and otherwise
+        of the density.
+        """
         codes = self._codes(X)
         return self._fitted.log_prob(codes, as_observed(y, len(codes)))
 
-    def pit(self, X: Any, y: Any) -> np.ndarray:
-        """The CDF of row i at y[i], (n,): uniform on new rows if the model is right."""
+    def pit(self, X: Any, y: Any, *, random_state: Any = None) -> np.ndarray:
+        """The CDF of row i at y[i], (n,): uniform on new rows if the model is right.
+
+        Where the CDF jumps at y[i], the value is drawn from within the jump. Without a
+        `random_state`, every call makes the same draws.
+        """
         codes = self._codes(X)
-        return self._fitted.pit(codes, as_observed(y, len(codes)))
+        observed = exact_values(as_observed(y, len(codes)), "The PIT")
+        return self._fitted.pit(codes, observed, random_state)
 
     def sample(self, X: Any, n_samples: int, random_state: Any = None) -> np.ndarray:
         """Random values of y for each row, (n, n_samples)."""
@@ -89,7 +125,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         return self._fitted.collect(codes, shape, lambda members, _: members.weights.mean(0))
 
     def predict_draws(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
-        """Each draw's or member's "quantile", "pdf" or "cdf" curve, (S, n, len(at))."""
+        """Each draw's or member's "quantile", "pdf", "cdf" or "survival",  (S, n, len(at))."""
         codes = self._codes(X)
         return self._fitted.draws(codes, kind, at)
 
@@ -111,8 +147,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         Coverage c needs at least c / (1 − c) rows. Other predictions do not change.
         """
         codes = self._codes(X)
-        observed = as_observed(y, len(codes))
-        self._calibration = conformal.conformity_scores(self._fitted, codes, observed)
+        observed = exact_values(as_observed(y, len(codes)), "Conformal calibration")
+        self._calibration = conformal.calibrate(self._fitted, codes, observed)
         return self
 
     def evaluate(
@@ -129,13 +165,20 @@ class Predictor(RegressorMixin, BaseEstimator):
         Returns:
             `nll`, `crps`, `pinball` by level, the `coverage` and `interval_width` of
             `predict_interval`, and `rows`. `nll` is infinite if any of them is `outside_support`;
-            `nll_inside_support` leaves those out.
+            `nll_inside_support` leaves those out. A censored target adds `censored`, `concordance`
+            and, if it is censored on the right alone, `integrated_brier`. Its censored rows rule
+            out the scores from `crps` to `interval_width`.
         """
-        codes = self._codes(X)
-        observed, weight = as_observed(y, len(codes)), as_weights(sample_weight, len(codes))
-        codes, observed, weight = (values[weight > 0] for values in (codes, observed, weight))
-        interval = self._interval(codes, coverage)
+        codes, observed, weight = self._scored_rows(X, y, sample_weight)
+        interval = None if is_censored(observed) else self._interval(codes, coverage)
         return evaluation.evaluate(self._fitted, codes, observed, weight, tau, interval)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict`; for a censored target the concordance, as in scikit-survival."""
+        if not getattr(getattr(y, "dtype", None), "names", None):
+            return super().score(X, y, sample_weight)
+        rows = self._scored_rows(X, y, sample_weight)
+        return evaluation.survival_scores(self._fitted, *rows)["concordance"]
 
     def summary(self) -> Summary:
         """The losses or the MCMC diagnostics of the fit. It prints as a short table."""
@@ -152,9 +195,14 @@ class Predictor(RegressorMixin, BaseEstimator):
         return tags
 
     def _adopt(
-        self, fitted: FittedModel, summary: Summary, calibration: np.ndarray | None = None
+        self,
+        fitted: FittedModel,
+        summary: Summary,
+        calibration: conformal.Calibration | None = None,
+        table_format: dict[str, Any] | None = None,
     ) -> Self:
         self._fitted, self._summary, self._calibration = fitted, summary, calibration
+        self._table_format = table_format or {}
         self.n_features_in_ = len(fitted.features.columns)
         if fitted.features.named:
             self.feature_names_in_ = np.array(fitted.features.names, dtype=object)
@@ -165,6 +213,17 @@ class Predictor(RegressorMixin, BaseEstimator):
     def _codes(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return self._fitted.features.codes(X)
+
+    def _scored_rows(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        codes = self._codes(X)
+        observed, weight = as_observed(y, len(codes)), as_weights(sample_weight, len(codes))
+        return codes[weight > 0], observed[weight > 0], weight[weight > 0]
+
+    def _moment(self, X: Any, moment: Callable[[TargetScale, Members], Tensor]) -> np.ndarray:
+        codes, fitted = self._codes(X), self._fitted
+        return fitted.collect(codes, (), lambda members, _: moment(fitted.target, members), 16)
 
     def _curves(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
         codes = self._codes(X)

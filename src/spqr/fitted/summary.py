@@ -1,6 +1,6 @@
 """What a fit reports about itself. The model file stores it, field by field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +13,9 @@ class Summary:
     Attributes:
         layers: units per layer, from the inputs to the outputs.
         seed: the one that was used, also when `random_state` was None.
+        target: what kind of target y was taken to be.
+        likelihood: what the losses are logs of. They compare only where this text is the same.
+        notes: advice that follows from the rows, which the summary does not keep.
     """
 
     _kind: ClassVar[str]
@@ -24,10 +27,14 @@ class Summary:
     activation: str
     seed: int
     seconds: float
+    target: str = "continuous"
+    likelihood: str = "density"
+    notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         prior = f" with the {self.prior.upper()} prior" if self.prior else ""
         lines = {
+            "target": self.target,
             "network": f"{' → '.join(map(str, self.layers))}, {self.activation}",
             **self._details(),
             "time": f"{self.seconds:.1f} s",
@@ -40,7 +47,7 @@ class Summary:
     @property
     def advice(self) -> list[str]:
         """What looks wrong with the fit, and what to change."""
-        return []
+        return list(self.notes)
 
     def _details(self) -> dict[str, str]:
         return {}
@@ -89,8 +96,9 @@ class TrainingSummary(Summary):
     @property
     def advice(self) -> list[str]:
         if self.valid_loss is None or self.best_epochs.mean() + 1 < 0.98 * self.max_epochs:
-            return []
-        return ["The validation loss was still falling at the last epoch. Raise epochs or lr."]
+            return super().advice
+        unfinished = "The validation loss was still falling at the last epoch. Raise epochs or lr."
+        return [unfinished, *super().advice]
 
     def _at_best(self, history: np.ndarray) -> float:
         return float(np.take_along_axis(history, self.best_epochs[None], axis=0).mean())

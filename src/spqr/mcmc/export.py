@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spqr.data.inputs import as_observed
+from spqr.data.observations import as_observed
 from spqr.errors import InputError, SPQRError
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor

@@ -1,6 +1,7 @@
 """Proper scores of a predicted distribution, one per row. Lower is better."""
 
-import numpy as np
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor
 
@@ -13,15 +14,34 @@ def pinball(quantile: Tensor, y: Tensor, tau: Tensor) -> Tensor:
 
 
 def crps(distribution: InvertibleDistribution, y: Tensor) -> Tensor:
-    """∫ (F(t) − 1[t ≥ y])² dt, for y of the distribution's batch shape.
+    """∫ (F(t) − 1[t ≥ y])² dt, for y of the distribution's batch shape."""
+    return squared_distance(distribution.cdf, distribution._breakpoints(), y)
 
-    Four Gauss–Legendre nodes between breakpoints are exact for a piecewise cubic F.
-    """
-    breakpoints = distribution._breakpoints()
+
+def squared_distance(
+    cdf: Callable[[Tensor], Tensor], breakpoints: Tensor, y: Tensor, step: float = 0.0
+) -> Tensor:
+    """The CRPS of a CDF that is smooth between `breakpoints` (B, …), and 0 or 1 beyond them."""
     edges = torch.cat([breakpoints, y.expand(1, *breakpoints.shape[1:])]).sort(0).values
-    middle, half_width = (edges[1:] + edges[:-1]) / 2, edges.diff(dim=0) / 2
-    step = (middle >= y).to(y.dtype)
-    total = torch.zeros_like(middle)
-    for node, weight in zip(*np.polynomial.legendre.leggauss(4), strict=True):
-        total += weight * (distribution.cdf(middle + node * half_width) - step) ** 2
-    return (total * half_width).sum(0)
+    above = (edges[:-1] >= y).to(y.dtype)
+    terms = [weight * (cdf(t) - above) ** 2 for t, weight in quadrature(edges, step)]
+    return torch.stack(terms).sum((0, 1))
+
+
+def quadrature(edges: Tensor, step: float = 0.0) -> Iterator[tuple[Tensor, Tensor]]:
+    """Four nodes with their weights in each stretch between rising `edges`, exact to degree 7.
+
+    This is Gauss–Legendre. With a `step`, of which the edges are multiples, it is the Gauss rule
+    for the sum over the steps' midpoints, and so exact for any function on up to four steps. The
+    nodes are the roots of x⁴ − (β₁ + β₂ + β₃) x² + β₁β₃, Gram's discrete Chebyshev polynomial.
+    """
+    middle, width = (edges[1:] + edges[:-1]) / 2, edges.diff(dim=0)
+    tiny = torch.finfo(edges.dtype).tiny
+    share = step / width.clamp_min(max(step, tiny))
+    b1, b2, b3 = (k**2 * (1 - (k * share) ** 2).clamp_min(0) / (16 * k**2 - 4) for k in (1, 2, 3))
+    half_sum = (b1 + b2 + b3) / 2
+    root = (half_sum**2 - b1 * b3).sqrt()
+    inner = ((half_sum + root - b1) / (2 * root).clamp_min(tiny)).clamp(0, 1)
+    for square, weight in ((half_sum - root, inner), (half_sum + root, 1 - inner)):
+        offset = width * square.clamp_min(0).sqrt()
+        yield from ((middle + sign * offset, width * weight / 2) for sign in (-1, 1))

@@ -123,6 +123,21 @@ class WarpedSplineMixture(InvertibleDistribution):
         lower, upper = self._ends
         return quantile.masked_fill(value == 0, lower).masked_fill(value == 1, upper)
 
+    def mirrored(self) -> "WarpedSplineMixture":
+        """The distribution of −Y, whose CDF is accurate where this one's is close to 1."""
+        lower, upper = (None if end is None else -end for end in (self.upper, self.lower))
+        tails = self.tails and (self.tails[1], self.tails[0])
+        logits = self.logits.flip(-1)
+        return WarpedSplineMixture(logits, -self.loc, self.scale, lower, upper, tails=tails)
+
+    def _lower_half(self) -> Tensor:
+        """Falling points between which the CDF is smooth, from u = ½ far into the tail, (B, …)."""
+        pieces = self._spline.n_knots - 2
+        depths = np.r_[0.5:2:0.5, 2:10, 10:20:1.5, 20:33:3]
+        u = np.r_[0.5, np.arange((pieces - 1) // 2, 0, -1) / pieces, np.exp(-depths) / pieces]
+        column = self._tensor(u).view(-1, *[1] * len(self.batch_shape))
+        return self.loc + self.scale * self._from_unit(column, 1 - column)
+
     def _warp(self, y: Tensor | float) -> Tensor:
         offset = y - self.loc
         c = self._tail_index(offset)

@@ -20,7 +20,7 @@ _ADAPTIVE_BUDGET, _ADAPTIVE_DRAWS = 200_000, 200
 
 
 def accuracy_sections(
-    rows: ModelSubject, y: np.ndarray, tau: np.ndarray, calibration: np.ndarray | None
+    rows: ModelSubject, y: np.ndarray, tau: np.ndarray, calibration: conformal.Calibration | None
 ) -> list[Section]:
     """`calibration` holds the conformity scores of a model that was calibrated."""
     n_rows, n_draws = _affordable(rows)

@@ -1,0 +1,145 @@
+"""What is known of each row's target: its value, or an interval that holds it.
+
+A checked target is a float vector, or a structured array from `censored` or `between`. Both slice
+alike, and the functions here read either.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spqr.data.inputs import as_vector, check_length, parse_numbers, refuse_rows
+from spqr.errors import InputError
+
+
+def censored(time: Any, event: Any) -> np.ndarray:
+    """A right-censored target: y = time where `event` is true, and y > time where it is false.
+
+    Returns:
+        A structured array with the fields `event` and `time`, as in scikit-survival. The time is
+        NaN where either is missing.
+
+    Example:
+        >>> censored([5, 8], [1, 0]).tolist()
+        [(True, 5.0), (False, 8.0)]
+    """
+    times = as_vector(time, "time")
+    if np.ndim(event) != 1:
+        raise InputError(f"event should be a 1d array, but has the shape {np.shape(event)}.")
+    given = pd.Series(event)
+    check_length(given, "event", len(times))
+    flags = parse_numbers(given)
+    cure = "Use 1 or True where the event was seen, and 0 or False where the row is censored."
+    refuse_rows(
+        given, given.notna().to_numpy() & ~np.isin(flags, (0, 1)), "event", "is not 0 or 1", cure
+    )
+    return _record(name_of(time), event=flags == 1, time=np.where(np.isnan(flags), np.nan, times))
+
+
+def between(lower: Any, upper: Any) -> np.ndarray:
+    """A target known to lie in [lower, upper]. Equal ends are an exact value.
+
+    An upper end of ∞ censors a row on the right, and a lower end of −∞ on the left. A row whose
+    ends are both NaN is missing.
+
+    Returns:
+        A structured array with the fields `lower` and `upper`.
+    """
+    low = as_vector(lower, "lower", infinite=True)
+    high = as_vector(upper, "upper", len(low), infinite=True)
+    y = _record(name_of(lower), lower=low, upper=high)
+    cure = "Write an open end as inf or -inf."
+    refuse_targets(y, np.isnan(low) != np.isnan(high), "has one end missing", cure)
+    refuse_targets(y, low > high, "has its lower end above its upper end")
+    refuse_targets(y, (low == high) & np.isinf(low), "has both ends at the same infinity")
+    return y
+
+
+def as_target(y: Any, n_rows: int | None = None) -> np.ndarray:
+    """A caller's y, checked. Rows may be missing."""
+    fields = getattr(getattr(y, "dtype", None), "names", None)
+    if not fields:
+        return as_vector(y, "y", n_rows)
+    check_length(y, "y", n_rows)
+    flags = [name for name in fields if name == "event" or y.dtype[name].kind == "b"]
+    if set(fields) == {"lower", "upper"}:
+        return between(y["lower"], y["upper"])
+    if len(fields) == 2 and len(flags) == 1:
+        return censored(y[fields[1 - fields.index(flags[0])]], y[flags[0]])
+    raise InputError(
+        f"y is a structured array with the fields {', '.join(fields)}. Make a censored target with "
+        "spqr.censored(time, event) or spqr.between(lower, upper)."
+    )
+
+
+def as_observed(y: Any, n_rows: int | None = None) -> np.ndarray:
+    """A target with no missing row."""
+    target = as_target(y, n_rows)
+    refuse_targets(target, is_missing(target), "is missing (NaN)")
+    return target
+
+
+def exact_values(y: np.ndarray, purpose: str) -> np.ndarray:
+    """The values of a checked target, for a `purpose` that cannot use censored rows."""
+    lower, upper = ends(y)
+    cure = "`evaluate` and `log_prob` take censored rows."
+    refuse_targets(y, lower < upper, "is censored", f"{purpose} needs each row's value. {cure}")
+    return lower
+
+
+def ends(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's lower and upper end. They are equal where the value is known."""
+    if not y.dtype.names:
+        return y, y
+    if has_events(y):
+        return y["time"].copy(), np.where(y["event"], y["time"], np.inf)
+    return y["lower"].copy(), y["upper"].copy()
+
+
+def has_events(y: np.ndarray) -> bool:
+    """Whether y is from `censored`, whose censored rows lie strictly above their lower end."""
+    return "event" in (y.dtype.names or ())
+
+
+def is_censored(y: np.ndarray) -> bool:
+    """Whether any row is an interval."""
+    return bool(np.less(*ends(y)).any())
+
+
+def is_missing(y: np.ndarray) -> np.ndarray:
+    return np.isnan(ends(y)[0])
+
+
+def time_and_event(y: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The two, if every row is exact or censored on the right."""
+    lower, upper = ends(y)
+    event = lower == upper
+    return (lower, event) if (event | (np.isfinite(lower) & np.isinf(upper))).all() else None
+
+
+def typical(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """One value for each row: its midpoint, or its finite end; NaN if it has none."""
+    low, high = (np.where(np.isinf(end), np.nan, end) for end in (lower, upper))
+    return np.where(low < high, low / 2 + high / 2, np.fmin(low, high))
+
+
+def name_of(y: Any) -> str | None:
+    """The name of a series, or of the one that a censored target was made from."""
+    metadata = y.dtype.metadata if isinstance(y, np.ndarray) else None
+    name = (metadata or {}).get("name", getattr(y, "name", None))
+    return str(name) if name else None
+
+
+def refuse_targets(y: np.ndarray, bad: np.ndarray, fault: str, cure: str = "") -> None:
+    if bad.any():
+        refuse_rows(pd.Series(y.tolist()), bad, "y", fault, cure)
+
+
+def _record(name: str | None, **fields: np.ndarray) -> np.ndarray:
+    layout = [(field, values.dtype) for field, values in fields.items()]
+    dtype = np.dtype(layout, metadata={"name": name}) if name else np.dtype(layout)
+    record = np.empty(len(next(iter(fields.values()))), dtype)
+    for field, values in fields.items():
+        record[field] = values
+    return record

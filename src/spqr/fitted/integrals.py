@@ -1,0 +1,81 @@
+"""The mean, variance and CRPS of y = h(z), as integrals of the CDF over y.
+
+Where y has a step, the integrals are sums over its values, which the same rule gives.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from spqr.data.target import TargetScale
+from spqr.model import scores
+from spqr.model.distribution import InvertibleDistribution
+from spqr.model.ensemble import Members, mix
+from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
+
+
+def mean(target: TargetScale, members: Members) -> Tensor:
+    """Of the mixture over the members (S, n), in y's units, (n,)."""
+    if target.is_linear:
+        return target.from_model(mix(members).mean)
+    return _moments(target, members)[0].mean(0).clamp(*target.support)
+
+
+def std(target: TargetScale, members: Members) -> Tensor:
+    """Infinite where a tail is too heavy to have a variance."""
+    if target.is_linear:
+        return target.spread * mix(members).variance.sqrt()
+    means, variances = _moments(target, members)
+    return (variances.mean(0) + means.var(0, correction=0)).sqrt()
+
+
+def crps(target: TargetScale, mixture: InvertibleDistribution, y: Tensor) -> Tensor:
+    if target.is_linear:
+        return target.spread * scores.crps(mixture, target.to_model(y))
+
+    def cdf(values: Tensor) -> Tensor:
+        z = target.to_model(values).masked_fill(values < target.support[0], -math.inf)
+        return mixture.cdf(z.masked_fill(values > target.support[1], math.inf))
+
+    edges = _with_kinks(target, target.from_model(mixture._breakpoints()))
+    if not target.step:
+        return scores.squared_distance(cdf, edges, y)
+    # Between two steps the score is linear in y.
+    floor = (y / target.step).floor() * target.step
+    slope = 2 * cdf(floor + target.step / 2) - 1
+    return scores.squared_distance(cdf, edges, floor, target.step) + (y - floor) * slope
+
+
+def _moments(target: TargetScale, members: Members) -> tuple[Tensor, Tensor]:
+    """Each member's mean and variance, from its two tails about a central value m.
+
+    E (Y − m) = ∫ₘ S − ∫ᵐ F and E (Y − m)² = ∫ₘ 2 |y − m| S + ∫ᵐ 2 |y − m| F.
+    """
+    assert isinstance(members, WarpedSplineMixture)
+    first, second = torch.zeros_like(members.loc), torch.zeros_like(members.loc)
+    centre = target.from_model(members._lower_half()[0])
+    halves = (-1, members, target.lower), (1, members.mirrored(), target.upper)
+    for sign, half, bound in halves:
+        z = -sign * half._lower_half()
+        edges = _with_kinks(target, torch.cat([centre[None], target.from_model(z[1:])]))
+        for y, weight in scores.quadrature(edges, target.step or 0.0):
+            area = weight * half.cdf(-sign * target.to_model(y))
+            first += sign * area.sum(0)
+            second += (2 * (y - centre).abs() * area).sum(0)
+        if bound is None:
+            # Past the last edge h is a line, and the tail falls as a power.
+            c = torch.as_tensor(TAIL_INDEX if half.tails is None else half.tails[0])
+            reach, rest = (target.from_model(z[-1]) - centre).abs(), half.cdf(-sign * z[-1])
+            first += sign * rest * reach / (c - 1)
+            second += (2 * rest * reach**2 / (c - 2)).where(c > 2, math.inf)
+    return centre + first, (second - first**2).clamp_min(0)
+
+
+def _with_kinks(target: TargetScale, edges: Tensor) -> Tensor:
+    """Values of y (B, …), sorted, with those between them at which the CDF is not smooth."""
+    kinks = [*target.masses, *([target.curve.knee] if target.curve else [])]
+    extra = edges.new_tensor(kinks).view(-1, *[1] * (edges.ndim - 1))
+    if target.step:
+        extra = (extra / target.step).round() * target.step
+    return torch.cat([edges, extra.clamp(*edges.aminmax(dim=0))]).sort(0).values
