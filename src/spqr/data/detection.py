@@ -86,6 +86,8 @@ def _any_outcome(
     step = _find_step(exact, _finite(y)) if options.y_step == "auto" else options.y_step
     masses = _find_masses(exact, step) if options.y_masses == "auto" else options.y_masses or ()
     if step:
+        if not on_step(masses, step).all():
+            raise InputError(f"y_masses={list(masses)} must be multiples of y_step, {step:g}.")
         lower = None if lower is None else _on_grid(lower, step, np.ceil)
         upper = None if upper is None else _on_grid(upper, step, np.floor)
         masses = tuple(_on_grid(mass, step, np.round) for mass in masses)
@@ -170,10 +172,10 @@ def _gaps(plain: TargetScale, masses: tuple[float, ...], values: np.ndarray) -> 
 
 
 def _stops_at_zero(values: np.ndarray) -> bool:
-    """For values that are all ≥ 0: false if a bell shape could have stayed so by mere luck."""
+    """For values that are all ≥ 0: false if a bell shape could well have gone either way."""
     centre, spread = centre_and_spread(values, "robust")
     expected_below_zero = len(values) * special.ndtr(-centre / spread)
-    return values.min() == 0 or not 0.01 < expected_below_zero < 3
+    return values.min() == 0 or not 0.01 < np.exp(-expected_below_zero) < 0.99
 
 
 def _curve(kind: Literal["sqrt", "log"], values: np.ndarray) -> Curve:
@@ -244,8 +246,6 @@ def _check_rows(y: np.ndarray, used: np.ndarray, options: EncodingOptions) -> No
     if isinstance(step := options.y_step, float):
         off = used & (low == high) & ~on_step(low, step)
         refuse_targets(y, off, f"is not a multiple of y_step={step:g}", "Round y, or drop y_step.")
-        if options.y_masses != "auto" and not on_step(options.y_masses or (), step).all():
-            raise InputError(f"y_masses={options.y_masses} must be multiples of y_step={step:g}.")
     if options.y_transform in ("sqrt", "log"):
         negative = used & ((high < 0) | (np.isfinite(low) & (low < 0)))
         cure = f"y_transform={options.y_transform!r} needs y ≥ 0. Use y_transform=None."
