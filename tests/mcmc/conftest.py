@@ -1,6 +1,9 @@
+from functools import partial
+
 import pytest
 
 import spqr
+from spqr.model.network import Warp
 
 
 @pytest.fixture(scope="session")
@@ -19,3 +22,8 @@ def quick():
         return kind(method="mcmc", **(settings | changes))
 
     return make
+
+
+@pytest.fixture
+def learned_tails(monkeypatch):
+    monkeypatch.setattr("spqr.estimator.adaptive.Warp", partial(Warp, learn_tails=True))

@@ -29,6 +29,20 @@ def test_arviz_agrees_with_the_summary(model, small):
     assert data.posterior["weight_0"].sel(input="x2").shape == (2, 200, 3)
 
 
+def test_a_censored_target_and_its_tails(quick, small, learned_tails):
+    pytest.importorskip("arviz")
+    X, y = small[0], spqr.censored(small[1].clip(max=0.6), small[1] < 0.6)
+    model = quick(spqr.AdaptiveSPQR).fit(X, y)
+    data = to_arviz(model, X, y)
+    pointwise = data.log_likelihood["y"].to_numpy().reshape(60, 60)
+    survival = model.predict_draws(X, "survival", [0.6])[..., 0]
+    np.testing.assert_allclose(np.exp(pointwise[:, ~y["event"]]), survival[:, ~y["event"]])
+    np.testing.assert_array_equal(np.isinf(data.observed_data["y_upper"]), ~y["event"])
+    right = data.posterior["tail_index"].sel(side="right")
+    assert right.shape == (2, 30)
+    assert 1 < right.min() < right.max()
+
+
 def test_misuse_is_explained(model, small, monkeypatch):
     with pytest.raises(spqr.InputError, match="both X and y"):
         to_arviz(model, small[0])

@@ -134,6 +134,31 @@ def test_the_adaptive_model_recovers_a_heteroscedastic_conditional(quick, engine
     assert (np.abs(model.predict_quantiles(at, [0.1587, 0.5, 0.8413]) - truth) < 0.6 * sd).all()
 
 
+def zero_inflated(rng, x):
+    return rng.gamma(2, 1 + x) * (rng.uniform(size=len(x)) < 0.3)
+
+
+@pytest.mark.parametrize("draw", [zero_inflated, lambda rng, x: rng.poisson(0.2 + x)])
+def test_masses_and_counts_have_probabilities_and_diagnostics_that_move(quick, tmp_path, draw):
+    rng = np.random.default_rng(0)
+    X, weight = rng.uniform(size=(400, 1)), rng.uniform(0.5, 1.5, 400)
+    y = draw(rng, X[:, 0])
+    length = {"iterations": 400, "warmup": 200, "max_tree_depth": 5, "save_path": tmp_path}
+    model = quick(spqr.AdaptiveSPQR, **length).fit(X, y, weight)
+    summary = model.summary()
+    zeros = np.average(model.predict_pdf(X, [0])[:, 0] - (y == 0), weights=weight)
+    assert abs(zeros) < 2 * 0.5 / 400**0.5
+    # Every draw has this quantile at 0, which must not pass for a chain that is stuck.
+    assert not model.predict_draws(X[:1], "quantile", [0.1]).any()
+    assert summary.rhat < 1.5
+
+    own = np.hstack([model.predict_draws(X[[i]], "pdf", y[i])[:, 0] for i in range(400)])
+    np.testing.assert_allclose(summary.log_likelihood.ravel(), np.log(own) @ weight / weight.mean())
+    [folder] = (tmp_path / "tensorboard").iterdir()
+    last = EventAccumulator(str(folder)).Reload().Scalars("log_likelihood/chain1")[-1]
+    assert last.value == pytest.approx(summary.log_likelihood[1, -4:].mean(), rel=1e-5)
+
+
 def test_the_pointwise_log_likelihood_is_never_whole_in_memory(quick):
     rng = np.random.default_rng(0)
     model = quick(iterations=2000, warmup=0, chains=1, step_size=0.01, max_tree_depth=1)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from pyro.infer import MCMC
 
-from spqr import InputError, Prior, SplineNetwork
+from spqr import InputError, Prior, SplineNetwork, censored
 from spqr.mcmc.kernel import GibbsKernel
 
 NETWORK = SplineNetwork(3, n_knots=5, hidden=(2,), seed=0)
@@ -53,6 +53,18 @@ def test_a_row_of_weight_zero_is_left_out(small):
     plain = run(GibbsKernel(NETWORK, X[1:], y[1:]))
     weighted = run(GibbsKernel(NETWORK, X, np.r_[np.nan, y[1:]], sample_weight=[0] + [7] * 59))
     assert torch.equal(plain.get_samples()["weights"], weighted.get_samples()["weights"])
+
+
+def test_censored_rows_and_learned_tails():
+    y = np.random.default_rng(0).normal(size=400)
+    network = SplineNetwork(1, hidden=(2,), warp={"learn_tails": True}, seed=0)
+    kernel = GibbsKernel(network, np.zeros((400, 1)), censored(y.clip(max=0), y < 0))
+    samples = run(kernel, num_samples=100, warmup_steps=150).get_samples()
+    draws = kernel.network(samples)
+    assert torch.equal(draws.raw_tails, samples["weights"][:, -2:])
+    # As points, the censored half would leave nothing above 0.
+    below = draws(torch.zeros(1, 1).double()).cdf(0.0).mean()
+    assert below == pytest.approx(np.mean(y < 0), abs=2 * 0.5 / 400**0.5)
 
 
 def test_bad_input_is_refused(small):

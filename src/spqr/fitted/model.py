@@ -78,11 +78,10 @@ class FittedModel:
     def curves(self, codes: np.ndarray, kind: Kind, at: Any) -> np.ndarray:
         """The mixture's curve of one kind for every row at every point, (n, len(at))."""
         points = check_points(kind, at)
+        # A mixture's quantiles hold no value per member.
+        width = math.ceil(len(points) / (self.n_members if kind == "quantile" else 1))
         return self.collect(
-            codes,
-            points.shape,
-            lambda members, _: self.curve(mix(members), kind, points),
-            len(points),
+            codes, points.shape, lambda members, _: self.curve(mix(members), kind, points), width
         )
 
     def draws(self, codes: np.ndarray, kind: Kind, at: Any) -> np.ndarray:
@@ -116,6 +115,12 @@ class FittedModel:
         z, log_jacobian = self._on_model_scale(y)
         scaled = self.collect(codes, (), lambda each, rows: _log_likelihood(mix(each), *z[rows].T))
         return scaled + log_jacobian.numpy()
+
+    def member_log_probs(self, codes: np.ndarray, y: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of rows, and their `log_prob` under each member alone, (S, rows)."""
+        z, log_jacobian = self._on_model_scale(y)
+        for rows, members in self.blocks(codes):
+            yield rows, _log_likelihood(members, *z[rows].T) + log_jacobian[rows]
 
     def cdf_at(self, codes: np.ndarray, z: np.ndarray) -> np.ndarray:
         """P(Z ≤ z[i]) of row i, (n,)."""

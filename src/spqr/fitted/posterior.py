@@ -14,7 +14,7 @@ _MIN_ESS = 100
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PosteriorSummary(Summary):
-    """An MCMC fit. Log densities are in y's own units, and summed over rows.
+    """An MCMC fit. Log-likelihoods are in y's own units, and summed over rows.
 
     Attributes:
         iterations, warmup, thin: per chain. The iterations include the warm-up.
@@ -24,7 +24,8 @@ class PosteriorSummary(Summary):
         elpd_waic: WAIC on the same scale. Higher is better for both.
         pareto_k: PSIS's tail shape for each row that was used; infinite where it has no estimate.
         rhat, ess: the worst R-hat and the least bulk effective sample size, over the
-            log-likelihood and three predicted quantiles of eight rows. NaN with too few draws.
+            log-likelihood and three predicted quantiles of eight rows; for a quantile on a mass or
+            a step, the CDF there. NaN with too few draws.
         accept_rate, divergences, saturation: over all moves after the warm-up, the mean acceptance
             probability, how many diverged, and the share that took `max_steps`.
         step_sizes: after the warm-up, (chains,).

@@ -1,15 +1,18 @@
 """From finished chains to the figures of a `PosteriorSummary`."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from arviz_stats.base import array_stats
 
+from spqr.compiled.quantiles import mix
 from spqr.data.sample import Sample
 from spqr.fitted.model import FittedModel
 from spqr.mcmc.chain import Chain
-from spqr.mcmc.elpd import RowScores, log_likelihood_blocks, score_rows
+from spqr.mcmc.elpd import RowScores, score_rows
 from spqr.mcmc.options import SamplerOptions
 from spqr.mcmc.sampler import Statistics
 
@@ -37,14 +40,14 @@ def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[s
     weight = sample.weight / sample.weight.max()
     weight /= weight.mean()
     totals, table = np.zeros(model.n_members), np.empty((len(RowScores._fields), len(sample)))
-    for rows, block in log_likelihood_blocks(model, sample.codes, sample.y):
+    for rows, log_probs in model.member_log_probs(sample.codes, sample.y):
+        block = log_probs.T.contiguous().numpy()
         totals += (weight[rows, None] * block).sum(0)
         table[:, rows] = score_rows(block, weight[rows])
     scores = RowScores(*table)
 
     probes = np.linspace(0, len(sample) - 1, min(_PROBE_ROWS, len(sample))).astype(int)
-    quantiles = model.draws(sample.codes[probes], "quantile", _PROBE_LEVELS)
-    series = np.vstack([totals, quantiles.reshape(len(totals), -1).T])
+    series = np.vstack([totals, *_predictions(model, sample.codes[probes])])
     rhat, ess = convergence(series.reshape(len(series), chains, -1))
     return {
         "elpd_loo": float(weight @ scores.loo),
@@ -56,6 +59,21 @@ def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[s
         "rhat": float(rhat.max()),
         "ess": float(ess.min()),
     }
+
+
+def _predictions(model: FittedModel, codes: np.ndarray) -> Iterator[np.ndarray]:
+    """For each row and level a series over the draws, (S,), which moves whenever the chain does.
+
+    That is the quantile of z. But where the posterior's quantile of y is a mass or a step, the data
+    say nothing of z within it, and y's own quantile may never move. There it is the CDF at its end.
+    """
+    levels, target = torch.tensor(_PROBE_LEVELS, dtype=torch.float64)[:, None], model.target
+    for _, draws in model.blocks(codes, len(levels)):
+        y = target.from_model(mix(draws).icdf(levels).numpy())
+        end = np.where(np.isinf(target.through(y)), target.below(y), target.through(y))
+        cdf = draws.cdf(torch.from_numpy(end[:, None]))
+        series = np.where(target.is_mass(y)[:, None], cdf, draws.icdf(levels[:, None]))
+        yield from series.swapaxes(1, 2).reshape(-1, model.n_members)
 
 
 def convergence(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,19 +1,15 @@
 """PSIS-LOO and WAIC (Vehtari, Gelman and Gabry, 2017), a block of rows at a time."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
-from spqr.fitted.model import FittedModel
-
 
 class RowScores(NamedTuple):
-    """Per row: the log density under all draws, its two corrections, and the Pareto shape k."""
+    """Per row: the log-likelihood under all draws, its two corrections, and the Pareto shape k."""
 
     fitted: np.ndarray
     loo: np.ndarray
@@ -21,17 +17,8 @@ class RowScores(NamedTuple):
     pareto_k: np.ndarray
 
 
-def log_likelihood_blocks(
-    model: FittedModel, codes: np.ndarray, y: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Runs of rows, and their log densities under each draw in y's own units, (rows, S)."""
-    z = torch.from_numpy(model.target.to_model(y))
-    for rows, draws in model.blocks(codes):
-        yield rows, draws.log_prob(z[rows]).T.contiguous().numpy() - math.log(model.target.spread)
-
-
 def score_rows(log_likelihood: np.ndarray, weight: np.ndarray) -> RowScores:
-    """From log densities (rows, S). Leaving out a row takes away its whole sample weight."""
+    """From log-likelihoods (rows, S). Leaving out a row takes away its whole sample weight."""
     n_draws = log_likelihood.shape[1]
     log_ratios, pareto_k = zip(*map(_smooth, weight[:, None] * log_likelihood), strict=True)
     fitted = logsumexp(log_likelihood, axis=1) - math.log(n_draws)

@@ -4,23 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from spqr.data.observations import as_observed
+from spqr.data.observations import as_observed, ends, is_censored
 from spqr.errors import InputError, SPQRError
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
 from spqr.limits import check_limit
-from spqr.mcmc.elpd import log_likelihood_blocks
 
 
 def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
     """The draws of a fitted or loaded MCMC model, as ArviZ's `InferenceData` or `DataTree`.
 
     The posterior has `total_log_likelihood`, `input_scale`, and each layer's `weight_0`, `bias_0`
-    and so on. Judge convergence by the first two: the weights are not identified.
+    and so on. Judge convergence by the first two: the weights are not identified. A model that
+    learns its tails adds `tail_index`, by side.
 
     Args:
         X, y: add the pointwise log-likelihood of these rows, in y's own units and unweighted.
-            For `arviz.loo` they must be the rows of the fit.
+            For `arviz.loo` they must be the rows of the fit. A censored y is stored as `y_lower`
+            and `y_upper`.
     """
     summary = model.summary() if isinstance(model, Predictor) else None
     if not isinstance(summary, PosteriorSummary):
@@ -37,13 +38,17 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
         "sample_stats": _sample_stats(summary),
     }
     dims = {"input_scale": ["input"], "weight_0": ["weight_0_dim_0", "input"]}
+    dims["tail_index"] = ["side"]
     if X is not None:
         codes = model._codes(X)
         observed = as_observed(y, len(codes))
         pointwise = _pointwise(model, codes, observed).reshape(summary.chains, summary.draws, -1)
-        groups |= {"log_likelihood": {"y": pointwise}, "observed_data": {"y": observed}}
-        dims["y"] = ["row"]
-    labels: dict[str, Any] = {"coords": {"input": summary.input_names}, "dims": dims}
+        lower, upper = ends(observed)
+        data = {"y_lower": lower, "y_upper": upper} if is_censored(observed) else {"y": lower}
+        groups |= {"log_likelihood": {"y": pointwise}, "observed_data": data}
+        dims |= {name: ["row"] for name in ("y", *data)}
+    coords = {"input": summary.input_names, "side": ["left", "right"]}
+    labels: dict[str, Any] = {"coords": coords, "dims": dims}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)
@@ -51,8 +56,11 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
 
 def _posterior(model: Predictor, summary: PosteriorSummary) -> dict[str, np.ndarray]:
     draws = {"total_log_likelihood": summary.log_likelihood, "input_scale": summary.input_scales}
-    for key, value in model._fitted.network.state_dict().items():
-        _, depth, name = key.split(".")
+    network = model._fitted.network
+    if (tails := network.tails) is not None:
+        draws["tail_index"] = tails.unflatten(0, (summary.chains, -1)).numpy()
+    for key, value in network.layers.state_dict().items():
+        depth, name = key.split(".")
         by_chain = value.unflatten(0, (summary.chains, -1)).numpy()
         draws[f"{name}_{depth}"] = by_chain[..., 0] if name == "bias" else by_chain
     return {name: value.copy() for name, value in draws.items()}
@@ -72,6 +80,6 @@ def _pointwise(model: Predictor, codes: np.ndarray, y: np.ndarray) -> np.ndarray
     cure = "Leave out X and y: the summary already has LOO and WAIC."
     check_limit("result values", fitted.n_members * len(y), cure)
     result = np.empty((fitted.n_members, len(y)))
-    for rows, block in log_likelihood_blocks(fitted, codes, y):
-        result[:, rows] = block.T
+    for rows, log_probs in fitted.member_log_probs(codes, y):
+        result[:, rows] = log_probs.numpy()
     return result

@@ -10,6 +10,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from spqr.data.inputs import as_weights
+from spqr.data.observations import as_target, ends
 from spqr.errors import InputError
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.sampler import Posterior, Sampler, State, Statistics
@@ -30,6 +31,7 @@ class GibbsKernel(MCMCKernel):
         network: gives the architecture. Each chain starts from new random weights, or from
             `MCMC`'s `initial_params`.
         x, y: (n, p) and (n,), used as they are: nothing is scaled. It runs on the device of x.
+            y may be from `censored` or `between`.
         prior: by default ARD.
         sample_weight: relative weights of the rows.
         **options: `algorithm`, `step_size`, `metric`, `target_accept`, `max_tree_depth`,
@@ -118,7 +120,10 @@ class GibbsKernel(MCMCKernel):
 
 
 def _rows(x: Any, y: Any, sample_weight: Any, n_features: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows of positive weight, in float64."""
+    """The rows of positive weight, in float64, with y as intervals, (n, 2)."""
+    upper = None
+    if isinstance(y, np.ndarray) and y.dtype.names:
+        y, upper = ends(as_target(y))
     x, y = (v.detach() if torch.is_tensor(v) else torch.tensor(np.array(v, float)) for v in (x, y))
     if y.ndim != 1 or not len(y) or x.shape != (len(y), n_features):
         raise InputError(
@@ -127,10 +132,11 @@ def _rows(x: Any, y: Any, sample_weight: Any, n_features: int) -> tuple[Tensor, 
         )
     given = _array(sample_weight) if torch.is_tensor(sample_weight) else sample_weight
     weight = torch.tensor(as_weights(given, len(y)), device=x.device)
+    y = torch.stack([y, y if upper is None else torch.tensor(upper)], dim=1)
     x, y, weight = (values.to(weight)[weight > 0] for values in (x, y, weight))
-    if not (x.isfinite().all() and y.isfinite().all()):
+    if not (x.isfinite().all() and (y.isfinite().all(1) | (y[:, 0] < y[:, 1])).all()):
         raise InputError("x and y must be finite. Drop or fill in the missing values.")
-    return x, y[:, None].expand(-1, 2), weight
+    return x, y, weight
 
 
 def _replace(state: State, name: str, value: np.ndarray) -> State:

@@ -150,6 +150,11 @@ class SplineNetwork(nn.Module):
             first.match_precision()
         return network.eval().requires_grad_(False)
 
+    @property
+    def tails(self) -> Tensor | None:
+        """The left and right tail index, (S, 2), if they are learned."""
+        return None if self.raw_tails is None else 1 + (TAIL_INDEX - 1) * self.raw_tails.exp()
+
     def forward(self, x: Tensor, keys: Tensor | None = None) -> Members:
         """The distribution of y, with batch shape (S, n).
 
@@ -190,9 +195,6 @@ class SplineNetwork(nn.Module):
             return SplineMixture(outputs.mT)
         logits, loc, raw_scale = outputs.split([self.architecture.n_knots, 1, 1], dim=1)
         scale = warp.min_scale + functional.softplus(raw_scale.squeeze(1))
-        tails = None
-        if self.raw_tails is not None:
-            left, right = (1 + (TAIL_INDEX - 1) * self.raw_tails.exp()).split(1, dim=1)
-            tails = left, right
+        tails = None if (both := self.tails) is None else (both[:, :1], both[:, 1:])
         ends = warp.lower, warp.upper
         return WarpedSplineMixture(logits.mT, loc.squeeze(1), scale, *ends, tails=tails)
