@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ _INNER: dict[str, Any] = _COMMON | {"no_cpython_wrapper": True, "_nrt": False}
 
 inner: Callable[[Callable], Any] = numba.njit(**_INNER)
 inlined: Callable[[Callable], Any] = numba.njit(forceinline=True, **_INNER)
+# May add in any order, so that a loop's sum is vectorised.
+summing: Callable[[Callable], Any] = numba.njit(fastmath={"reassoc", "contract"}, **_INNER)
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 
 
@@ -51,5 +54,10 @@ class _Notice(event.Listener):
 
 
 def _digest_of_sources(own_file: Path) -> str:
-    files = [own_file, *sorted(Path(__file__).parent.glob("*.py"))]
+    """Of a file, and of all in this package that it imports, however indirectly."""
+    files = [own_file]
+    for file in files:
+        names = re.findall(r"^from spqr\.compiled\.(\w+)", file.read_text("utf-8"), re.MULTILINE)
+        imported = {Path(__file__).with_name(f"{name}.py") for name in names}
+        files += sorted(imported - set(files))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]

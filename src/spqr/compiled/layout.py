@@ -73,7 +73,8 @@ class Layout:
 
     Attributes:
         slots: for each parameter by name, the place of each of one member's values in `weights`.
-        rows: per layer, the place in `scales` of the bias and of each input, (inputs + 1,).
+        rows: per layer, for the bias and then each input: its place in `scales`, its first weight
+            and its number of weights, (inputs + 1, 3).
         n_normal: how many weights come first, which are standard normal under MAP.
         size: how many there are, in whole lanes.
     """
@@ -87,15 +88,15 @@ class Layout:
         inputs = len(design.dense_inputs)
         for outputs in design.widths[1:]:
             layers.append((unit, inputs, outputs, weight))
-            height = _padded(inputs + 1, TILE)
-            unit, weight, inputs = unit + height, weight + height * _padded(outputs, TILE), outputs
+            height = padded(inputs + 1, TILE)
+            unit, weight, inputs = unit + height, weight + height * padded(outputs, TILE), outputs
         self._layers = np.array(layers, np.intp)
-        self._n_units = unit + _padded(inputs, TILE)
+        self._n_units = unit + padded(inputs, TILE)
         self._n_levels = design.widths[0] - len(design.dense_inputs)
 
-        table, tails = weight, weight + self._n_levels * _padded(design.widths[1], TILE)
-        self.n_normal = _padded(tails + design.n_tails, WIDTH)
-        self.size = self.n_normal + _padded(3 * n_cosines, WIDTH)
+        table, tails = weight, weight + self._n_levels * padded(design.widths[1], TILE)
+        self.n_normal = padded(tails + design.n_tails, WIDTH)
+        self.size = self.n_normal + padded(3 * n_cosines, WIDTH)
         for depth in range(len(layers)):
             self._place_layer(depth, table)
         if design.n_tails:
@@ -142,14 +143,18 @@ class Layout:
         """
         table = np.empty((len(x), x.shape[1] + 3), np.float32)
         with np.errstate(over="ignore"):  # It makes the likelihood NaN, which every caller checks.
-            table[:, :LOWER], table[:, LOWER:WEIGHT], table[:, WEIGHT] = x, intervals, weight
+            table[:, :LOWER], table[:, LOWER:WEIGHT], table[:, WEIGHT] = (
+                x,
+                rounded(intervals),
+                weight,
+            )
         sizes = [len(lookup.shares) for lookup in self._design.lookups]
         table[:, self._shape.n_dense : LOWER] += np.cumsum([0, *sizes])[:-1]
         return table
 
     def _place_layer(self, depth: int, table: int) -> None:
         unit, inputs, outputs, weight = self._layers[depth]
-        stride = _padded(outputs, TILE)
+        stride = padded(outputs, TILE)
         is_dense = np.ones(self._design.widths[depth] + 1, bool)
         if depth == 0:
             is_dense[1:] = np.isin(np.arange(len(is_dense) - 1), self._design.dense_inputs)
@@ -158,9 +163,17 @@ class Layout:
         rows[is_dense], rows[~is_dense] = unit + own, self._n_units + levels
         starts[is_dense], starts[~is_dense] = weight + own * stride, table + levels * stride
         slots = starts + np.arange(outputs)[:, None]
-        self.rows.append(rows)
+        self.rows.append(np.column_stack([rows, starts, np.full(len(rows), outputs)]))
         self.slots[f"layers.{depth}.bias"] = slots[:, 0]
         self.slots[f"layers.{depth}.weight"] = slots[:, 1:].ravel()
+
+
+def rounded(intervals: np.ndarray) -> np.ndarray:
+    """Lower and upper ends in float32, (n, 2), where no interval has become a point."""
+    ends = np.where(np.isinf(intervals), intervals, intervals.clip(-1e15, 1e15)).astype(np.float32)
+    collapsed = (intervals[:, 0] < intervals[:, -1]) & (ends[:, 0] == ends[:, -1])
+    ends[collapsed, -1] = np.nextafter(ends[collapsed, -1], np.inf)
+    return ends
 
 
 def blocks_of(table: np.ndarray) -> np.ndarray:
@@ -173,5 +186,5 @@ def blocks_of(table: np.ndarray) -> np.ndarray:
     return blocks
 
 
-def _padded(size: int, multiple: int) -> int:
+def padded(size: int, multiple: int) -> int:
     return -(-size // multiple) * multiple

@@ -101,15 +101,23 @@ class CategoryColumn(Options):
             np.nan_to_num(codes, nan=-1).astype(int)
         ]
 
+    def level(self, codes: np.ndarray) -> np.ndarray:
+        """The index of each row's indicator, or −1 for a value that training never saw."""
+        return np.nan_to_num(codes, nan=len(self.levels) if self.has_missing else -1)
+
     def indicators(self, codes: np.ndarray) -> np.ndarray:
-        codes = np.nan_to_num(codes, nan=len(self.levels) if self.has_missing else -1)[:, None]
-        return np.where(codes < 0, self.shares, codes == np.arange(self.n_indicators))
+        return indicators_of(self.level(codes), self.shares)
 
     def indicator_names(self) -> list[str]:
         return [f"{self.name}={level}" for level in (*self.levels, "missing")][: self.n_indicators]
 
 
 Column = NumberColumn | CategoryColumn
+
+
+def indicators_of(level: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
+    """(…,) → (…, levels)."""
+    return np.where(level[..., None] < 0, shares, level[..., None] == np.arange(len(shares)))
 
 
 def learn_column(values: pd.Series, scaling: Scaling) -> Column:

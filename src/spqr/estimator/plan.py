@@ -28,7 +28,8 @@ def planned(
     """Check the settings, and hold the run's folder. `held_out` are cross-validation's folds."""
     method, run = method_of(settings), RunOptions.pick(settings)
     options = method.options.pick(settings)
-    architecture = Architecture.pick({**settings, "n_features": sample.features.width})
+    inputs = {"n_features": sample.features.width, "lookups": sample.features.lookups}
+    architecture = Architecture.pick({**settings, **inputs})
     architecture.check_size()
     job = Job(
         method=settings["method"],

@@ -66,7 +66,7 @@ def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
         "params": contents.params,
         "features": model.features.model_dump(),
         "target": model.target.model_dump(),
-        "architecture": model.network.architecture.model_dump(),
+        "architecture": model.network.architecture.model_dump(exclude={"lookups"}),
         "summary_kind": summary._kind,
         "summary": facts,
         "table_format": contents.table_format,
@@ -125,10 +125,12 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Mode
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
+    features = FeatureEncoding(**description["features"])
+    design = Architecture(**description["architecture"], lookups=features.lookups)
     model = FittedModel(
-        FeatureEncoding(**description["features"]),
+        features,
         TargetScale(**description["target"]),
-        SplineNetwork.from_weights(Architecture(**description["architecture"]), weights),
+        SplineNetwork.from_weights(design, weights),
     )
     summary = _SUMMARIES[description["summary_kind"]](
         **description["summary"], **section("summary.")

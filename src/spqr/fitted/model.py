@@ -54,7 +54,7 @@ class FittedModel:
 
         `width` is how many values the caller will compute per row and member.
         """
-        widest = max(width, max(self.network.architecture.widths) // 4)
+        widest = max(width, self.network.architecture.widest // 4)
         size = max(1, _BLOCK_VALUES // (self.n_members * widest))
         for start in range(0, len(codes), size):
             rows = slice(start, start + size)

@@ -111,6 +111,7 @@ class StackedBatchNorm(nn.Module):
         self.register_buffer("running_var", torch.ones(members, units, 1))
 
     def forward(self, x: Tensor, real_rows: Tensor | None = None) -> Tensor:
+        x = x.to(self.running_mean.dtype)  # Mixed precision is too coarse for the statistics.
         if self.training:
             mean, var = self._observe(x, real_rows)
         else:

@@ -73,6 +73,12 @@ class Architecture(NetworkOptions):
         return [j for run in zip(ends[::2], ends[1::2], strict=True) for j in range(*run)]
 
     @property
+    def widest(self) -> int:
+        """The most values that a compact row takes in any layer."""
+        levels = sum(len(lookup.shares) for lookup in self.lookups)
+        return max(self.widths[0] - levels, *self.widths[1:])
+
+    @property
     def support(self) -> tuple[float, float]:
         """The ends of the network's distribution."""
         if self.warp is None:

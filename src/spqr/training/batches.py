@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,76 @@ from torch import Tensor
 
 from spqr.model import splines
 
-_ROWS_AT_ONCE = 2**15
+
+class Run(NamedTuple):
+    """Some consecutive batches, by their row indices and their keys, each (S, steps, B).
+
+    A key is as `SplineNetwork.forward` takes it. Padding, whose key is zero, ends a batch.
+    """
+
+    rows: np.ndarray
+    keys: np.ndarray
+
+
+class Runs:
+    """An epoch's batches, in runs of about `rows_at_once` rows over all members.
+
+    A member's rows are dealt into as few nearly equal batches of at most `batch_size` as will
+    hold them, in an order that depends on the seed, the epoch and those rows alone. So a member
+    sees the same batches in any stack, with either engine, on any number of ranks, and after a
+    resume. A member with fewer rows than the others gets padding.
+
+    Args:
+        rows: each member's row indices.
+        epoch: gives the current epoch; None keeps the rows in order.
+        world_size: batches are padded to a multiple of it.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[np.ndarray],
+        batch_size: int,
+        rows_at_once: int,
+        *,
+        seed: int = 0,
+        epoch: Callable[[], int] | None = None,
+        world_size: int = 1,
+    ) -> None:
+        self.rows, self.epoch, self.world_size = rows, epoch, world_size
+        self._seeds = [(seed, zlib.crc32(member.tobytes())) for member in rows]
+        self._steps = [-(-len(member) // batch_size) for member in rows]
+        widest = max(-(-len(member) // n) for member, n in zip(rows, self._steps, strict=True))
+        self.n_batches, self.width = max(self._steps), -(-widest // world_size) * world_size
+        self._length = max(1, rows_at_once // (len(rows) * self.width))
+
+    def __len__(self) -> int:
+        return -(-self.n_batches // self._length)
+
+    def __iter__(self) -> Iterator[Run]:
+        rows, keys = self._in_order if self.epoch is None else self._deal()
+        for start in range(0, self.n_batches, self._length):
+            steps = slice(start, start + self._length)
+            yield Run(rows[:, steps], keys[:, steps])
+
+    @cached_property
+    def _in_order(self) -> Run:
+        return self._deal()
+
+    def _deal(self) -> Run:
+        epoch = Run(*np.zeros((2, len(self.rows), self.n_batches, self.width), np.int64))
+        for member, (rows, steps) in enumerate(zip(self.rows, self._steps, strict=True)):
+            order, keys = np.zeros((2, self.width * steps), np.int64)
+            # Padding repeats a row of the member's own, so that it is as finite as they are.
+            epoch.rows[member] = order[:] = rows[0]
+            if self.epoch is None:
+                order[: len(rows)], keys[: len(rows)] = rows, 1
+            else:
+                rng = np.random.default_rng([*self._seeds[member], self.epoch()])
+                order[: len(rows)] = rng.permutation(rows)
+                keys[: len(rows)] = rng.integers(1, 2**62, len(rows))
+            epoch.rows[member, :steps] = order.reshape(-1, steps).T
+            epoch.keys[member, :steps] = keys.reshape(-1, steps).T
+        return epoch
 
 
 class Batch(NamedTuple):
@@ -24,6 +94,7 @@ class Batch(NamedTuple):
         keys: as `SplineNetwork.forward` takes them.
         active: whether the member has a real row in this batch on any rank, (S,).
         basis: `splines.log_basis` of y, (3, S, B) twice, where the network cannot change it.
+        upper: where some targets are intervals, their upper ends, and y holds the lower.
     """
 
     x: Tensor
@@ -33,89 +104,49 @@ class Batch(NamedTuple):
     keys: Tensor | None = None
     active: Tensor | None = None
     basis: tuple[Tensor, Tensor] | None = None
+    upper: Tensor | None = None
 
 
 class StackedBatches:
-    """Slices in-memory tensors by index, which costs far less than a `DataLoader`.
-
-    A member's rows are dealt into as few nearly equal batches of at most `batch_size` as will
-    hold them, in an order that depends on the seed, the epoch and those rows alone. So a member
-    sees the same batches in any stack, on any number of ranks, and after a resume. A member
-    with fewer rows than the others gets padding.
+    """The tensors of `runs`, sliced from memory, which costs far less than a `DataLoader`.
 
     Args:
-        data: x (n, p), y (n,) and weight (n,).
-        rows: each member's row indices.
-        epoch: gives the current epoch; None keeps the rows in order.
-        n_knots: for the batches' `basis`, which is cheaper for a whole epoch than step by step.
-        rank, world_size: this process takes its part of every batch.
+        take: gives the x, y, upper and weight of an array of row indices, as `Batch` has them.
+        mean_weights: over each member's rows, (S,).
+        n_knots: for the batches' `basis`, which is cheaper for a whole run than step by step.
+        rank: this process takes its part of every batch.
     """
 
     def __init__(
         self,
-        data: tuple[Tensor, Tensor, Tensor],
-        rows: Sequence[np.ndarray],
-        batch_size: int,
-        *,
-        seed: int = 0,
-        epoch: Callable[[], int] | None = None,
+        runs: Runs,
+        take: Callable[[np.ndarray], tuple[Tensor, Tensor, Tensor | None, Tensor]],
+        mean_weights: Tensor,
         n_knots: int | None = None,
         rank: int = 0,
-        world_size: int = 1,
     ) -> None:
-        self._x, self._y, self._weight = data
-        self._n_knots = n_knots
-        self._rows, self._epoch, self._rank, self._world_size = rows, epoch, rank, world_size
-        self._seeds = [(seed, zlib.crc32(member.tobytes())) for member in rows]
-        self._steps = [-(-len(member) // batch_size) for member in rows]
-        widest = max(-(-len(member) // n) for member, n in zip(rows, self._steps, strict=True))
-        self._width = -(-widest // world_size) * world_size
-        self._mean_weight = torch.stack([self._weight[member].mean() for member in rows])
+        self._runs, self._take, self._mean_weights = runs, take, mean_weights
+        self._n_knots, self._own = n_knots, slice(rank, None, runs.world_size)
 
     def __len__(self) -> int:
-        return max(self._steps)
+        return self._runs.n_batches
 
     def __iter__(self) -> Iterator[Batch]:
-        return iter(self._in_order) if self._epoch is None else self._batches()
+        for run in self._runs:
+            yield from self._gather(run)
 
-    @cached_property
-    def _in_order(self) -> list[Batch]:
-        return list(self._batches())
-
-    def _batches(self) -> Iterator[Batch]:
-        index, keys = self._deal()
-        run = max(1, _ROWS_AT_ONCE // index[0].numel())
-        for part in zip(index.split(run), keys.split(run), strict=True):
-            yield from self._gather(*part)
-
-    def _gather(self, index: Tensor, keys: Tensor) -> Iterator[Batch]:
-        """A run of steps, prepared together so that a step costs only its views."""
-        real = keys > 0
-        weight = self._weight[index] * real / self._mean_weight[:, None]
+    def _gather(self, run: Run) -> Iterator[Batch]:
+        """A run's steps are prepared together, so that each costs only its views."""
+        keys = torch.from_numpy(run.keys).transpose(0, 1)
+        counts, keys = (keys > 0).sum(-1, keepdim=True), keys[..., self._own]
+        x, y, upper, weight = self._take(run.rows.swapaxes(0, 1)[..., self._own])
+        weight = weight * (keys > 0) / self._mean_weights[:, None]
         # DDP averages the ranks' gradients, and we want their sum.
-        share = weight * self._world_size / real.sum(-1, keepdim=True).clamp_min(1)
-        index, weight, share, keys = (
-            part[..., self._rank :: self._world_size] for part in (index, weight, share, keys)
-        )
-        x, y = self._x.index_select(0, index.flatten()).unflatten(0, index.shape), self._y[index]
-        columns = [part.squeeze(1) for part in (x, y, weight, share, keys)] + [real.any(-1)]
+        share = weight * self._runs.world_size / counts.clamp_min(1)
+        columns = [part.squeeze(1) for part in (x, y, weight, share, keys)] + [counts[..., 0] > 0]
+        if upper is not None:
+            return map(Batch, *columns, repeat(None), upper.squeeze(1))
         if self._n_knots is None:
             return map(Batch, *columns)
         basis = (part.unbind(1) for part in splines.log_basis(y, self._n_knots))
         return map(Batch, *columns, zip(*basis, strict=True))
-
-    def _deal(self) -> tuple[Tensor, Tensor]:
-        """Row indices and keys, (steps, S, width)."""
-        index = np.empty((len(self), len(self._rows), self._width), dtype=np.int64)
-        keys = np.zeros_like(index)
-        for member, rows in enumerate(self._rows):
-            column, step = np.divmod(np.arange(len(rows)), self._steps[member])
-            # Padding repeats a row of the member's own, so that it is as finite as they are.
-            index[:, member] = rows[0]
-            if self._epoch is None:
-                index[step, member, column], keys[step, member, column] = rows, 1
-            else:
-                rng = np.random.default_rng([*self._seeds[member], self._epoch()])
-                index[step, member, column] = rng.permutation(rows)
-                keys[step, member, column] = rng.integers(1, 2**62, len(rows))
-        return torch.from_numpy(index), torch.from_numpy(keys)

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,52 +15,75 @@ class BestWeights(nn.Module):
     A member stops when its patience runs out or its loss is not finite. The mean of the members'
     best losses falls for as long as any of them improves, so Lightning's `EarlyStopping` and
     `ModelCheckpoint` can monitor one number for the whole stack.
-    """
 
-    loss: Tensor
-    epoch: Tensor
-    diverged: Tensor
+    The counts are NumPy's on any device: they are too small to be worth a tensor's overhead.
+    """
 
     def __init__(self, model: nn.Module, members: int, patience: int) -> None:
         super().__init__()
         self.model = copy.deepcopy(model).requires_grad_(False)
-        self.patience = patience
+        self.members, self.patience = members, patience
+        self.reset()
+
+    def reset(self) -> None:
         self.history: list[list[list[float]]] = []  # epochs × (training, validation) × members
-        self.register_buffer("loss", torch.full((members,), math.inf, dtype=torch.float64))
-        self.register_buffer("epoch", torch.full((members,), -1))
-        self.register_buffer("diverged", torch.zeros(members, dtype=torch.bool))
+        self.loss, self.epoch = np.full(self.members, math.inf), np.full(self.members, -1)
+        self.diverged = np.zeros(self.members, bool)
 
     @property
-    def mean_loss(self) -> Tensor:
-        return self.loss[self.loss.isfinite()].mean()
+    def mean_loss(self) -> float:
+        return float(self.loss[np.isfinite(self.loss)].mean())
 
     @property
-    def running(self) -> Tensor:
+    def running(self) -> np.ndarray:
         return ~self.diverged & (len(self.history) - self.epoch <= self.patience)
 
-    @torch.no_grad()
-    def update(self, model: nn.Module, train_loss: Tensor, valid_loss: Tensor | None) -> None:
-        """Record an epoch's losses, (S,). Without validation the latest weights are the best."""
+    @property
+    def latest_losses(self) -> list[float]:
+        """The mean training and validation loss, each member's from its last epoch."""
+        last = np.minimum(self.epoch + self.patience, len(self.history) - 1)
+        losses = [[row[m] for row in self.history[last[m]]] for m in np.flatnonzero(~self.diverged)]
+        return np.mean(losses, axis=0).tolist()
+
+    def update(self, train_loss: np.ndarray, valid_loss: np.ndarray | None) -> np.ndarray:
+        """Record an epoch's losses, (S,), and return which members' weights to `keep`.
+
+        Without validation the latest weights are the best.
+        """
         running = self.running
         if not running.any():
-            return
+            return running
         loss = train_loss if valid_loss is None else valid_loss
-        self.diverged |= running & ~(train_loss + loss).isfinite()
+        self.diverged |= running & ~(np.isfinite(train_loss) & np.isfinite(loss))
         better = running & ~self.diverged & ((loss < self.loss) | (valid_loss is None))
-        if better.any():
-            self.loss = loss.to(self.loss).where(better, self.loss)
-            self.epoch.masked_fill_(better, len(self.history))
-            for kept, latest in zip(tensors(self.model), tensors(model), strict=True):
-                mask = better.view(-1, *[1] * (kept.ndim - 1)) if kept.ndim else better[0]
-                kept.copy_(latest.where(mask, kept))
-        losses = [train_loss, train_loss * math.nan if valid_loss is None else valid_loss]
-        self.history.append(torch.stack(losses).where(running, math.nan).tolist())
+        self.loss[better], self.epoch[better] = loss[better], len(self.history)
+        losses = [train_loss, np.full_like(loss, math.nan) if valid_loss is None else valid_loss]
+        self.history.append(np.where(running, losses, math.nan).tolist())
+        return better
 
-    def get_extra_state(self) -> Any:
-        return self.history
+    @torch.no_grad()
+    def keep(self, model: nn.Module, which: np.ndarray) -> None:
+        kept, latest = tensors(self.model), tensors(model)
+        if which.all():
+            torch._foreach_copy_(kept, latest)
+        elif which.any():
+            members = np.flatnonzero(which).tolist()
+            targets, sources = ([t[m] for t in side for m in members] for side in (kept, latest))
+            torch._foreach_copy_(targets, sources)
 
-    def set_extra_state(self, state: Any) -> None:
-        self.history = list(state)
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination |= {prefix + name: torch.tensor(getattr(self, name)) for name in _COUNTS}
+        destination[prefix + "_extra_state"] = self.history
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        if prefix + "_extra_state" in state:
+            self.history = list(state.pop(prefix + "_extra_state"))
+            for name in _COUNTS:
+                setattr(self, name, np.array(state.pop(prefix + name).tolist()))
+        super()._load_from_state_dict(state, prefix, *others)
+
+
+_COUNTS = "loss", "epoch", "diverged"
 
 
 def tensors(module: nn.Module) -> list[Tensor]:

@@ -27,8 +27,8 @@ class EpochProgress(Callback):
             total=trainer.max_epochs,
             initial=trainer.current_epoch,
             unit="epoch",
-            mininterval=0.1 if sys.stderr.isatty() else 2,
-            disable=not trainer.is_global_zero,
+            mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 2,
+            disable=not (trainer.is_global_zero and sys.stderr),
         )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

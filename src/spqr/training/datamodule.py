@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
 
+from spqr.compiled.layout import rounded
 from spqr.data.folds import check_folds, validation_rows
 from spqr.data.sample import Sample
 from spqr.options import Count, Fraction, Options
-from spqr.training.batches import Batch, StackedBatches
+from spqr.training.batches import Batch, Runs, StackedBatches
 
-_VALIDATION_BATCH = 2048
+_ROWS_AT_ONCE = 2**15
 
 
 class _Batching(Options):
@@ -39,6 +41,8 @@ class SPQRDataModule(LightningDataModule):
         train_rows, valid_rows: per member, positions among the rows that have a target and a
             positive weight.
     """
+
+    _valid_batch_size = 2048
 
     def __init__(
         self,
@@ -83,13 +87,24 @@ class SPQRDataModule(LightningDataModule):
         # As arrays, because tensors would be moved to shared memory for spawned ranks.
         self._arrays = (
             sample.features.inputs(sample.codes, np.float32),
-            sample.z.clip(-1e15, 1e15).astype(np.float32),
+            rounded(sample.intervals),
             (sample.weight / sample.weight.max()).astype(np.float32),
         )
+        lower, upper = self._arrays[1].T
+        self._has_intervals = bool((lower < upper).any())
+        jacobian = sample.log_jacobian
+        self._is_linear = not self._has_intervals and not np.ptp(jacobian)
+        # What takes each member's mean training and validation loss to y's own units.
+        self._loss_offsets = [
+            np.array([-np.average(jacobian[own], weights=sample.weight[own]) for own in rows])
+            for rows in (self.train_rows, self.valid_rows)
+            if len(rows[0])
+        ]
 
-    def transform(self, X: Any) -> torch.Tensor:
+    def transform(self, X: Any) -> Tensor:
         """New rows as the network's inputs, (n, n_features)."""
-        return torch.from_numpy(self._features.inputs(self._features.codes(X), np.float32))
+        inputs = self._features.inputs(self._features.codes(X), np.float32)
+        return torch.from_numpy(self._features.spread_out(inputs)).to(torch.get_default_dtype())
 
     def train_dataloader(self) -> StackedBatches:
         return self._batches(self.train_rows, self.batch_size, seed=self.seed, epoch=self._epoch)
@@ -97,7 +112,7 @@ class SPQRDataModule(LightningDataModule):
     def val_dataloader(self) -> list[Iterable[Batch]]:
         if not len(self.valid_rows[0]):
             return []
-        return [self._batches(self.valid_rows, _VALIDATION_BATCH)]
+        return [self._batches(self.valid_rows, self._valid_batch_size)]
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -110,9 +125,27 @@ class SPQRDataModule(LightningDataModule):
     def _epoch(self) -> int:
         return self.trainer.current_epoch if self.trainer else 0
 
+    def _mean_weights(self, rows: list[np.ndarray]) -> list[float]:
+        return [float(self._arrays[2][own].mean(dtype=float)) for own in rows if len(own)]
+
     def _batches(self, rows: list[np.ndarray], size: int, **order: Any) -> StackedBatches:
-        x, y, weight = map(torch.from_numpy, self._arrays)
+        rank, dtype, design = 0, torch.get_default_dtype(), None
         if self.trainer:
-            order |= {"rank": self.trainer.global_rank, "world_size": self.trainer.world_size}
-            order["n_knots"] = getattr(self.trainer.lightning_module, "_fixed_knots", None)
-        return StackedBatches((x, y, weight), rows, size, **order)
+            module = self.trainer.lightning_module
+            rank, order["world_size"] = self.trainer.global_rank, self.trainer.world_size
+            dtype = torch.promote_types(next(module.parameters()).dtype, torch.float32)
+            design = getattr(module, "_design", None)
+        is_compact = design is not None and design.lookups == self._features.lookups
+
+        def take(index: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+            x, ends, weight = (array[index] for array in self._arrays)
+            parts = x if is_compact else self._features.spread_out(x), ends, weight
+            x, ends, weight = (torch.from_numpy(part).to(dtype) for part in parts)
+            return x, ends[..., 0], ends[..., 1] if self._has_intervals else None, weight
+
+        # Spread out, a row may be thousands of times as wide.
+        widening = 1 if is_compact else self.n_features // self._features.compact_width
+        runs = Runs(rows, size, _ROWS_AT_ONCE // widening, **order)
+        n_knots = design.n_knots if design and not design.warp else None
+        mean_weights = torch.tensor(self._mean_weights(rows), dtype=dtype)
+        return StackedBatches(runs, take, mean_weights, n_knots, rank)

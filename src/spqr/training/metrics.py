@@ -19,8 +19,8 @@ class RowMean(Metric):
 
     def __init__(self, members: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("total", torch.zeros(members, dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("weight", torch.zeros(members, dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("total", torch.zeros(members), dist_reduce_fx="sum")
+        self.add_state("weight", torch.zeros(members), dist_reduce_fx="sum")
 
     def update(self, values: Tensor, weight: Tensor | None = None) -> None:
         self._add(values, weight)
@@ -31,8 +31,10 @@ class RowMean(Metric):
     def _add(self, values: Tensor, weight: Tensor | None) -> None:
         weight = torch.ones_like(values) if weight is None else weight
         weighted = (values.detach() * weight).masked_fill_(weight == 0, 0)
-        self.total.add_(weighted.sum(-1, dtype=self.total.dtype))
-        self.weight.add_(weight.sum(-1, dtype=self.weight.dtype))
+        # Not in place, so that the sums take the values' precision. Some devices lack float64.
+        precision = torch.promote_types(weighted.dtype, self.total.dtype)
+        self.total = self.total + weighted.sum(-1, dtype=precision)
+        self.weight = self.weight + weight.sum(-1, dtype=precision)
 
 
 class _Score(RowMean):

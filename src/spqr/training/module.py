@@ -1,10 +1,10 @@
 """The LightningModule: maximum likelihood, or MAP under a non-centred prior."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
@@ -13,11 +13,11 @@ from torchmetrics import MetricCollection
 
 from spqr.errors import DivergenceError, InputError
 from spqr.model.distribution import InvertibleDistribution, SplineMixture
-from spqr.model.network import SplineNetwork
+from spqr.model.network import Architecture, SplineNetwork
 from spqr.model.noncentred import NonCentred
 from spqr.model.priors import Prior
 from spqr.training.batches import Batch
-from spqr.training.best import BestWeights, tensors
+from spqr.training.best import BestWeights
 from spqr.training.metrics import CRPS, IntervalCoverage, PinballLoss, RowMean
 from spqr.training.optimizer import StackedAdam
 
@@ -36,7 +36,8 @@ class SPQRModule(LightningModule):
 
     It logs `train/nll`, `valid/nll` and `valid/best_nll` once an epoch. Give the last to
     `EarlyStopping` and `ModelCheckpoint`. When the fit ends, the module holds each member's best
-    weights. Batches come from `SPQRDataModule`, or are `(x, y)` or `(x, y, weight)`.
+    weights, or its latest if none were validated. Another fit goes on from those, with new
+    patience. Batches come from `SPQRDataModule`, or are `(x, y)` or `(x, y, weight)`.
 
     Args:
         network: a `SplineNetwork` or the arguments of one, or any module that maps (n, p) to a
@@ -66,11 +67,11 @@ class SPQRModule(LightningModule):
         self.save_hyperparameters(ignore=["network", "prior"])
         # As plain values, so that a checkpoint rebuilds the module without unpickling anything.
         self.hparams["prior"] = prior and prior.model_dump()
-        self.members, self._takes_keys = 1, isinstance(network, SplineNetwork)
+        self.members = 1
+        self._design: Architecture | None = None
         if isinstance(network, SplineNetwork):
             self.hparams["network"] = network.architecture.model_dump()
-            self.members = network.members
-            self._fixed_knots = None if network.architecture.warp else network.architecture.n_knots
+            self.members, self._design = network.members, network.architecture
 
         self.model = network
         if prior is not None:
@@ -105,6 +106,8 @@ class SPQRModule(LightningModule):
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         self._y_scale = getattr(data, "y_scale", 1.0)
+        self._is_linear = getattr(data, "_is_linear", True)
+        self._loss_offsets = getattr(data, "_loss_offsets", [0.0, 0.0])
         self._n_rows = [len(rows) for rows in getattr(data, "train_rows", [])]
         if self._n_rows and len(self._n_rows) != self.members:
             raise InputError(
@@ -117,12 +120,15 @@ class SPQRModule(LightningModule):
             self._n_rows = self._n_rows or [self.hparams["n_rows"]]
 
     def on_train_start(self) -> None:
+        if self.trainer.ckpt_path is None:
+            self.best.reset()
         self._prior_weight = 1 / torch.tensor(self._n_rows, device=self.device)
         self._seen: list[tuple[Tensor, Tensor]] = []
 
     def training_step(self, batch: Sequence[Any]) -> Tensor:
-        x, y, weight, share, keys, active, basis = Batch(*batch)
-        nll = _nll(self._distribution(self.model, x, keys), y, basis)
+        batch = Batch(*batch)
+        x, y, weight, share, keys, active, *_ = batch
+        nll = _nll(self._distribution(self.model, x, keys), batch)
         weight = torch.ones_like(y) if weight is None else weight
         # Kept for one metric update an epoch, as an update costs a twentieth of a step.
         self._seen.append((nll.detach(), weight))
@@ -139,25 +145,26 @@ class SPQRModule(LightningModule):
         self._update_average()
 
     def validation_step(self, batch: Sequence[Any], batch_index: int) -> None:
-        x, y, weight, *_, basis = Batch(*batch)
-        distribution = self._distribution(self._candidate, x)
-        self.valid_nll.update(_nll(distribution, y, basis), weight)
-        scoring = self.logger and batch_index == 0 and self.current_epoch % _SCORE_EVERY == 0
-        if scoring and isinstance(distribution, InvertibleDistribution):
-            self.scores.update(distribution, y, weight)
+        batch = Batch(*batch)
+        self.valid_nll.update(
+            _nll(self._distribution(self._candidate, batch.x), batch), batch.weight
+        )
+        if self._is_time_to_score(batch_index):
+            self._score(batch)
 
     def on_validation_epoch_end(self) -> None:
-        if not self.valid_nll.update_called:
+        if (valid_loss := self._take_loss(learning=False)) is None:
             return
-        valid_loss = self._take(self.valid_nll)
-        logs = {"valid/nll": valid_loss.nanmean()}
-        if self.scores["crps"].update_called:
+        valid_loss += self._loss_offsets[-1]
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            logs = self._end_epoch(valid_loss)
+        else:
+            logs = {"valid/nll": float(np.nanmean(valid_loss))}
+        if self.logger and self.scores["crps"].update_called:
             for name, score in self.scores.compute().items():
                 unit = 1 if name == "coverage" else self._y_scale
-                logs[f"valid/{name}"] = score.nanmean() * unit
+                logs[f"valid/{name}"] = float(score.nanmean()) * unit
             self.scores.reset()
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            logs |= self._end_epoch(valid_loss)
         self._log(logs)
 
     def on_train_epoch_end(self) -> None:
@@ -166,11 +173,18 @@ class SPQRModule(LightningModule):
             self._log(self._end_epoch(None))
 
     def on_train_end(self) -> None:
+        if not self.best.history:
+            self._update_average()
+            self.best.keep(self._candidate, self.best.running)
         self.model.load_state_dict(self.best.model.state_dict())
 
     def _distribution(self, model: nn.Module, x: Tensor, keys: Tensor | None = None) -> Any:
-        output = model(x, keys) if self._takes_keys else model(x)
+        output = model(x, keys) if self._design else model(x)
         return SplineMixture(output) if isinstance(output, Tensor) else output
+
+    @property
+    def _optimizer(self) -> StackedAdam:
+        return self.trainer.optimizers[0]  # type: ignore[return-value]
 
     @property
     def _candidate(self) -> nn.Module:
@@ -180,32 +194,56 @@ class SPQRModule(LightningModule):
 
     @torch.no_grad()
     def _update_average(self) -> None:
-        if self._candidate is not self.model:
-            optimizer: Any = self.trainer.optimizers[0]
-            torch._foreach_copy_(tensors(self._candidate), tensors(self.model))
-            torch._foreach_copy_(list(self._candidate.parameters()), optimizer.averages())
+        if (average := self._candidate) is not self.model:
+            torch._foreach_copy_(list(average.parameters()), self._optimizer.averages())
+            if self._design is None or self._design.batchnorm:
+                torch._foreach_copy_(list(average.buffers()), list(self.model.buffers()))
 
-    def _end_epoch(self, valid_loss: Tensor | None) -> dict[str, Tensor]:
-        self.train_nll.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))
-        self._seen.clear()
-        train_loss = self._take(self.train_nll)
-        self.best.update(self._candidate, train_loss, valid_loss)
+    def _is_time_to_score(self, batch_index: int) -> bool:
+        is_due = batch_index == 0 and self.current_epoch % _SCORE_EVERY == 0
+        return is_due and self._is_linear and self.logger is not None
+
+    def _score(self, batch: Batch) -> None:
+        distribution = self._distribution(self._candidate, batch.x)
+        if isinstance(distribution, InvertibleDistribution):
+            self.scores.update(distribution, batch.y, batch.weight)
+
+    def _end_epoch(self, valid_loss: np.ndarray | None) -> dict[str, float]:
+        if (train_loss := self._take_loss(learning=True)) is None:
+            return {}
+        better = self.best.update(train_loss + self._loss_offsets[0], valid_loss)
         if self.best.diverged.all():
             raise DivergenceError(DIVERGED)
-        logs = {"train/nll": train_loss.nanmean()}
-        return logs if valid_loss is None else logs | {MONITOR: self.best.mean_loss}
+        self.best.keep(self._candidate, better)
+        train, valid = self.best.latest_losses
+        if valid_loss is None:
+            return {"train/nll": train}
+        return {"train/nll": train, "valid/nll": valid, MONITOR: self.best.mean_loss}
 
-    def _take(self, metric: RowMean) -> Tensor:
-        """An epoch's loss per member, in y's own units."""
-        loss = metric.compute().view(-1) + math.log(self._y_scale)
+    def _take_loss(self, learning: bool) -> np.ndarray | None:
+        """Each member's mean NLL of the scaled target, over the rows since it was last taken."""
+        metric = self.train_nll if learning else self.valid_nll
+        if learning and self._seen:
+            metric.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))
+            self._seen.clear()
+        if not metric.update_called:
+            return None
+        loss = np.array(metric.compute().view(-1).tolist())
         metric.reset()
         return loss
 
-    def _log(self, values: Mapping[str, Tensor]) -> None:
+    def _log(self, values: Mapping[str, float]) -> None:
         self.log_dict(values)
         if self.logger:
             self.log("step", float(self.current_epoch))
 
 
-def _nll(distribution: Any, y: Tensor, basis: tuple[Tensor, Tensor] | None) -> Tensor:
-    return -(distribution.log_prob(y) if basis is None else distribution._log_prob(*basis))
+def _nll(distribution: Any, batch: Batch) -> Tensor:
+    if batch.upper is None:
+        basis = batch.basis
+        return -(
+            distribution.log_prob(batch.y) if basis is None else distribution._log_prob(*basis)
+        )
+    if not isinstance(distribution, InvertibleDistribution):
+        raise InputError("A censored target needs a network that returns spline logits.")
+    return -distribution.log_likelihood(batch.y, batch.upper)

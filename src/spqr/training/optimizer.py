@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _BETAS = (0.9, 0.999)
-_EPSILON = 1e-8
+EPSILON = 1e-8
 
 
 class StackedAdam(torch.optim.Optimizer):
@@ -32,11 +32,11 @@ class StackedAdam(torch.optim.Optimizer):
         averaging: float = 0.0,
     ) -> None:
         super().__init__(params, {"lr": lr})
-        self._members, self._max_grad_norm, self._averaging = members, max_grad_norm, averaging
+        self._members, self.max_grad_norm, self._averaging = members, max_grad_norm, averaging
         self._params: list[Tensor] = self.param_groups[0]["params"]
         self._sizes = [param.numel() // members for param in self._params]
-        weights = self._flatten(param.detach() for param in self._params)
-        self._rates = weights.new_tensor([1 - _BETAS[0], 1 - _BETAS[1], averaging])
+        weights = self.flat_weights()
+        self.rates = weights.new_tensor([1 - _BETAS[0], 1 - _BETAS[1], averaging])
         self.state[self._params[0]] = {
             "seen": weights.new_full((members, 3), torch.finfo(weights.dtype).tiny),
             "mean": torch.zeros_like(weights),
@@ -44,9 +44,27 @@ class StackedAdam(torch.optim.Optimizer):
             "average": weights,
         }
 
+    @property
+    def lr(self) -> float:
+        return self.param_groups[0]["lr"]
+
+    @property
+    def moments(self) -> dict[str, Tensor]:
+        """`mean`, `square` and `average`, each like `flat_weights`, and their `seen`, (S, 3)."""
+        return self.state[self._params[0]]
+
+    @torch.no_grad()
+    def flat_weights(self) -> Tensor:
+        """A copy of all parameters, (S, d)."""
+        return self._flatten(self._params)
+
+    @torch.no_grad()
+    def set_weights(self, flat: Tensor) -> None:
+        torch._foreach_copy_(self._params, self._unflatten(flat))
+
     def averages(self) -> list[Tensor]:
         """The running average of each parameter."""
-        return self._unflatten(self.state[self._params[0]]["average"])
+        return self._unflatten(self.moments["average"])
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         # Without torch's profiler and compiler wrappers, which cost more than the loop.
@@ -55,8 +73,9 @@ class StackedAdam(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
-        with torch.no_grad():
-            self._update(self.state[self._params[0]])
+        if any(param.grad is not None for param in self._params):
+            with torch.no_grad():
+                self._update(self.moments)
         return loss
 
     def _update(self, state: dict[str, Tensor]) -> None:
@@ -64,17 +83,17 @@ class StackedAdam(torch.optim.Optimizer):
             torch.zeros_like(param) if param.grad is None else param.grad for param in self._params
         )
         norm = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
-        if self._max_grad_norm is not None:
-            gradient /= (norm / self._max_grad_norm).clamp_min(1)
+        if self.max_grad_norm is not None:
+            gradient /= (norm / self.max_grad_norm).clamp_min(1)
         active = norm.sign()
         # Dividing a rate by seen = 1 − βᵗ keeps its running mean free of bias at every step.
-        rates = active * self._rates
+        rates = active * self.rates
         state["seen"].addcmul_(rates, 1 - state["seen"])
         mean_rate, square_rate, average_rate = (rates / state["seen"]).split_with_sizes([1] * 3, 1)
 
         change = state["mean"].lerp_(gradient, mean_rate) * active
-        change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(_EPSILON)
-        torch._foreach_sub_(self._params, self._unflatten(change), alpha=self.param_groups[0]["lr"])
+        change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(EPSILON)
+        torch._foreach_sub_(self._params, self._unflatten(change), alpha=self.lr)
         if self._averaging:
             state["average"].lerp_(self._flatten(self._params), average_rate)
 

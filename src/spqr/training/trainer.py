@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, TorchEl
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from spqr.errors import DivergenceError, SPQRError
-from spqr.hardware import Hardware, launched_by_torchrun, torch_threads
+from spqr.hardware import Hardware, launched_by_torchrun
 from spqr.run_folder import RunFolder
 from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm
 from spqr.training.containment import QuietDDP, contained
@@ -23,7 +23,6 @@ from spqr.training.module import DIVERGED, MONITOR, SPQRModule
 def run_trainer(
     module: SPQRModule,
     data: SPQRDataModule,
-    *,
     epochs: int,
     hardware: Hardware,
     folder: RunFolder | None,
@@ -43,8 +42,7 @@ def run_trainer(
         )
         last = next(folder.checkpoints.glob("last.ckpt"), None)
 
-    # Small steps gain nothing from threads, and spin against other jobs: one unless asked.
-    with contained(), torch_threads(1 if hardware.n_jobs is None else hardware.n_cores):
+    with contained():
         trainer = Trainer(
             max_epochs=epochs,
             callbacks=callbacks,

@@ -1,0 +1,133 @@
+"""The compiled engine: the same module, whose every step runs many batches in numba.
+
+The Trainer still owns the epochs, validation, callbacks, logging and checkpoints. The weights and
+the optimiser's state stay in their tensors, so either engine resumes the other's checkpoint.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spqr.compiled import descent
+from spqr.compiled.layout import Layout
+from spqr.hardware import Hardware, launched_by_torchrun
+from spqr.model.network import Architecture
+from spqr.model.noncentred import NonCentred
+from spqr.training.batches import Batch, Run, Runs
+from spqr.training.datamodule import SPQRDataModule
+from spqr.training.module import SPQRModule
+from spqr.training.optimizer import EPSILON
+
+# A call lasts about a second at most, which is how long Ctrl-C may have to wait.
+_ROWS_AT_ONCE = 2**19
+
+
+def obstacle(design: Architecture, hardware: Hardware) -> str | None:
+    """Why the compiled engine cannot train this network here, if it cannot."""
+    if hardware.on_gpu:
+        return "runs on a CPU only"
+    if hardware.n_devices > 1 or launched_by_torchrun():
+        return "runs in one process only"
+    return "has no batch normalisation" if design.batchnorm else None
+
+
+class CompiledDataModule(SPQRDataModule):
+    """Serves the indices of many batches at once."""
+
+    def _batches(self, rows: list[np.ndarray], size: int, **order: Any) -> Any:
+        return Runs(rows, size, _ROWS_AT_ONCE, **order)
+
+    def tensors_to_score(self) -> Any:
+        """The first validation batch, as the torch engine gets it."""
+        return next(iter(super()._batches(self.valid_rows, self._valid_batch_size)))
+
+
+class CompiledModule(SPQRModule):
+    """Trains a `SplineNetwork` on a `CompiledDataModule`. A stopped member costs nothing."""
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        assert self._design is not None
+        layout = Layout(self._design)
+        self._table = layout.table(*self._data._arrays)
+        rows = {True: self._data.train_rows, False: self._data.valid_rows}
+        self._mean_weights = {k: self._data._mean_weights(own) for k, own in rows.items()}
+        self._totals = {learning: np.zeros((self.members, 2)) for learning in rows}
+        most_rows = max(self._data.batch_size, self._data._valid_batch_size)
+        most_rows = min(most_rows, len(self._table))
+        self._spaces: SimpleQueue[descent.Workspace] = SimpleQueue()
+        for _ in range(min(self._threads, self.members)):
+            self._spaces.put(descent.workspace(self.model, layout, most_rows))  # type: ignore[arg-type]
+
+    @contextmanager
+    def threaded(self, threads: int) -> Iterator[None]:
+        """Within it, this many members train at once. Each is on its own, whatever the number."""
+        self._threads = threads
+        with ThreadPoolExecutor(threads, "spqr-member") as pool:
+            self._map: Callable = pool.map if threads > 1 else map
+            yield
+
+    def training_step(self, batch: Any) -> None:  # type: ignore[override]
+        """Takes its own steps, and leaves the optimiser no gradient to step on."""
+        weights = self._optimizer.flat_weights()
+        self._run(batch, weights, learning=True)
+        self._optimizer.set_weights(weights)
+
+    def validation_step(self, batch: Any, batch_index: int) -> None:
+        optimizer = self._optimizer
+        weights = optimizer.flat_weights() if self.average is None else optimizer.moments["average"]
+        self._run(batch, weights, learning=False)
+        if self._is_time_to_score(batch_index):
+            self._score(self._data.tensors_to_score())
+
+    def on_validation_model_eval(self) -> None:
+        """The kernel is told whether it learns, and switching every layer's mode takes time."""
+
+    def _score(self, batch: Batch) -> None:
+        self.eval()  # Lightning restores the modes after validation.
+        super()._score(batch)
+
+    def _log(self, values: Mapping[str, float]) -> None:
+        # There is nothing to reduce, and `log` would cost a third of a small table's epoch.
+        self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in values.items()})
+        if self.logger:
+            self.logger.log_metrics(dict(values), self.current_epoch)
+
+    def _run(self, run: Run, weights: Tensor, learning: bool) -> None:
+        optimizer = self._optimizer
+        moments = (optimizer.moments[name] for name in ("mean", "square", "average", "seen"))
+        state = [weights.numpy(), *(moment.numpy() for moment in moments)]
+        limit = optimizer.max_grad_norm or math.inf
+        constants = optimizer.rates.numpy(), float(optimizer.lr), EPSILON, float(limit)
+
+        def run_member(member: int) -> None:
+            space = self._spaces.get()
+            try:
+                self._totals[learning][member] += descent.run_batches(
+                    space,
+                    descent.Adam(*(part[member] for part in state), *constants),
+                    self._table,
+                    np.ascontiguousarray(run.rows[member]),
+                    np.ascontiguousarray(run.keys[member]),
+                    self._mean_weights[learning][member],
+                    1 / self._n_rows[member] if isinstance(self.model, NonCentred) else 0.0,
+                    learning,
+                )
+            finally:
+                self._spaces.put(space)
+
+        list(self._map(run_member, np.flatnonzero(self.best.running)))
+
+    def _take_loss(self, learning: bool) -> np.ndarray | None:
+        loss, weight = self._totals[learning].T.copy()
+        self._totals[learning][:] = 0
+        with np.errstate(invalid="ignore"):
+            return loss / weight if weight.any() else None
