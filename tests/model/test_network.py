@@ -101,3 +101,22 @@ def test_non_centred_prior_matches_scipy(kind):
 def test_an_oversized_network_is_refused_before_it_is_allocated():
     with pytest.raises(InputError, match="network weights are over the limit"):
         SplineNetwork(3, hidden=(10**6, 10**6))
+
+
+def test_a_compact_row_is_its_indicators():
+    # Two numbers, a lookup of three levels, an indicator, and a lookup of two.
+    lookups = [(2, (0.5, 0.3, 0.2)), (6, (0.9, 0.1))]
+    options = {"members": 2, "embedding": 2, "n_embedded": 2, "seed": 0}
+    compact = torch.tensor([[0.3, -1, 1, 2, 0], [2.0, 0.5, 0, -1, 1], [0.0, 0, 1, 0, -1]])
+    dense = torch.tensor(
+        [
+            [0.3, -1, 0, 0, 1, 1, 1, 0],
+            [2, 0.5, 0.5, 0.3, 0.2, 0, 0, 1],
+            [0, 0, 1, 0, 0, 1, 0.9, 0.1],
+        ]
+    )
+    expected = SplineNetwork(8, **options)(dense).logits
+    for rows in compact, dense:
+        torch.testing.assert_close(
+            SplineNetwork(8, lookups=lookups, **options)(rows).logits, expected
+        )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -15,7 +15,7 @@ X, Y = simulate(150, random_state=0)
 FOLDS = [np.arange(0, 15), np.arange(15, 55), np.arange(55, 120)]
 
 
-def fit(module, *data, epochs=12, callbacks=()):
+def fit(module, *data, epochs=12, callbacks=(), **options):
     checkpointing = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     Trainer(
         max_epochs=epochs,
@@ -25,6 +25,7 @@ def fit(module, *data, epochs=12, callbacks=()):
         enable_checkpointing=checkpointing,
         enable_progress_bar=False,
         enable_model_summary=False,
+        **options,
     ).fit(module, *data)
     return module
 
@@ -56,7 +57,7 @@ def test_a_fold_in_a_stack_equals_that_fold_alone(architecture, options):
     x = torch.tensor(X.to_numpy(), dtype=torch.float32)
     for index, start in enumerate(starts):
         alone = fit_folds(start, [FOLDS[index]], **options)
-        assert alone.best.epoch == stack.best.epoch[index]
+        assert alone.best.epoch[0] == stack.best.epoch[index]
         assert alone.best.loss.item() == pytest.approx(stack.best.loss[index].item(), abs=1e-4)
         medians = [module.best_network()(x).icdf(0.5) for module in (alone, stack)]
         np.testing.assert_allclose(medians[0][0], medians[1][index], atol=1e-4)
@@ -67,7 +68,7 @@ def test_a_diverging_fold_does_not_harm_the_others():
     broken.layers[0].weight.data[1] = np.nan
     healthy, broken = (fit_folds(n, FOLDS, max_grad_norm=0.3) for n in (healthy, broken))
     assert broken.best.diverged.tolist() == [False, True, False]
-    assert torch.equal(broken.best.loss[[0, 2]], healthy.best.loss[[0, 2]])
+    assert np.array_equal(broken.best.loss[[0, 2]], healthy.best.loss[[0, 2]])
 
 
 def test_an_epoch_shows_each_member_each_of_its_rows_once():
@@ -126,3 +127,47 @@ def test_own_network_and_own_loaders(prior):
 def test_a_mismatch_of_members_is_refused():
     with pytest.raises(InputError, match="split for 3 members"):
         fit(SPQRModule(SplineNetwork(3)), SPQRDataModule(X, Y, folds=FOLDS))
+
+
+def medians(module):
+    return module(torch.eye(3)).icdf(0.5)
+
+
+@pytest.mark.parametrize("limit", [{"max_steps": 3}, {"check_val_every_n_epoch": 5}])
+@pytest.mark.parametrize("averaging", [0, 1])
+def test_training_that_was_never_validated_is_kept(limit, averaging):
+    data = SPQRDataModule(X, Y, batch_size=16)
+    module = SPQRModule(SplineNetwork(3, seed=0), Prior(), averaging=averaging)
+    before, latest = medians(module), []
+    watch = LambdaCallback(on_train_batch_end=lambda *_: latest.append(medians(module)))
+    fit(module, data, epochs=2, callbacks=[watch], **limit)
+    assert (medians(module) != before).all()
+    torch.testing.assert_close(medians(module), latest[-1])
+    torch.testing.assert_close(module.best_network()(torch.eye(3)).icdf(0.5), latest[-1])
+
+
+def test_a_second_fit_learns_its_own_data():
+    module = SPQRModule(SplineNetwork(3, seed=0), lr=0.2, patience=1)
+    fit(module, SPQRDataModule(X, Y / 4, y_range=(0, 1)), epochs=30)
+    assert not module.best.running.any()
+    assert (medians(module) < 0.3).all()
+    module.best.patience = 10
+    fit(module, SPQRDataModule(X, 0.5 + Y / 2, y_range=(0, 1)), epochs=30)
+    assert (medians(module) > 0.5).all()
+
+
+def test_batch_norm_trains_in_mixed_precision():
+    modules = [SPQRModule(SplineNetwork(3, batchnorm=True, seed=0)) for _ in range(2)]
+    for module, precision in zip(modules, ["32-true", "bf16-mixed"], strict=True):
+        fit(module, SPQRDataModule(X, Y), epochs=3, precision=precision)
+    # bfloat16 has 8 bits.
+    np.testing.assert_allclose(*(module.best.history for module in modules), atol=4 * 2**-8)
+
+
+def test_a_network_without_lookups_gets_every_indicator():
+    shops = X.assign(shop=[f"s{row % 30:02}" for row in range(150)])
+    data = SPQRDataModule(shops, Y, valid_fraction=0, batch_size=150)
+    expected = np.column_stack([(X - X.min()) / np.ptp(X, axis=0), np.tile(np.eye(30), (5, 1))])
+    np.testing.assert_allclose(data.transform(shops), expected, atol=1e-7)
+    (batch,) = data.train_dataloader()
+    np.testing.assert_allclose(batch.x[batch.y.argsort()], expected[Y.argsort()], atol=1e-7)

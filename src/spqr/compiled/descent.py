@@ -160,7 +160,7 @@ def run_batches(
 def _gather(
     space: Workspace, table: np.ndarray, index: np.ndarray, keys: np.ndarray, mean_weight: float
 ) -> tuple[int, float]:
-    """Fill the blocks with a batch, weighted to give its mean. Returns its rows and their weight."""
+    """Fill the blocks with a batch, weighted for its mean. Returns its rows and their weight."""
     n_rows, weight = len(index), 0.0
     while n_rows and not keys[n_rows - 1]:
         n_rows -= 1

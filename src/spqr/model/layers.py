@@ -8,9 +8,15 @@ import torch
 from torch import Tensor, distributed, nn
 
 
+def _drawn(low: float, high: float, shape: Sequence[int], generator: Any) -> Tensor:
+    """In float32, so that a seed means the same network under any default dtype."""
+    values = torch.empty(shape, dtype=torch.float32).uniform_(low, high, generator=generator)
+    return values.to(torch.get_default_dtype())
+
+
 def uniform(bound: float, *shape: int, generator: torch.Generator | None) -> nn.Parameter:
     """A parameter drawn from U(−bound, bound)."""
-    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound, generator=generator))
+    return nn.Parameter(_drawn(-bound, bound, shape, generator))
 
 
 class StackedLinear(nn.Module):
@@ -84,7 +90,7 @@ class CosineEmbedding(nn.Module):
     ) -> None:
         super().__init__()
         shape = (members, features, terms, 1)
-        band = (torch.arange(terms)[:, None] + torch.rand(shape, generator=generator)) / terms
+        band = (torch.arange(terms)[:, None] + _drawn(0, 1, shape, generator)) / terms
         self.frequency = nn.Parameter(0.1 * 100**band)
         self.phase = uniform(math.pi, *shape, generator=generator)
         self.amplitude = nn.Parameter(torch.full(shape, 0.1))

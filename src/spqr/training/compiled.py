@@ -23,7 +23,6 @@ from spqr.model.noncentred import NonCentred
 from spqr.training.batches import Batch, Run, Runs
 from spqr.training.datamodule import SPQRDataModule
 from spqr.training.module import SPQRModule
-from spqr.training.optimizer import EPSILON
 
 # A call lasts about a second at most, which is how long Ctrl-C may have to wait.
 _ROWS_AT_ONCE = 2**19
@@ -52,6 +51,9 @@ class CompiledDataModule(SPQRDataModule):
 class CompiledModule(SPQRModule):
     """Trains a `SplineNetwork` on a `CompiledDataModule`. A stopped member costs nothing."""
 
+    _threads = 1
+    _map: Callable = map
+
     def on_train_start(self) -> None:
         super().on_train_start()
         self._data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -72,7 +74,7 @@ class CompiledModule(SPQRModule):
         """Within it, this many members train at once. Each is on its own, whatever the number."""
         self._threads = threads
         with ThreadPoolExecutor(threads, "spqr-member") as pool:
-            self._map: Callable = pool.map if threads > 1 else map
+            self._map = pool.map if threads > 1 else map
             yield
 
     def training_step(self, batch: Any) -> None:  # type: ignore[override]
@@ -106,7 +108,7 @@ class CompiledModule(SPQRModule):
         moments = (optimizer.moments[name] for name in ("mean", "square", "average", "seen"))
         state = [weights.numpy(), *(moment.numpy() for moment in moments)]
         limit = optimizer.max_grad_norm or math.inf
-        constants = optimizer.rates.numpy(), float(optimizer.lr), EPSILON, float(limit)
+        constants = optimizer.rates.numpy(), float(optimizer.lr), optimizer.epsilon, float(limit)
 
         def run_member(member: int) -> None:
             space = self._spaces.get()

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 _BETAS = (0.9, 0.999)
-EPSILON = 1e-8
 
 
 class StackedAdam(torch.optim.Optimizer):
@@ -22,6 +21,8 @@ class StackedAdam(torch.optim.Optimizer):
         max_grad_norm: each member's gradient is scaled down to this norm.
         averaging: the rate r of the running average w̄ ← w̄ + r (w − w̄); 0 for none.
     """
+
+    epsilon = 1e-8
 
     def __init__(
         self,
@@ -92,7 +93,7 @@ class StackedAdam(torch.optim.Optimizer):
         mean_rate, square_rate, average_rate = (rates / state["seen"]).split_with_sizes([1] * 3, 1)
 
         change = state["mean"].lerp_(gradient, mean_rate) * active
-        change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(EPSILON)
+        change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(self.epsilon)
         torch._foreach_sub_(self._params, self._unflatten(change), alpha=self.lr)
         if self._averaging:
             state["average"].lerp_(self._flatten(self._params), average_rate)

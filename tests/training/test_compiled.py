@@ -1,0 +1,121 @@
+"""The compiled engine against autograd, through the same Trainer."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning.pytorch import Trainer
+
+import spqr
+from spqr.compiled import descent
+from spqr.training.compiled import CompiledDataModule, CompiledModule
+from spqr.training.optimizer import StackedAdam
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+
+RNG = np.random.default_rng(0)
+X, Y = spqr.simulate(400, random_state=0)
+X = X.assign(
+    shop=pd.Categorical(RNG.integers(30, size=400)),
+    kind=RNG.choice(list("abc"), 400),
+    x2=X["x2"].mask(RNG.random(400) < 0.1),
+    town=pd.Categorical(RNG.choice([*range(20), None], 400)),
+)
+WEIGHT = RNG.uniform(0.2, 2, 400)
+# With batches of 100 these leave 4, 3 and 2 steps an epoch, so that two members have padding.
+FOLDS = [np.arange(15), np.arange(15, 130), np.arange(130, 370)]
+
+HEADS = {"spline": None, "warped": {}, "tails": {"lower": -0.1, "upper": 1.1, "learn_tails": True}}
+SHAPES = [
+    {"hidden": (6,)},
+    {"hidden": (8, 5), "dropout": (0.2, 0.4), "embedding": 3, "n_embedded": 3},
+    {"hidden": (3, 4, 7), "embedding": 1, "n_embedded": 2, "n_knots": 5},
+    {"hidden": ()},
+    {"hidden": (9,), "dropout": (0.3, 0), "n_knots": 13},
+]
+GRID = itertools.product(HEADS, [None, "gp", "ard", "gsm"], ["tanh", "relu", "sigmoid", "silu"])
+CASES = [(*case, SHAPES[number % len(SHAPES)]) for number, case in enumerate(GRID)]
+
+
+def train(is_compiled, design, prior, batch_size, epochs, lookups=True, **options):
+    kind = CompiledDataModule if is_compiled else spqr.SPQRDataModule
+    data = kind(X, Y, WEIGHT, folds=FOLDS, batch_size=batch_size)
+    design = design | {"lookups": data._features.lookups if lookups else ()}
+    network = spqr.SplineNetwork(data.n_features, members=3, seed=0, **design)
+    kind = CompiledModule if is_compiled else spqr.SPQRModule
+    module = kind(network, prior and spqr.Prior(kind=prior, b_lambda=0.3), **options)
+    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    trainer = Trainer(max_epochs=epochs, num_sanity_val_steps=0, **dict.fromkeys(quiet, False))
+    trainer.fit(module, data)
+    optimizer = trainer.optimizers[0]
+    return np.array(module.best.history), optimizer.flat_weights(), optimizer.moments
+
+
+@pytest.mark.parametrize(("head", "prior", "activation", "shape"), CASES)
+def test_the_engines_agree(head, prior, activation, shape, monkeypatch):
+    # Adam divides by the gradient plus this, and so would magnify the rounding of a tiny one.
+    monkeypatch.setattr(StackedAdam, "epsilon", 1e-4)
+    design = shape | {"warp": HEADS[head], "activation": activation}
+    # After one step, Adam's mean is the gradient.
+    (loss, _, ours), (expected, _, theirs) = (
+        train(is_compiled, design, prior, 400, 1, relevance_speed=3)
+        for is_compiled in (True, False)
+    )
+    np.testing.assert_allclose(loss[0, 0], expected[0, 0], atol=2e-6)
+    np.testing.assert_allclose(ours["mean"], theirs["mean"], atol=1e-5 * theirs["mean"].abs().max())
+
+    options = {"max_grad_norm": 0.2, "averaging": 0.3, "relevance_speed": 3}
+    (losses, weights, ours), (expected, moved, theirs) = (
+        train(is_compiled, design, prior, 100, 2, **options) for is_compiled in (True, False)
+    )
+    np.testing.assert_allclose(losses, expected, atol=1e-5)
+    np.testing.assert_allclose(weights, moved, atol=5e-6)
+    np.testing.assert_allclose(ours["average"], theirs["average"], atol=5e-6)
+    torch.testing.assert_close(ours["seen"], theirs["seen"])
+
+
+@pytest.mark.parametrize("prior", [None, "gsm"])
+def test_a_lookup_trains_as_its_indicators_do(prior):
+    design = {"embedding": 2, "n_embedded": 3}
+    (losses, weights, _), (expected, dense, _) = (
+        train(False, design, prior, 100, 2, lookups=lookups) for lookups in (True, False)
+    )
+    np.testing.assert_allclose(losses, expected, atol=1e-5)
+    assert (weights - dense).abs().mean() < 1e-6
+
+
+def test_threads_do_not_change_the_result():
+    one, three = (
+        spqr.AdaptiveSPQR(epochs=8, dropout=(0.1, 0), n_jobs=n, random_state=0, verbose=False)
+        .fit(X, Y)
+        .predict(X)
+        for n in (1, 3)
+    )
+    np.testing.assert_array_equal(one, three)
+
+
+def test_a_member_that_has_stopped_is_not_run(monkeypatch):
+    calls, run = [], descent.run_batches
+    monkeypatch.setattr(descent, "run_batches", lambda *args: calls.append(args[-1]) or run(*args))
+    model = spqr.SPQR(members=4, patience=2, lr=0.1, random_state=0, verbose=False).fit(X, Y)
+    ran = np.isfinite(model.summary().train_history)
+    assert not ran.all()
+    assert sum(calls) == ran.sum()
+
+
+@pytest.mark.parametrize(
+    ("options", "is_compiled"),
+    [({}, True), ({"engine": "torch"}, False), ({"batchnorm": True}, False)],
+)
+def test_auto_compiles_where_it_can(options, is_compiled, monkeypatch):
+    calls, run = [], descent.run_batches
+    monkeypatch.setattr(descent, "run_batches", lambda *args: calls.append(1) or run(*args))
+    spqr.SPQR(epochs=1, verbose=False, **options).fit(X, Y)
+    assert bool(calls) == is_compiled
+
+
+def test_asking_in_vain_for_the_compiled_engine_is_explained():
+    with pytest.warns(UserWarning, match="no batch normalisation, so torch trains"):
+        spqr.SPQR(engine="compiled", batchnorm=True, epochs=1, verbose=False).fit(X, Y)

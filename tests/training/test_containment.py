@@ -1,0 +1,52 @@
+"""A fit works whatever state the process is in, and leaves that state as it was."""
+
+import logging
+import sys
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+import spqr
+from spqr.training.containment import contained
+
+X, Y = spqr.simulate(100, random_state=0)
+
+
+@contextmanager
+def float64_by_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+@pytest.mark.parametrize(
+    "state",
+    [
+        float64_by_default,
+        torch.inference_mode,
+        torch.no_grad,
+        lambda: mock.patch.object(sys, "stderr", None),
+    ],
+)
+def test_the_fit_is_the_same(engine, state):
+    model = spqr.AdaptiveSPQR(epochs=2, hidden=(4,), engine=engine, random_state=0)
+    expected = model.fit(X, Y).predict(X)
+    with state():
+        np.testing.assert_allclose(model.fit(X, Y).predict(X), expected, rtol=1e-6)
+
+
+def test_overlapping_fits_give_the_logger_back():
+    logger = logging.getLogger("lightning.pytorch")
+    before, first, second = logger.level, contained(), contained()
+    with mock.patch("warnings.catch_warnings"), mock.patch("warnings.filterwarnings"):
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert logger.level == logging.ERROR != before
+        second.__exit__(None, None, None)
+    assert logger.level == before
