@@ -109,7 +109,7 @@ def test_bad_data_is_named(X, y, message):
 def test_rows_without_a_target_are_dropped_and_counted():
     with pytest.warns(DataWarning, match="Dropped 1 of 4 rows"):
         sample = Sample.prepare(FRAME, [1, 2, None, 3])
-    assert sample.z.tolist() == [0, 0.5, 1]
+    assert sample.intervals[:, 0].tolist() == [0, 0.5, 1]
 
 
 def test_robust_spread_ignores_outliers_and_survives_ties():

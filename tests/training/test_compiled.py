@@ -36,12 +36,13 @@ SHAPES = [
     {"hidden": (9,), "dropout": (0.3, 0), "n_knots": 13},
 ]
 GRID = itertools.product(HEADS, [None, "gp", "ard", "gsm"], ["tanh", "relu", "sigmoid", "silu"])
-CASES = [(*case, SHAPES[number % len(SHAPES)]) for number, case in enumerate(GRID)]
+TARGETS = [Y, Y, spqr.between(Y.where(WEIGHT < 1, Y - 0.1).mask(WEIGHT > 1.8, -np.inf), Y)]
+CASES = [(*case, SHAPES[number % 5], TARGETS[number % 3]) for number, case in enumerate(GRID)]
 
 
-def train(is_compiled, design, prior, batch_size, epochs, lookups=True, **options):
+def train(is_compiled, design, prior, batch_size, epochs, lookups=True, y=Y, **options):
     kind = CompiledDataModule if is_compiled else spqr.SPQRDataModule
-    data = kind(X, Y, WEIGHT, folds=FOLDS, batch_size=batch_size)
+    data = kind(X, y, WEIGHT, folds=FOLDS, batch_size=batch_size)
     design = design | {"lookups": data._features.lookups if lookups else ()}
     network = spqr.SplineNetwork(data.n_features, members=3, seed=0, **design)
     kind = CompiledModule if is_compiled else spqr.SPQRModule
@@ -53,20 +54,20 @@ def train(is_compiled, design, prior, batch_size, epochs, lookups=True, **option
     return np.array(module.best.history), optimizer.flat_weights(), optimizer.moments
 
 
-@pytest.mark.parametrize(("head", "prior", "activation", "shape"), CASES)
-def test_the_engines_agree(head, prior, activation, shape, monkeypatch):
+@pytest.mark.parametrize(("head", "prior", "activation", "shape", "y"), CASES)
+def test_the_engines_agree(head, prior, activation, shape, y, monkeypatch):
     # Adam divides by the gradient plus this, and so would magnify the rounding of a tiny one.
     monkeypatch.setattr(StackedAdam, "epsilon", 1e-4)
     design = shape | {"warp": HEADS[head], "activation": activation}
     # After one step, Adam's mean is the gradient.
     (loss, _, ours), (expected, _, theirs) = (
-        train(is_compiled, design, prior, 400, 1, relevance_speed=3)
+        train(is_compiled, design, prior, 400, 1, y=y, relevance_speed=3)
         for is_compiled in (True, False)
     )
     np.testing.assert_allclose(loss[0, 0], expected[0, 0], atol=2e-6)
     np.testing.assert_allclose(ours["mean"], theirs["mean"], atol=1e-5 * theirs["mean"].abs().max())
 
-    options = {"max_grad_norm": 0.2, "averaging": 0.3, "relevance_speed": 3}
+    options = {"max_grad_norm": 0.2, "averaging": 0.3, "relevance_speed": 3, "y": y}
     (losses, weights, ours), (expected, moved, theirs) = (
         train(is_compiled, design, prior, 100, 2, **options) for is_compiled in (True, False)
     )

@@ -252,7 +252,7 @@ def _towards(running: Lanes, newest: Lanes, rate: float) -> Lanes:
 
 
 @summing
-def _dot(a: np.ndarray, b: np.ndarray, start: int, count: int) -> float:
+def _dot(a: np.ndarray, b: np.ndarray, start: int, count: int) -> np.float32:
     result = np.float32(0)
     for j in range(start, start + count):
         result += a[j] * b[j]

@@ -19,7 +19,8 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from spqr.compiled.jit import intrinsic
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # The float32 values in a register, and how many running sums the registers hold without spilling.
 _REGISTER, _SUMS = (16, 16) if "+avx512f" in _FEATURES else (8, 8)
 WIDTH = 2 * _REGISTER
@@ -72,7 +73,7 @@ def _filled(kind: ir.VectorType, number: float) -> ir.Constant:
 def _lanes_of(*kinds: Any) -> Any:
     """The lanes that these arguments work in. None if they hold no lanes, or both precisions."""
     dtypes = {kind.dtype for kind in kinds if isinstance(kind, _Vector)}
-    return _Vector(*dtypes) if len(dtypes) == 1 else None
+    return _Vector(dtypes.pop()) if len(dtypes) == 1 else None
 
 
 def _lanewise(emit: Callable) -> Callable:

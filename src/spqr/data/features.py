@@ -99,6 +99,14 @@ class FeatureEncoding(Options):
                 indicator += column.n_indicators
         return inputs
 
+    def dense(self, codes: np.ndarray) -> np.ndarray:
+        """Plain inputs for a linear model, without the levels of lookups that are rare here."""
+        inputs = self.spread_out(self.inputs(codes))
+        is_kept = np.ones(self.width, bool)
+        for lookup in self.lookups:
+            is_kept[lookup.inputs] = inputs[:, lookup.inputs].sum(0) >= 5
+        return inputs[:, is_kept]
+
     def spread_out(self, inputs: np.ndarray) -> np.ndarray:
         """Compact rows with all their indicators: (…, compact_width) → (…, width)."""
         if not (lookups := self.lookups):

@@ -12,7 +12,7 @@ import pandas as pd
 from spqr.data.detection import learn_target
 from spqr.data.features import FeatureEncoding
 from spqr.data.inputs import Table, as_groups, as_table, as_weights
-from spqr.data.observations import as_target, has_events, is_missing, name_of, typical
+from spqr.data.observations import as_target, has_events, is_missing, name_of
 from spqr.data.scaling import Scaling
 from spqr.data.target import TargetScale
 from spqr.errors import DataWarning, InputError
@@ -63,7 +63,7 @@ class Sample:
         codes = features.codes(table)
         name = name_of(y) or ("time" if has_events(values) else "y")
         target = learn_target(
-            values, used, name, scaling, options, lambda rows: features.inputs(codes[rows])
+            values, used, name, scaling, options, lambda rows: features.dense(codes[rows])
         )
         return cls(
             features,
@@ -77,11 +77,6 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.y)
-
-    @property
-    def z(self) -> np.ndarray:
-        """The scaled target."""
-        return np.nan_to_num(typical(*self.intervals.T))
 
     @property
     def intervals(self) -> np.ndarray:

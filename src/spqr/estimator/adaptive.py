@@ -49,7 +49,9 @@ class AdaptiveSPQR(SPQR):
         n_knots = NetworkOptions.pick(settings).n_knots
         lower, upper = sample.target.network_bounds
         a, b = sample.intervals.T
-        warp = Warp(min_scale=scale_floor(a[a == b], n_knots), lower=lower, upper=upper)
+        warp = Warp(
+            min_scale=scale_floor(a[a == b], n_knots), lower=lower, upper=upper, learn_tails=True
+        )
         return settings | {"warp": warp, "n_embedded": sample.features.n_numbers}
 
 

@@ -115,7 +115,7 @@ class CompiledModule(SPQRModule):
             try:
                 self._totals[learning][member] += descent.run_batches(
                     space,
-                    descent.Adam(*(part[member] for part in state), *constants),
+                    descent.Adam._make([*(part[member] for part in state), *constants]),
                     self._table,
                     np.ascontiguousarray(run.rows[member]),
                     np.ascontiguousarray(run.keys[member]),

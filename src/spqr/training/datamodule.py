@@ -93,7 +93,7 @@ class SPQRDataModule(LightningDataModule):
         lower, upper = self._arrays[1].T
         self._has_intervals = bool((lower < upper).any())
         jacobian = sample.log_jacobian
-        self._is_linear = not self._has_intervals and not np.ptp(jacobian)
+        self._is_linear = sample.target.is_linear and not self._has_intervals
         # What takes each member's mean training and validation loss to y's own units.
         self._loss_offsets = [
             np.array([-np.average(jacobian[own], weights=sample.weight[own]) for own in rows])
