@@ -104,7 +104,8 @@ def score_quantiles(quantiles, levels, y):
 
 
 METHODS = {
-    "AdaptiveSPQR": partial(fit_spqr, spqr.AdaptiveSPQR),
+    # A continuous outcome, since the peers' likelihoods are densities.
+    "AdaptiveSPQR": partial(fit_spqr, partial(spqr.AdaptiveSPQR, y_step=None, y_masses=None)),
     "SPQR": partial(fit_spqr, spqr.SPQR),
     "NGBoost": fit_ngboost,
     "quantile-forest": fit_forest,

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 
 from spqr import DataWarning, InputError
 from spqr.data.sample import Sample
@@ -117,3 +118,40 @@ def test_robust_spread_ignores_outliers_and_survives_ties():
     assert centre_and_spread(normal, "robust") == pytest.approx((5, 2), abs=0.03)
     assert centre_and_spread(np.r_[normal, [1e9] * 5000], "robust")[1] < 2.5
     assert centre_and_spread(np.r_[[0.0] * 99, 3], "robust")[1] > 1
+
+
+@pytest.mark.parametrize("trained_on", [[0, 1, 2], [2, 0, 1]])
+def test_columns_called_by_numbers_are_matched_by_them(trained_on):
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(5, 3)))
+    sample = Sample.prepare(X[trained_on], range(5))
+    for new in (X, X[[2, 1, 0]], X[trained_on].to_numpy()):
+        np.testing.assert_array_equal(sample.features.codes(new), X[trained_on])
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_what_is_masked_is_missing(dtype):
+    X = np.ma.masked_equal(np.array([[1], [-99], [3], [4]], dtype), -99)
+    y = np.ma.masked_equal(np.array([1, 2, -99, 4], dtype), -99)
+    with pytest.warns(DataWarning, match="Dropped 1 of 4"):
+        sample = Sample.prepare(X, y)
+    np.testing.assert_array_equal(sample.codes[:, 0], [1, np.nan, 4])
+    assert sample.y.tolist() == [1, 2, 4]
+    for name in ("sample_weight", "groups"):
+        with pytest.raises(InputError, match=f"{name}: nan in row 3"):
+            Sample.prepare(X, range(4), **{name: y})
+
+
+def test_a_sparse_matrix_is_its_dense_form_unless_that_is_too_large():
+    X = sparse.random_array((6, 3), density=0.5, random_state=0)
+    np.testing.assert_array_equal(Sample.prepare(X, range(6)).codes, X.toarray())
+    with pytest.raises(InputError, match="encoded values are over the limit"):
+        Sample.prepare(sparse.coo_array((10**6, 10**5)), range(10**6))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_index_in_another_order_is_reported():
+    X, y = pd.DataFrame({"x": [1.0, 2, 3]}), pd.Series([4.0, 5, 6])
+    with pytest.warns(DataWarning, match="index of y .* paired by position"):
+        assert Sample.prepare(X, y[::-1]).y.tolist() == [6, 5, 4]
+    Sample.prepare(X[::-1], y[::-1])
+    Sample.prepare(X, y.set_axis([7, 8, 9]))

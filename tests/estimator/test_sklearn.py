@@ -7,10 +7,11 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from spqr import SPQR, AdaptiveSPQR, simulate
 
 EXCEPTIONS = {
-    "check_sample_weight_equivalence_on_dense_data": (
+    f"check_sample_weight_equivalence_on_{layout}_data": (
         "A weighted row is not a repeated row: copies can fall on both sides of the validation "
         "split, and into different batches."
-    ),
+    )
+    for layout in ("dense", "sparse")
 }
 
 

@@ -49,3 +49,9 @@ def test_a_checkpoint_opens():
     saved = spqr.load(FOLDER / "adaptive-map.spqr")._fitted.network
     for name, weights in module.best_network().state_dict().items():
         np.testing.assert_allclose(weights, saved.state_dict()[name], rtol=1e-5)
+
+
+def test_an_adaptive_model_stays_continuous_when_it_is_fitted_again():
+    X, y = spqr.simulate(100, random_state=0)
+    model = spqr.load(FOLDER / "adaptive-mle.spqr").set_params(epochs=1, y_range=None)
+    assert model.fit(X, (10 * y).round()).summary().target == "continuous"

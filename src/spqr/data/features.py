@@ -69,8 +69,13 @@ class FeatureEncoding(Options):
     def codes(self, X: Any) -> np.ndarray:
         """Match columns by name if both sides have names, else by position."""
         frame, named = X if isinstance(X, Table) else as_table(X)
+        # Columns called 0, 1, 2 count as unnamed, but their order is still known.
+        labels = [str(label) for label in getattr(X, "columns", ())]
+        known = self.names if self.named else [str(index) for index in range(len(self.columns))]
         if self.named and named:
             positions = find_columns(self.names, list(frame.columns))
+        elif sorted(labels) == sorted(known):
+            positions = find_columns(known, labels)
         elif frame.shape[1] == len(self.columns):
             positions = list(range(len(self.columns)))
         else:

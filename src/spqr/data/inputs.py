@@ -1,5 +1,7 @@
 """Checking what a caller passes as X, y, weights and groups."""
 
+import math
+import warnings
 from collections.abc import Sized
 from typing import Any, NamedTuple
 
@@ -8,7 +10,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
+from spqr.limits import check_limit
 
 
 class Table(NamedTuple):
@@ -21,7 +24,9 @@ class Table(NamedTuple):
 def as_table(X: Any) -> Table:
     """X as a pandas frame. The columns of an array are called x0, x1, …"""
     if sparse.issparse(X):
-        raise InputError("Sparse input is not supported. Pass X.toarray().")
+        cure = "Pass categories as columns of a data frame, not as their indicators."
+        check_limit("encoded values", math.prod(X.shape), cure)
+        X = X.toarray()
     if hasattr(X, "columns") and hasattr(X, "to_pandas"):
         X = X.to_pandas()
     if not isinstance(X, pd.DataFrame):
@@ -43,7 +48,7 @@ def as_vector(
     if values is None:
         raise InputError(f"This call requires {name} to be passed, but the target {name} is None.")
     if not isinstance(values, pd.Series):
-        array = np.asarray(values)
+        array = np.asarray(_unmasked(values))
         if array.ndim != 1 and array.shape[1:] != (1,):
             raise InputError(f"{name} should be a 1d array, but has the shape {array.shape}.")
         values = pd.Series(column_or_1d(array, warn=True))
@@ -71,7 +76,7 @@ def as_groups(groups: Any, n_rows: int) -> np.ndarray | None:
     """Group labels as a one-dimensional array with none missing."""
     if groups is None:
         return None
-    labels = pd.Series(np.asarray(groups).ravel())
+    labels = pd.Series(np.asarray(_unmasked(groups)).ravel())
     check_length(labels, "groups", n_rows)
     refuse_rows(labels, labels.isna().to_numpy(), "groups", "is missing")
     return labels.to_numpy()
@@ -82,6 +87,21 @@ def parse_numbers(values: pd.Series) -> np.ndarray:
     if values.dtype.kind not in "biuf":
         values = pd.to_numeric(values.astype(object), errors="coerce")
     return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def check_order(rows: Any, **paired: Any) -> None:
+    """Warn where an index holds the labels of that of `rows` in another order."""
+    index = getattr(rows, "index", None)
+    for name, values in paired.items():
+        own = getattr(values, "index", None)
+        if not (isinstance(index, pd.Index) and isinstance(own, pd.Index)) or own.equals(index):
+            continue
+        if len(own) == len(index) and own.isin(index).all() and index.isin(own).all():
+            message = (
+                f"The index of {name} has the rows' labels in another order, but rows are paired "
+                f"by position. Reorder {name} with .loc, or pass {name}.to_numpy() if it is right."
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
 
 
 def check_length(values: Sized, name: str, n_rows: int | None) -> None:
@@ -99,8 +119,15 @@ def refuse_rows(values: pd.Series, bad: np.ndarray, name: str, fault: str, cure:
         raise InputError(f"{name}: {value!r} {place} {fault}{others}. {cure}".strip())
 
 
+def _unmasked(values: Any) -> Any:
+    """A masked array with NaN for what is masked; anything else as it is."""
+    if not np.ma.is_masked(values):
+        return values
+    return values.astype(float if values.dtype.kind == "f" else object).filled(np.nan)
+
+
 def _as_matrix(X: Any) -> np.ndarray:
     try:
-        return check_array(X, dtype=None, ensure_all_finite=False)
+        return check_array(_unmasked(X), dtype=None, ensure_all_finite=False)
     except ValueError as error:
         raise InputError(str(error)) from None

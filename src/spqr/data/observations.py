@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spqr.data.inputs import as_vector, check_length, parse_numbers, refuse_rows
+from spqr.data.inputs import as_vector, check_length, check_order, parse_numbers, refuse_rows
 from spqr.errors import InputError
 
 
@@ -29,6 +29,7 @@ def censored(time: Any, event: Any) -> np.ndarray:
         raise InputError(f"event should be a 1d array, but has the shape {np.shape(event)}.")
     given = pd.Series(event)
     check_length(given, "event", len(times))
+    check_order(time, event=event)
     flags = parse_numbers(given)
     cure = "Use 1 or True where the event was seen, and 0 or False where the row is censored."
     refuse_rows(
@@ -48,6 +49,7 @@ def between(lower: Any, upper: Any) -> np.ndarray:
     """
     low = as_vector(lower, "lower", infinite=True)
     high = as_vector(upper, "upper", len(low), infinite=True)
+    check_order(lower, upper=upper)
     y = _record(name_of(lower), lower=low, upper=high)
     cure = "Write an open end as inf or -inf."
     refuse_targets(y, np.isnan(low) != np.isnan(high), "has one end missing", cure)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from spqr.data.detection import learn_target
 from spqr.data.features import FeatureEncoding
-from spqr.data.inputs import Table, as_groups, as_table, as_weights
+from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
 from spqr.data.observations import as_target, has_events, is_missing, name_of
 from spqr.data.scaling import Scaling
 from spqr.data.target import TargetScale
@@ -56,6 +56,7 @@ class Sample:
         values = as_target(y, len(frame))
         weight = as_weights(sample_weight, len(frame))
         labels = as_groups(groups, len(frame))
+        check_order(X, y=y, sample_weight=sample_weight, groups=groups)
         used = _usable(values, weight)
 
         table = Table(frame if used.all() else frame[used], named)

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from spqr.compiled.quantiles import mix
-from spqr.data.inputs import as_vector, as_weights
+from spqr.data.inputs import as_vector, as_weights, check_order
 from spqr.data.observations import as_observed, between, exact_values, is_censored
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
@@ -78,6 +78,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             )
             for name, end in (("lower", lower), ("upper", upper))
         )
+        check_order(X, lower=lower, upper=upper)
         y = as_observed(between(low, high))
         has_probability = (low < high) | self._fitted.target.is_mass(low)
         return np.exp(self._fitted.log_prob(codes, y).clip(max=0)) * has_probability
@@ -92,8 +93,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         It is the log of a probability at a mass, on a step and for a censored row, and otherwise
         of the density.
         """
-        codes = self._codes(X)
-        return self._fitted.log_prob(codes, as_observed(y, len(codes)))
+        codes, observed = self._paired(X, y)
+        return self._fitted.log_prob(codes, observed)
 
     def pit(self, X: Any, y: Any, *, random_state: Any = None) -> np.ndarray:
         """The CDF of row i at y[i], (n,): uniform on new rows if the model is right.
@@ -101,9 +102,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         Where the CDF jumps at y[i], the value is drawn from within the jump. Without a
         `random_state`, every call makes the same draws.
         """
-        codes = self._codes(X)
-        observed = exact_values(as_observed(y, len(codes)), "The PIT")
-        return self._fitted.pit(codes, observed, random_state)
+        codes, observed = self._paired(X, y)
+        return self._fitted.pit(codes, exact_values(observed, "The PIT"), random_state)
 
     def sample(self, X: Any, n_samples: int, random_state: Any = None) -> np.ndarray:
         """Random values of y for each row, (n, n_samples)."""
@@ -146,9 +146,9 @@ class Predictor(RegressorMixin, BaseEstimator):
 
         Coverage c needs at least c / (1 − c) rows. Other predictions do not change.
         """
-        codes = self._codes(X)
-        observed = exact_values(as_observed(y, len(codes)), "Conformal calibration")
-        self._calibration = conformal.calibrate(self._fitted, codes, observed)
+        codes, observed = self._paired(X, y)
+        values = exact_values(observed, "Conformal calibration")
+        self._calibration = conformal.calibrate(self._fitted, codes, values)
         return self
 
     def evaluate(
@@ -176,6 +176,7 @@ class Predictor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict`; for a censored target the concordance, as in scikit-survival."""
         if not getattr(getattr(y, "dtype", None), "names", None):
+            check_order(X, y=y, sample_weight=sample_weight)
             return super().score(X, y, sample_weight)
         rows = self._scored_rows(X, y, sample_weight)
         return evaluation.survival_scores(self._fitted, *rows)["concordance"]
@@ -192,6 +193,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.string = True
+        tags.input_tags.sparse = True
         return tags
 
     def _adopt(
@@ -214,11 +216,16 @@ class Predictor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._fitted.features.codes(X)
 
+    def _paired(self, X: Any, y: Any, **others: Any) -> tuple[np.ndarray, np.ndarray]:
+        codes = self._codes(X)
+        check_order(X, y=y, **others)
+        return codes, as_observed(y, len(codes))
+
     def _scored_rows(
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        codes = self._codes(X)
-        observed, weight = as_observed(y, len(codes)), as_weights(sample_weight, len(codes))
+        codes, observed = self._paired(X, y, sample_weight=sample_weight)
+        weight = as_weights(sample_weight, len(codes))
         return codes[weight > 0], observed[weight > 0], weight[weight > 0]
 
     def _moment(self, X: Any, moment: Callable[[TargetScale, Members], Tensor]) -> np.ndarray:
