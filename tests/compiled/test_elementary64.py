@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from spqr.compiled.elementary64 import exp_and_expm1, log_sum
+from spqr.compiled.elementary64 import cos_of_turns, exp_and_expm1, log_sum
 from spqr.compiled.lanes import WIDTH, load, store
 
 
@@ -15,12 +15,13 @@ def apply(x, out):
         store(out, n + row, expm1)
         store(out, 2 * n + row, log_sum(lanes, 0.0))
         store(out, 3 * n + row, log_sum(lanes, 1.0))
+        store(out, 4 * n + row, cos_of_turns(lanes))
 
 
 def compiled(x):
-    out = np.empty((4, len(x)))
+    out = np.empty((5, len(x)))
     apply(x, out)
-    return dict(zip([np.exp, np.expm1, np.log, np.log1p], out, strict=True))
+    return dict(zip([np.exp, np.expm1, np.log, np.log1p, np.cos], out, strict=True))
 
 
 def test_each_function_matches_numpy_to_a_few_units_in_the_last_place():
@@ -28,9 +29,12 @@ def test_each_function_matches_numpy_to_a_few_units_in_the_last_place():
     sizes = np.r_[10 ** rng.uniform(-300, 308, 4096), rng.uniform(0, 3, 4096), 1:705:4096j]
     x = np.r_[sizes, -sizes]
     domains = {np.exp: abs(x) < 706, np.expm1: x < 706, np.log: x > 0, np.log1p: x > -0.5}
-    for function, found in compiled(x).items():
-        inside = domains[function]
-        np.testing.assert_allclose(found[inside], function(x[inside]), rtol=1e-15)
+    found = compiled(x)
+    for function, inside in domains.items():
+        np.testing.assert_allclose(found[function][inside], function(x[inside]), rtol=1e-15)
+    few = abs(x) < 1e3
+    cos = np.cos(2 * np.pi * (x[few] - x[few].round()))
+    np.testing.assert_allclose(found[np.cos][few], cos, rtol=0, atol=1e-15)
 
 
 def test_exp_underflows_to_zero_and_nan_stays():

@@ -4,15 +4,26 @@ import math
 
 import numpy as np
 
-from spqr.compiled.jit import inner
-from spqr.compiled.lanes import Lanes, at_least, at_most, exponent, floor, power_of_two, where
+from spqr.compiled.jit import inlined, inner
+from spqr.compiled.lanes import (
+    Lanes,
+    absolute,
+    at_least,
+    at_most,
+    exponent,
+    floor,
+    full_like,
+    power_of_two,
+    where,
+)
 
 _LN2 = math.log(2)
 # ln 2 in two parts, of which the first is short enough for its multiples to be exact.
 _LN2_HEAD, _LN2_REST = 0.693147180369123816490, 1.90821492927058770002e-10
-# Taylor's series, from the highest power: (eʳ − 1) / r in r, and 2 artanh(s) / s in s².
+# Series from the highest power: (eʳ − 1) / r in r, 2 artanh(s) / s and sin(s) / s in s².
 _EXPM1 = np.array([1 / math.factorial(k) for k in range(13, 0, -1)])
 _ARTANH = 2 / np.arange(19.0, 0, -2)
+_SIN = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)])
 
 
 @inner
@@ -21,9 +32,7 @@ def exp_and_expm1(x: Lanes) -> tuple[Lanes, Lanes]:
     clipped = at_most(at_least(x, -708.5), 709.0)
     n = floor(clipped * (1 / _LN2) + 0.5)
     r = clipped - n * _LN2_HEAD - n * _LN2_REST
-    series = r * _EXPM1[0]
-    for k in range(1, len(_EXPM1)):
-        series = r * (series + _EXPM1[k])
+    series = r * _polynomial(_EXPM1, r)
     power = where(x < -708.5, 0.0, power_of_two(n))
     return power + power * series, power - 1 + power * series
 
@@ -38,8 +47,19 @@ def log_sum(x: Lanes, offset: float) -> Lanes:
     shrink = power_of_two(0 - n)
     d = x * shrink + (offset * shrink - 1)
     s = d / (d + 2)
-    square = s * s
-    series = square * _ARTANH[0]
-    for k in range(1, len(_ARTANH) - 1):
-        series = square * (series + _ARTANH[k])
-    return n * _LN2 + s * (series + 2)
+    return n * _LN2 + s * _polynomial(_ARTANH, s * s)
+
+
+@inner
+def cos_of_turns(turns: Lanes) -> Lanes:
+    """cos(2π turns), as the sine of an angle within π / 2 of zero. Its error is absolute."""
+    s = (0.25 - absolute(turns - floor(turns + 0.5))) * math.tau
+    return s * _polynomial(_SIN, s * s)
+
+
+@inlined
+def _polynomial(coefficients: np.ndarray, x: Lanes) -> Lanes:
+    value = full_like(x, coefficients[0])
+    for k in range(1, len(coefficients)):
+        value = value * x + coefficients[k]
+    return value

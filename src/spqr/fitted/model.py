@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spqr.compiled.forward import forward_pass
 from spqr.compiled.quantiles import mix
 from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
@@ -56,9 +57,10 @@ class FittedModel:
         """
         widest = max(width, self.network.architecture.widest // 4)
         size = max(1, _BLOCK_VALUES // (self.n_members * widest))
+        forward = forward_pass(self.network)
         for start in range(0, len(codes), size):
             rows = slice(start, start + size)
-            yield rows, self.network(torch.from_numpy(self.features.inputs(codes[rows])))
+            yield rows, forward(self.features.inputs(codes[rows]))
 
     def collect(
         self,
