@@ -1,8 +1,10 @@
 import json
 import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 # Before torch loads, and for every process the tests start: one thread each, ranks on loopback.
@@ -32,3 +34,26 @@ def audem_path():
     if not (DATA / "audem.csv").exists():
         pytest.skip("audem.csv is not ours to ship: set SPQR_DATA to a folder that has it")
     return DATA / "audem.csv"
+
+
+@pytest.fixture(scope="session")
+def fitted_to():
+    """A small ensemble, X and y, for a target of "counts", "zeros" or "censored" times."""
+    import spqr
+
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.uniform(-1, 1, 300), "arm": rng.choice(["$^$", "b"], 300)})
+    size = np.exp(X["x"].to_numpy())
+    time, limit = size * rng.weibull(2, 300), rng.uniform(0, 2, 300)
+    targets = {
+        "counts": rng.poisson(3 * size),
+        "zeros": rng.gamma(4, size) * (rng.random(300) < size / 4),
+        "censored": spqr.censored(np.minimum(time, limit), time <= limit),
+    }
+
+    @cache
+    def fit(name):
+        model = spqr.AdaptiveSPQR(members=2, epochs=40, random_state=0, verbose=False)
+        return model.fit(X, targets[name]), X, targets[name]
+
+    return fit

@@ -207,3 +207,20 @@ def test_a_result_too_large_to_hold_is_refused():
     X = np.random.default_rng(0).uniform(size=(2000, 2))
     with pytest.raises(InputError, match="fewer bins"):
         ale(product, X, (0, 1), np.linspace(0, 1, 300), n_bins=2000)
+
+
+@pytest.mark.parametrize("target", ["counts", "zeros", "censored"])
+@pytest.mark.parametrize(("kind", "at"), [("quantile", [0.1, 0.9]), ("cdf", 0), ("survival", 2)])
+def test_one_bin_is_the_mean_change_from_end_to_end(fitted_to, target, kind, at):
+    model, X, _ = fitted_to(target)
+    low, high = (model.predict_draws(X.assign(x=x), kind, at) for x in X["x"].agg(["min", "max"]))
+    effect = ale(model, X, "x", at, n_bins=1, kind=kind)
+    assert_allclose(effect.draws[:, 1], (high - low).mean(axis=1), atol=1e-12)
+
+
+def test_a_probability_moves_where_a_quantile_rests_on_a_mass(fitted_to):
+    model, X, _ = fitted_to("zeros")
+    assert not ale(model, X, "x", 0.05).effect.any()
+    assert ale(model, X, "x", 0, kind="survival").effect[-1, 0] > 0.2  # truly 0.59
+    with pytest.raises(InputError, match="kind must be"):
+        ale(model, X, "x", 0, kind="pdf")

@@ -151,3 +151,43 @@ print(sorted({"matplotlib.pyplot", "lightning", "pyro"} & set(sys.modules)))
 )
 def test_numbers_read_well(value, text):
     assert number(value) == text
+
+
+def test_the_page_says_what_was_found_about_the_target(fitted_to, tmp_path):
+    model, X, y = fitted_to("zeros")
+    page = words(path := write_report(model, X, y, tmp_path / "a.html"))
+    assert "mass at 0" in page
+    assert "To overrule it, fit with y_step, y_masses" in page
+    assert "The 0.1 quantile rests on 0 in" in page
+    assert "probability that the target exceeds" in page
+    # An interval from 0 holds all the zeros, which is no fault.
+    lower, upper = model.predict_interval(X, 0.8).T
+    inside = np.diagonal(model.predict_cdf(X, upper) - model.predict_cdf(X, lower - 1e-9))
+    shares = [inside.mean(), np.mean((lower <= y) & (y <= upper))]
+    assert cells(path, "80%", 2) == pytest.approx(100 * np.array(shares), abs=0.051)
+    assert "too wide. Calibrating" not in page
+
+
+def test_censored_rows_get_the_scores_that_they_allow(fitted_to, tmp_path):
+    model, X, y = fitted_to("censored")
+    page = words(path := write_report(model, X, y, tmp_path / "a.html"))
+    scores = model.evaluate(X, y)
+    names = {"nll": "Negative log-likelihood", "concordance": "Concordance"}
+    names["integrated_brier"] = "Integrated Brier score"
+    table = page.partition("Baseline Gain")[2].replace("−", "-")
+    for key, name in names.items():
+        assert float(table.partition(name)[2].split()[0]) == pytest.approx(scores[key], rel=1e-3)
+    brier, baseline = cells(path, "Integrated Brier score", 2)
+    assert brier < baseline < 0.25
+    assert f"Censored: {(~y['event']).sum()} of them" in page
+    assert "By predicted risk" in page
+    assert "the PIT are left out" in page
+    assert "Pinball loss," not in page
+
+
+def test_rows_censored_to_intervals_get_the_reason_for_no_kaplan_meier(fitted_to, tmp_path):
+    model, X, y = fitted_to("censored")
+    ends = spqr.between(np.where(y["event"], y["time"], -np.inf), y["time"] + 0.1)
+    page = words(write_report(model, X, ends, tmp_path / "a.html"))
+    assert "There is no plot. Kaplan–Meier and the Brier score need" in page
+    assert "Integrated Brier score" not in page

@@ -29,7 +29,7 @@ def test_events(read, seen, censored):
     data = read(f"5,{seen} ,oops 7,{censored} 8,{seen}", event="E")
     assert data.X.to_dict("list") == {"x": [0, 2, 3]}
     assert (list(data.y), data.event.tolist()) == ([5, 7, 8], [True, False, True])
-    assert (data.upper, data.dropped_rows) == (None, 1)
+    assert (data.upper, data.dropped_rows, data.row_number(1)) == (None, 1, 4)
 
 
 def test_rs_one_and_two_are_read_as_r_does_and_announced(read):

@@ -12,27 +12,29 @@ from scipy import sparse, spatial
 
 from spqr.data.columns import Column
 from spqr.errors import InputError
-from spqr.explain.subject import DRAWS_AT_ONCE, Quantiles, Subject, subject_of
-from spqr.fitted.model import central_levels, check_points
+from spqr.explain.subject import DRAWS_AT_ONCE, Curves, Subject, subject_of
+from spqr.fitted.model import Kind, central_levels, check_points
 from spqr.fitted.predictor import Band, band_of
 from spqr.limits import check_limit
 
 _BLOCK_VALUES = 2**20
+_SIGNS = {"cdf": "≤", "survival": ">"}
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """How quantiles of the target change along a feature, in the target's units.
+    """How quantiles of the target change along a feature, in its units, or how probabilities do.
 
     Attributes:
         features: the name of the feature, or the two of a pair.
         target: the name of the target.
-        tau: the T levels.
+        tau: the T levels, or for probabilities the T values of the target.
         x: the E bin edges, or a category's levels. For a pair, a tuple of both features'.
         effect: the mean of `draws`, (E, T), or (E₁, E₂, T) for a pair. It starts at zero.
         draws: the effect under each posterior draw or ensemble member, (S, *effect.shape).
         counts: the rows behind each step between edges, (E − 1,) or (E₁ − 1, E₂ − 1).
         posterior: whether `draws` come from MCMC, so that `band` is a credible band.
+        kind: "quantile", "cdf" or "survival".
     """
 
     features: tuple[str, ...]
@@ -43,6 +45,7 @@ class Effect:
     draws: np.ndarray = field(repr=False)
     counts: np.ndarray = field(repr=False)
     posterior: bool
+    kind: Kind = "quantile"
 
     def band(self, level: float = 0.95) -> Band:
         """Pointwise quantiles of `draws` and their mean, each shaped like `effect`."""
@@ -94,7 +97,9 @@ class Bins:
         return len(self.x) - 1
 
 
-def ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40) -> Effect:
+def ale(
+    model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, *, kind: Kind = "quantile"
+) -> Effect:
     """The main effect of a feature, or the interaction of a pair, on the quantiles `tau`.
 
     With edges z₀ < … < z_K, the main effect of feature j is
@@ -106,6 +111,9 @@ def ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40) -> Effect
         X: the rows to average over. Those in which the feature is missing are left out.
         features: a name or zero-based index among the model's features, or a pair of them.
         n_bins: the most bins per numeric feature. They hold about equally many rows.
+        kind: "survival" or "cdf" for the effect on P(Y > t) or P(Y ≤ t), with the values t in
+            `tau`. These still move where a quantile rests on a mass, and are known where it lies
+            beyond the last censoring time.
 
     Example:
         >>> from spqr import simulate, simulation_quantiles
@@ -113,12 +121,16 @@ def ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40) -> Effect
         >>> ale(simulation_quantiles, X, "x1", [0.1, 0.9], n_bins=10).effect.shape
         (11, 2)
     """
-    return effect_of(subject_of(model, X), features, tau, n_bins)
+    return effect_of(subject_of(model, X), features, tau, n_bins, kind)
 
 
-def effect_of(subject: Subject, features: Any, tau: Any, n_bins: int = 40) -> Effect:
+def effect_of(
+    subject: Subject, features: Any, tau: Any, n_bins: int = 40, kind: Kind = "quantile"
+) -> Effect:
     """`ale`, for rows that are already encoded."""
-    levels = check_points("quantile", tau).numpy()
+    if kind not in ("quantile", *_SIGNS):
+        raise InputError(f"kind must be 'quantile', 'cdf' or 'survival', but got {kind!r}.")
+    levels = check_points(kind, tau).numpy()
     binnings = _binnings(subject, locate_term(subject, features), n_bins)
     shape = (*(len(bins.x) for bins in binnings.values()), len(levels))
     cure = "Use fewer bins or quantile levels."
@@ -128,8 +140,8 @@ def effect_of(subject: Subject, features: Any, tau: Any, n_bins: int = 40) -> Ef
     counts = _counts(list(binnings.values()))
     if counts.any():
         nearest = _nearest_filled(list(binnings.values()), counts)
-        for run, quantiles in subject.parts():
-            totals = _local_totals(quantiles, binnings, levels, len(draws[run]))
+        for run, curves in subject.parts(kind):
+            totals = _local_totals(curves, binnings, levels, len(draws[run]))
             local = totals[nearest] / counts.ravel()[nearest, None, None]
             effect = _accumulate(local.reshape(*counts.shape, *local.shape[1:]), counts)
             draws[run] = np.moveaxis(effect, -2, 0)
@@ -143,7 +155,17 @@ def effect_of(subject: Subject, features: Any, tau: Any, n_bins: int = 40) -> Ef
         draws=draws,
         counts=counts,
         posterior=subject.posterior,
+        kind=kind,
     )
+
+
+def measured(kind: Kind, target: str) -> str:
+    """What an effect of this kind is on, for a label."""
+    return target if kind == "quantile" else f"P({target} {_SIGNS[kind]} t)"
+
+
+def point_name(point: float, is_level: bool) -> str:
+    return f"{'τ' if is_level else 't'} = {point:g}"
 
 
 def locate_term(subject: Subject, features: Any) -> list[int]:
@@ -192,7 +214,7 @@ def _nearest_filled(binnings: Sequence[Bins], counts: np.ndarray) -> np.ndarray:
 
 
 def _local_totals(
-    quantiles: Quantiles, binnings: dict[int, Bins], tau: np.ndarray, n_draws: int
+    curves: Curves, binnings: dict[int, Bins], tau: np.ndarray, n_draws: int
 ) -> np.ndarray:
     """The sum over each cell's rows of the difference across the cell, (cells, draws, T)."""
     shape = [bins.n_steps for bins in binnings.values()]
@@ -204,12 +226,12 @@ def _local_totals(
             cells = np.ravel_multi_index(tuple(steps), shape)
             entries = np.ones(len(rows)), (cells, np.arange(len(rows)))
             membership = sparse.csr_array(entries, shape=(len(totals), len(rows)))
-            totals += membership @ _difference(quantiles, binnings, rows, steps, tau)
+            totals += membership @ _difference(curves, binnings, rows, steps, tau)
     return totals.reshape(-1, n_draws, len(tau))
 
 
 def _difference(
-    quantiles: Quantiles,
+    curves: Curves,
     binnings: dict[int, Bins],
     rows: np.ndarray,
     steps: np.ndarray,
@@ -220,7 +242,7 @@ def _difference(
     for corner in product((0, 1), repeat=len(binnings)):
         edges = steps + np.array(corner)[:, None]
         donors = {j: binnings[j].donors[edge] for j, edge in zip(binnings, edges, strict=True)}
-        values = quantiles(rows, donors, tau)
+        values = curves(rows, donors, tau)
         if not np.isfinite(values).all():
             raise InputError(
                 "Some predicted quantiles are infinite or NaN, so they have no effect to measure. "

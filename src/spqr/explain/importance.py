@@ -11,7 +11,7 @@ from spqr.data.names import find_columns
 from spqr.errors import InputError
 from spqr.explain.ale import Effect, as_list, effect_of, locate_term
 from spqr.explain.subject import subject_of
-from spqr.fitted.model import central_levels
+from spqr.fitted.model import Kind, central_levels
 
 _FEW_EDGES = 5
 
@@ -26,12 +26,14 @@ class Importance:
         draws: the importance under each posterior draw or ensemble member, (S, features, T).
         target: the name of the target.
         posterior: whether `draws` come from MCMC, so that intervals are credible intervals.
+        kind: as for `ale`. Unless it is "quantile", the units are probability and the columns t.
     """
 
     estimate: pd.DataFrame
     draws: np.ndarray = field(repr=False)
     target: str
     posterior: bool
+    kind: Kind = "quantile"
 
     def interval(self, level: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The lower and the upper quantile of `draws`, each shaped like `estimate`."""
@@ -53,7 +55,7 @@ class Importance:
 
 
 def importance(
-    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None
+    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, kind: Kind = "quantile"
 ) -> pd.DataFrame:
     """How much each feature moves each quantile, features × tau, in the target's units.
 
@@ -70,11 +72,11 @@ def importance(
         >>> list(importance(simulation_quantiles, X, 0.5, features=["x3", ("x1", "x2")]).index)
         ['x3', 'x1 × x2']
     """
-    return importance_draws(model, X, tau, n_bins, features=features).estimate
+    return importance_draws(model, X, tau, n_bins, features=features, kind=kind).estimate
 
 
 def importance_draws(
-    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None
+    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, kind: Kind = "quantile"
 ) -> Importance:
     """`importance` under every draw, for intervals and for the probability of a ranking."""
     subject = subject_of(model, X)
@@ -82,7 +84,7 @@ def importance_draws(
     terms = [locate_term(subject, term) for term in wanted]
     if not terms:
         raise InputError("features is empty. Name at least one, or leave it out for all.")
-    return importance_of(effect_of(subject, term, tau, n_bins) for term in terms)
+    return importance_of(effect_of(subject, term, tau, n_bins, kind) for term in terms)
 
 
 def importance_of(effects: Iterable[Effect]) -> Importance:
@@ -92,9 +94,11 @@ def importance_of(effects: Iterable[Effect]) -> Importance:
         labels.append(_label(effect.features))
         estimates.append(_spread(effect.effect))
         draws.append([_spread(draw) for draw in effect.draws])
-    index, columns = pd.Index(labels, name="feature"), pd.Index(effect.tau, name="tau")
-    estimate = pd.DataFrame(estimates, index, columns)
-    return Importance(estimate, np.stack(draws, axis=1), effect.target, effect.posterior)
+    columns = pd.Index(effect.tau, name="tau" if effect.kind == "quantile" else "t")
+    estimate = pd.DataFrame(estimates, pd.Index(labels, name="feature"), columns)
+    return Importance(
+        estimate, np.stack(draws, axis=1), effect.target, effect.posterior, effect.kind
+    )
 
 
 def _spread(effect: np.ndarray) -> np.ndarray:

@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.columns import Column, learn_column
-from spqr.data.inputs import as_table, as_vector
+from spqr.data.inputs import as_table
 from spqr.data.names import find_columns, list_names
+from spqr.data.observations import as_target, is_missing
 from spqr.errors import DataWarning, InputError
-from spqr.fitted.model import FittedModel
+from spqr.fitted.model import FittedModel, Kind
 from spqr.fitted.predictor import Predictor
 
 # For each feature that moves, the row whose value each evaluated row takes. Copying a value keeps
 # its type, whatever that is: an integer, a category, a date with its time zone.
 Donors = dict[int, np.ndarray]
-# (rows, donors, tau) → quantiles, (rows, draws, T).
-Quantiles = Callable[[np.ndarray, Donors, np.ndarray], np.ndarray]
+# (rows, donors, levels or values of y) → quantiles or probabilities, (rows, draws, T).
+Curves = Callable[[np.ndarray, Donors, np.ndarray], np.ndarray]
 
 DRAWS_AT_ONCE = 128
 
@@ -41,8 +42,8 @@ class Subject(ABC):
         """A feature's encoding, and its code in every row."""
 
     @abstractmethod
-    def parts(self) -> Iterator[tuple[slice, Quantiles]]:
-        """The draws, a few at a time, each run with its quantile function."""
+    def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
+        """The draws, a few at a time, each run with its curves of this kind."""
 
     def locate(self, feature: Any) -> int:
         """The position of a feature given by name or by zero-based index."""
@@ -76,10 +77,10 @@ class ModelSubject(Subject):
     def feature(self, position: int) -> tuple[Column, np.ndarray]:
         return self.fitted.features.columns[position], self.codes[:, position]
 
-    def parts(self) -> Iterator[tuple[slice, Quantiles]]:
+    def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
         for start in range(0, self.n_draws, DRAWS_AT_ONCE):
             draws = slice(start, start + DRAWS_AT_ONCE)
-            yield draws, partial(self._quantiles, self.fitted.select(draws))
+            yield draws, partial(self._curves, self.fitted.select(draws), kind)
 
     def sampled(self, most_rows: int, most_draws: int) -> Self:
         """With the rows that `sample_rows` picks, and evenly spaced draws."""
@@ -91,13 +92,13 @@ class ModelSubject(Subject):
         """With just these rows: indices, or a mask."""
         return replace(self, codes=self.codes[rows])
 
-    def _quantiles(
-        self, fitted: FittedModel, rows: np.ndarray, donors: Donors, tau: np.ndarray
+    def _curves(
+        self, fitted: FittedModel, kind: Kind, rows: np.ndarray, donors: Donors, tau: np.ndarray
     ) -> np.ndarray:
         codes = self.codes[rows]
         for position, donor in donors.items():
             codes[:, position] = self.codes[donor, position]
-        return fitted.draws(codes, "quantile", tau).swapaxes(0, 1)
+        return fitted.draws(codes, kind, tau).swapaxes(0, 1)
 
 
 @dataclass(frozen=True)
@@ -120,10 +121,10 @@ class FunctionSubject(Subject):
         column = learn_column(values, "none")
         return column, column.codes(values)
 
-    def parts(self) -> Iterator[tuple[slice, Quantiles]]:
-        yield slice(0, 1), self._quantiles
+    def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
+        yield slice(0, 1), self._curves
 
-    def _quantiles(self, rows: np.ndarray, donors: Donors, tau: np.ndarray) -> np.ndarray:
+    def _curves(self, rows: np.ndarray, donors: Donors, tau: np.ndarray) -> np.ndarray:
         result = np.asarray(self.function(self._moved(rows, donors), tau.copy()), dtype=float)
         shape = (len(rows), len(tau))
         if result.shape != shape and (*result.shape, 1) != shape:
@@ -169,6 +170,21 @@ def check_model(model: Any) -> FittedModel:
     return model._fitted
 
 
+def written(column: Column, codes: np.ndarray) -> list[str]:
+    """A feature's values for a caption, rounded."""
+
+    def text(value: Any) -> str:
+        if pd.isna(value):
+            return "unknown"
+        if column.kind == "date":
+            return str(pd.Timestamp(value).round("s")).removesuffix(" 00:00:00")
+        if column.kind == "number":
+            return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        return str(value)
+
+    return list(map(text, column.values(codes)))
+
+
 def spaced(count: int, most: int) -> np.ndarray:
     """At most `most` evenly spaced indices below `count`, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
@@ -195,10 +211,10 @@ def one_row(model: Predictor, row: Any) -> ModelSubject:
 
 
 def observed_rows(model: Predictor, X: Any, y: Any) -> tuple[ModelSubject, np.ndarray]:
-    """The rows that have a target, and their targets."""
+    """The rows that have a target, and their targets, which may be censored."""
     subject = ModelSubject.of(model, X)
-    values = as_vector(y, "y", len(subject.codes))
-    known = ~np.isnan(values)
+    values = as_target(y, len(subject.codes))
+    known = ~is_missing(values)
     if known.all():
         return subject, values
     if not known.any():

@@ -10,8 +10,8 @@ from spqr.errors import InputError
 from spqr.explain.ale import effect_of
 from spqr.explain.importance import importance_draws
 from spqr.explain.subject import subject_of
-from spqr.plots.calibration import pit
-from spqr.plots.curves import cdf, pdf, quantile
+from spqr.plots.calibration import kaplan_meier, pit
+from spqr.plots.curves import cdf, pdf, quantile, survival
 from spqr.plots.effects import ale
 from spqr.plots.history import loss, trace
 from spqr.plots.quantile_fan import fan
@@ -23,10 +23,12 @@ __all__ = [
     "cdf",
     "fan",
     "importance",
+    "kaplan_meier",
     "loss",
     "pdf",
     "pit",
     "quantile",
+    "survival",
     "trace",
 ]
 
@@ -43,20 +45,22 @@ def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
 
 
 def _ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
-    return ale(effect_of(subject_of(model, X), features, tau, n_bins), tau=tau, **options)
+    effect = effect_of(subject_of(model, X), features, tau, n_bins, options.pop("kind", "quantile"))
+    return ale(effect, tau=tau, **options)
 
 
-def _importance(
-    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, **options: Any
-) -> Axes:
-    return importance(importance_draws(model, X, tau, n_bins, features=features), **options)
+def _importance(model: Any, X: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
+    asked = {name: options.pop(name) for name in ("features", "kind") if name in options}
+    return importance(importance_draws(model, X, tau, n_bins, **asked), **options)
 
 
 _PLOTS: dict[str, Callable[..., Axes]] = {
     "pdf": pdf,
     "cdf": cdf,
     "quantile": quantile,
+    "survival": survival,
     "pit": pit,
+    "kaplan_meier": kaplan_meier,
     "fan": fan,
     "ale": _ale,
     "importance": _importance,

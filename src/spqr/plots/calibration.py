@@ -1,18 +1,29 @@
-"""The Q-Q plot of the probability integral transform (PIT)."""
+"""Is the model right? The Q-Q plot of the PIT, and predicted survival against Kaplan–Meier."""
 
+import warnings
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from scipy import special
+from scipy import special, stats
 
-from spqr.explain.subject import observed_rows, spaced
+from spqr.data.observations import exact_values, time_and_event
+from spqr.data.target import multiples
+from spqr.errors import InputError
+from spqr.explain.ale import is_known
+from spqr.explain.subject import ModelSubject, observed_rows, spaced, written
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
+from spqr.model.ensemble import Members
 from spqr.plots import style, uncertainty
 
+NO_KAPLAN_MEIER = (
+    "Kaplan–Meier and the Brier score need to know who is left at each time, which rows censored "
+    "on the left or to an interval do not tell."
+)
 _POINTS = 400
 _BLOCK_VALUES = 2**20
 if TYPE_CHECKING:
@@ -23,20 +34,23 @@ def pit(model: Predictor, X: Any, y: Any, *, draws: bool = False, ax: Axes | Non
     """Sorted values of F(yᵢ | xᵢ) against the uniform's. A calibrated model follows the diagonal.
 
     The grey band holds each point with probability 95% if the model is right and the rows are
-    independent and held out.
+    independent and held out. Where the CDF jumps at yᵢ, the value is drawn from within the jump.
+    Censored rows are refused: `kaplan_meier` checks those.
 
     Args:
         draws: also show the curve of every draw or member.
     """
     rows, observed = observed_rows(model, X, y)
+    observed = exact_values(observed, "The PIT, unlike plots.kaplan_meier,")
+    values = rows.fitted.pit(rows.codes, observed)
     ax = style.axes(ax, (4.6, 4.4))
     if draws and rows.n_draws > 1:
         ranks = spaced(len(observed), _POINTS)
-        curves = _member_curves(rows.fitted, rows.codes, observed, ranks)
+        curves = _member_curves(rows.fitted, rows.codes, observed, values, ranks)
         uncertainty.draw_lines(ax, (ranks + 1) / (len(observed) + 1), curves, style.BLUE)
         name = uncertainty.draws_name(rows.n_draws, rows.posterior)
         ax.plot([], [], color=style.tint(style.BLUE, 0.4), linewidth=0.6, label=name)
-    return draw_pit(rows.fitted.pit(rows.codes, observed), ax)
+    return draw_pit(values, ax)
 
 
 def draw_pit(values: np.ndarray, ax: Axes) -> Axes:
@@ -63,16 +77,25 @@ def draw_pit(values: np.ndarray, ax: Axes) -> Axes:
 
 
 def _member_curves(
-    fitted: FittedModel, codes: np.ndarray, y: np.ndarray, ranks: np.ndarray
+    fitted: FittedModel, codes: np.ndarray, y: np.ndarray, values: np.ndarray, ranks: np.ndarray
 ) -> np.ndarray:
-    """Each member's sorted PIT values at `ranks`, (S, len(ranks)), a few members at a time."""
-    z = torch.from_numpy(fitted.target.to_model(y))
+    """Each member's sorted PIT values at `ranks`, (S, len(ranks)), a few members at a time.
+
+    Within a mass, a row lies as far up each member's jump as `values` puts it in the mixture's.
+    """
+    ends = np.stack(fitted.target.thresholds(y))
+    below, through = (fitted.cdf_at(codes, end) for end in ends)
+    share = np.divide(values - below, through - below, out=np.ones(len(y)), where=through > below)
+    z, weights = torch.from_numpy(ends), torch.from_numpy(np.stack([1 - share, share]))
+
+    def pit_of(members: Members, rows: slice) -> torch.Tensor:
+        return (members.cdf(z[:, None, rows]) * weights[:, None, rows]).sum(0).T
+
     size = max(1, _BLOCK_VALUES // len(y))
     curves = []
     for start in range(0, fitted.n_members, size):
         part = fitted.select(slice(start, start + size))
-        values = part.collect(codes, (part.n_members,), lambda each, rows: each.cdf(z[rows]).T)
-        curves.append(np.sort(values, axis=0)[ranks].T)
+        curves.append(np.sort(part.collect(codes, (part.n_members,), pit_of), axis=0)[ranks].T)
     return np.concatenate(curves)
 
 
@@ -85,3 +108,117 @@ def log_pit(writer: "SummaryWriter", pit_values: Any) -> None:
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[..., :3]
     writer.add_image("calibration/pit", pixels, dataformats="HWC")
+
+
+def kaplan_meier(
+    model: Predictor,
+    X: Any,
+    y: Any,
+    feature: Any = None,
+    *,
+    groups: int = 3,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean predicted survival of groups of rows, over their Kaplan–Meier estimates.
+
+    If the model is right, each smooth curve keeps mostly within the pointwise 95% band of its
+    steps. A curve ends where its group has no rows left.
+
+    Args:
+        y: exact or right-censored, as from `spqr.censored`.
+        feature: group the rows by this feature, and not by their predicted survival.
+        groups: how many, of about equal size. A category has one for each level, up to six.
+    """
+    if not isinstance(groups, Integral) or not 1 <= groups <= len(style.PALETTE):
+        raise InputError(f"groups must be from 1 to {len(style.PALETTE)}, but got {groups!r}.")
+    rows, observed = observed_rows(model, X, y)
+    position = None if feature is None else rows.locate(feature)
+    return draw_kaplan_meier(rows, observed, position, groups, ax)
+
+
+def draw_kaplan_meier(
+    rows: ModelSubject, y: np.ndarray, position: int | None, n_groups: int, ax: Axes | None
+) -> Axes:
+    if (right_censored := time_and_event(y)) is None:
+        raise InputError(NO_KAPLAN_MEIER)
+    time, event = right_censored
+    at = _times(rows.fitted, time)
+    predicted = rows.fitted.curves(rows.codes, "survival", at)
+    if position is None:
+        groups = _by_risk(predicted.mean(axis=1), n_groups)
+    else:
+        groups = _by_feature(rows, position, n_groups)
+
+    ax = style.axes(ax)
+    colours = style.level_colours(range(len(groups))) if position is None else style.PALETTE
+    for (name, members), colour in zip(groups.items(), colours, strict=False):
+        _draw_estimate(ax, time[members], event[members], at[0], colour)
+        shown, name = at <= time[members].max(), f"{name} (n = {members.sum():,})"
+        curve = predicted[members].mean(axis=0)
+        ax.plot(at[shown], curve[shown], color=colour, linewidth=1.8, label=name)
+    ax.plot([], [], color=style.GREY, linewidth=0.8, label="Kaplan–Meier, 95% band")
+    ax.set(ylim=(0, 1.02), ylabel="Survival")
+    style.few_ticks(ax.xaxis)
+    style.label(ax.xaxis, rows.target)
+    style.legend(ax)
+    return ax
+
+
+def _times(fitted: FittedModel, time: np.ndarray) -> np.ndarray:
+    """From zero, if times start near it, with both sides of each jump that can be seen."""
+    first, last, step = time.min(), time.max(), fitted.target.step
+    first = 0 if 0 < first < last / 4 else first
+    jumps = np.array(fitted.target.masses)
+    if step and (last - first) / step <= style.MOST_STEPS:
+        jumps = multiples(np.arange(first // step, last // step + 2), step)
+    jumps = jumps[(first <= jumps) & (jumps <= last)]
+    spread = np.r_[np.linspace(first, last, 60), np.quantile(time, np.linspace(0, 1, 30))]
+    return np.unique(np.r_[spread, jumps, jumps - 1e-6 * (last - first)])
+
+
+def _by_risk(survival: np.ndarray, n_groups: int) -> dict[str, np.ndarray]:
+    parts = _equal_parts(-survival, n_groups)
+    names = {1: ["All"], 2: ["Low risk", "High risk"], 3: ["Low risk", "Middle", "High risk"]}
+    numbered = [f"Risk {number}" for number in range(1, len(parts) + 1)]
+    return dict(zip(names.get(len(parts), numbered), parts, strict=True))
+
+
+def _by_feature(rows: ModelSubject, position: int, n_groups: int) -> dict[str, np.ndarray]:
+    column, codes = rows.feature(position)
+    known = is_known(column, codes)
+    if not known.any():
+        raise InputError(f"Column {rows.names[position]!r} is missing in every row.")
+    distinct, counts = np.unique(codes[known], return_counts=True)
+    if column.kind == "category" or len(distinct) <= n_groups:
+        commonest = np.sort(distinct[np.argsort(-counts, kind="stable")[: len(style.PALETTE)]])
+        parts = [codes == code for code in commonest]
+    else:
+        parts = _equal_parts(codes, n_groups)
+    groups: dict[str, np.ndarray] = {}
+    for part in parts:
+        ends = np.array([codes[part].min(), codes[part].max()])
+        name = " to ".join(dict.fromkeys(written(column, ends)))
+        groups[f"{name}, part {len(groups) + 1}" if name in groups else name] = part
+    return groups
+
+
+def _equal_parts(values: np.ndarray, n_parts: int) -> list[np.ndarray]:
+    """Masks of the rows, by rising value. Equal values stay together, and NaN is in none."""
+    cuts = np.nanquantile(values, np.arange(1, n_parts) / n_parts, method="inverted_cdf")
+    part = np.where(np.isnan(values), -1, np.searchsorted(cuts, values))
+    return [part == index for index in np.unique(part[part >= 0])]
+
+
+def _draw_estimate(
+    ax: Axes, time: np.ndarray, event: np.ndarray, start: float, colour: Any
+) -> None:
+    """The steps, and Greenwood's band on the log-log scale."""
+    estimate = stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # There is no band at 0 or 1.
+        band = estimate.confidence_interval(0.95, method="log-log")
+    shown = spaced(len(estimate.quantiles), _POINTS)
+    at = np.r_[start, estimate.quantiles[shown]]
+    middle, low, high = (np.r_[1, f.probabilities[shown]] for f in (estimate, band.low, band.high))
+    ax.fill_between(at, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+    ax.step(at, middle, where="post", color=colour, linewidth=0.8)

@@ -10,7 +10,7 @@ from matplotlib.path import Path
 from scipy import ndimage
 
 from spqr.errors import InputError
-from spqr.explain.ale import Effect
+from spqr.explain.ale import Effect, measured, point_name
 from spqr.plots import style, uncertainty
 
 _NO_ROWS = "#BFC3C9"
@@ -70,12 +70,12 @@ def _draw_main_effect(
             places = x
             uncertain.along(ax, x, values, colour)
             look = {"marker": "o" if len(x) <= 12 else "", "markersize": 3, "linewidth": 1.8}
-        name = f"τ = {effect.tau[index]:g}"
+        name = point_name(effect.tau[index], effect.kind == "quantile")
         ax.plot(places, effect.effect[:, index], color=colour, label=name, **look)
     uncertain.add_to_legend(ax)
     if not style.is_category(effect.x):
         _draw_edges(ax, x)
-    style.label(ax.yaxis, f"Effect on {effect.target}")
+    style.label(ax.yaxis, f"Effect on {measured(effect.kind, effect.target)}")
     style.legend(ax)
     return ax
 
@@ -104,7 +104,8 @@ def draw_interaction(
     mesh = ax.pcolormesh(across, up, surface.T, cmap=colours, clim=(-reach, reach), rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, aspect=25, pad=0.03)
     bar.ax.spines[:].set_visible(False)
-    style.label(bar.ax.yaxis, f"Interaction on {effect.target}, τ = {effect.tau[index]:g}")
+    point = point_name(effect.tau[index], effect.kind == "quantile")
+    style.label(bar.ax.yaxis, f"Interaction on {measured(effect.kind, effect.target)}", point)
     entries = [Patch(color=_NO_ROWS, label="No rows")] if empty.any() else []
 
     draws = effect.draws[..., index]

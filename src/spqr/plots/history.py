@@ -52,7 +52,7 @@ def trace(
     """Each chain's log-likelihood, or its estimate for one row, draw by draw after warm-up.
 
     Args:
-        row: the row whose "quantile", "pdf" or "cdf" is traced, at the level or the y `at`.
+        row: the row whose "quantile", "pdf", "cdf" or "survival" at the level or y `at` is traced.
         window: (start, stop), the draws of each chain to show, as in a slice.
     """
     check_model(model)
@@ -74,7 +74,10 @@ def draw_estimate_trace(
         raise InputError(f"A trace follows one estimate: at must be one number, but got {at!r}.")
     name = {
         "quantile": f"{points[0]:g} quantile of {row.target}",
-        "pdf": f"Density at {row.target} = {points[0]:g}",
+        "pdf": f"P({row.target} = {points[0]:g})"
+        if row.fitted.target.is_mass(points[0])
+        else f"Density at {row.target} = {points[0]:g}",
+        "survival": f"P({row.target} > {points[0]:g})",
         "cdf": f"P({row.target} ≤ {points[0]:g})",
     }[kind]
     values = row.fitted.draws(row.codes, kind, points).reshape(chains, -1)

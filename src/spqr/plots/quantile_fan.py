@@ -1,11 +1,14 @@
 """The predicted quantiles along one feature, over the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
+from spqr.data.observations import ends, is_censored
+from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.explain.ale import Bins, is_known
 from spqr.explain.subject import ModelSubject, observed_rows, one_row, sample_rows, spaced
@@ -26,7 +29,8 @@ def fan(
     """The median and the central 50%, 80% and 95% of the target along a feature, with the data.
 
     The other features vary as they do in the rows nearby, so each band should hold its share of
-    the points. At most 2,000 points are drawn.
+    the points, or more where it ends on a mass. At most 2,000 points are drawn. A censored row is
+    a triangle that points to where its value lies, or a line across its interval.
 
     Args:
         row: hold the other features at this row's values instead.
@@ -63,21 +67,74 @@ def draw_fan(
         points += gap * np.random.default_rng(0).uniform(-0.3, 0.3, len(points))
         x = (x[:, None] + gap * np.array([-0.38, 0.38, np.nan])).ravel()
         quantiles = quantiles.repeat(3, axis=0)
-    _draw_bands(ax, x, quantiles)
-    faint = float(np.clip(12 / np.sqrt(len(points)), 0.25, 0.8))
-    ax.scatter(points, y[known], 5, style.INK, alpha=faint, linewidths=0, rasterized=True)
+    target, y = rows.fitted.target, y[known]
+    shown = np.concatenate(ends(y))
+    shown = shown[np.isfinite(shown)]
+    has_stairs = target.step and np.ptp(quantiles) <= style.FEW_STEPS * target.step
+    stair = target.step if target.step and has_stairs else 0.0
+    _draw_bands(ax, x, quantiles, stair)
+    _draw_rows(ax, points, y, target, stair)
+    if stair:
+        style.few_ticks(ax.yaxis, whole=stair % 1 == 0)
+    elif target.transform == "log" and (shown > 0).any():
+        _use_log_scale(ax, shown, min(shown.min(), quantiles.min()) > 0)
+    if is_censored(y) and len(shown) > 1 and ax.get_yscale() == "linear":
+        # Far beyond the rows, the quantiles are extrapolation.
+        margin, (low, high) = 0.08 * np.ptp(shown), ax.get_ylim()
+        ax.set_ylim(max(low, shown.min() - margin), min(high, shown.max() + margin))
     style.label(ax.yaxis, rows.target)
     style.legend(ax)
     return ax
 
 
-def _draw_bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
-    ax.plot(x, quantiles[:, len(_COVERAGES)], color=style.BLUE, linewidth=1.8, label="Median")
+def _draw_bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, stair: float) -> None:
+    """On stairs, a band is widened to cover the jittered points of the values at its ends."""
+    median, drawstyle = quantiles[:, len(_COVERAGES)], "default"
+    if stair and not np.isnan(x).any():
+        drawstyle = "steps-mid"
+    ax.plot(x, median, color=style.BLUE, linewidth=1.8, drawstyle=drawstyle, label="Median")
+    look: dict[str, Any] = {"linewidth": 0, "step": None if drawstyle == "default" else "mid"}
     for depth, coverage in enumerate(_COVERAGES):
         # Opaque tints, so that the legend's colours are the bands' own.
         tint = style.tint(style.BLUE, (0.14, 0.28, 0.45)[depth])
-        limits = quantiles[:, depth], quantiles[:, -1 - depth]
-        ax.fill_between(x, *limits, color=tint, linewidth=0, label=f"{coverage:.0%}")
+        limits = quantiles[:, depth] - stair / 2, quantiles[:, -1 - depth] + stair / 2
+        ax.fill_between(x, *limits, color=tint, label=f"{coverage:.0%}", **look)
+
+
+def _draw_rows(ax: Axes, x: np.ndarray, y: np.ndarray, target: TargetScale, stair: float) -> None:
+    lower, upper = ends(y)
+    faint = float(np.clip(12 / np.sqrt(len(x)), 0.25, 0.8))
+    exact = lower == upper
+
+    def mark(rows: np.ndarray, heights: np.ndarray, **look: Any) -> None:
+        if rows.any():
+            look = {"alpha": faint, "linewidths": 0, "rasterized": True} | look
+            ax.scatter(x[rows], heights[rows], **look)
+
+    above, below = np.isinf(upper) & np.isfinite(lower), np.isinf(lower) & np.isfinite(upper)
+    mark(above, lower, s=9, color=style.VERMILION, marker="^", label="Censored above")
+    mark(below, upper, s=9, color=style.VERMILION, marker="v", label="Censored below")
+    if (within := ~exact & np.isfinite(lower) & np.isfinite(upper)).any():
+        spans = x[within], lower[within], upper[within], style.VERMILION
+        ax.vlines(*spans, linewidth=0.5, alpha=faint / 2, rasterized=True, label="Interval")
+    # Rows on a mass hide each other, so the legend counts them.
+    for mass in () if stair else target.masses:
+        on_it = exact & (lower == mass)
+        name = f"{on_it.mean():.0%} at {mass:g}"
+        mark(on_it, lower, s=30, color=style.GREEN, marker="|", linewidths=0.6, label=name)
+        exact &= ~on_it
+    jitter = stair * np.random.default_rng(1).uniform(-0.25, 0.25, len(x))
+    mark(exact, lower + jitter, s=5, color=style.INK)
+
+
+def _use_log_scale(ax: Axes, values: np.ndarray, positive: bool) -> None:
+    """With zeros, it is linear up to the decade where the other values begin."""
+    if positive:
+        ax.set_yscale("log")
+        return
+    start = 10 ** np.floor(np.log10(np.quantile(values[values > 0], 0.05)))
+    ax.set_yscale("symlog", linthresh=start, linscale=0.5)
+    ax.set_ylim(bottom=-start / 3)
 
 
 def _local_quantiles(
@@ -97,7 +154,15 @@ def _local_quantiles(
 
 
 def _mixture_quantiles(fitted: FittedModel, codes: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Invert the weighted mean of the rows' CDFs, on a grid made of their own quantiles."""
-    own = fitted.curves(codes, "quantile", _LEVELS)
-    y = np.unique(np.quantile(own, np.linspace(0, 1, 40)))
-    return np.interp(_LEVELS, np.average(fitted.curves(codes, "cdf", y), 0, weight), y)
+    """Invert the weighted mean of the rows' CDFs, on a grid made of their own quantiles.
+
+    That is done for the network's own variable, whose CDF has no jumps to interpolate across.
+    """
+    lower, upper = fitted.target.network_bounds
+    latent = replace(
+        fitted, target=TargetScale(name="z", centre=0, spread=1, lower=lower, upper=upper)
+    )
+    own = latent.curves(codes, "quantile", _LEVELS)
+    z = np.unique(np.quantile(own, np.linspace(0, 1, 40)))
+    mixed = np.average(latent.curves(codes, "cdf", z), 0, weight)
+    return fitted.target.from_model(np.interp(_LEVELS, mixed, z))

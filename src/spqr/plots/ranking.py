@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from spqr.errors import InputError
+from spqr.explain.ale import measured, point_name
 from spqr.explain.importance import Importance
 from spqr.plots import style, uncertainty
 
@@ -35,15 +36,18 @@ def importance(
     thickness = 0.78 / n_levels
     places = np.arange(len(order))[:, None] + thickness * (np.arange(n_levels) - (n_levels - 1) / 2)
     colours = style.level_colours(table.columns)
+    is_level = table.columns.name != "t"
     for index, tau in enumerate(table.columns):
         bars = places[:, index], table.iloc[order, index], 0.9 * thickness
-        ax.barh(*bars, color=colours[index], alpha=0.75, label=f"τ = {tau:g}")
+        ax.barh(*bars, color=colours[index], alpha=0.75, label=point_name(tau, is_level))
     errors = _error_bars(ax, result, order, places, level) if isinstance(result, Importance) else []
 
     style.tick_names(ax.yaxis, np.arange(len(order)), list(table.index[order]))
     ax.tick_params(axis="y", length=0)
     ax.set(ylim=(len(order) - 0.45, -0.55), xlim=(0, None))
-    units = f", in units of {result.target}" if isinstance(result, Importance) else ""
+    units = ""
+    if isinstance(result, Importance):
+        units = f"{', in units of' if is_level else ' for'} {measured(result.kind, result.target)}"
     cut = f" (top {top} of {len(table):,})" if len(table) > top else ""
     style.label(ax.xaxis, f"Importance{units}{cut}")
     style.few_ticks(ax.xaxis)

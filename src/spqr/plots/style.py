@@ -14,6 +14,7 @@ from matplotlib import dates, font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import PathCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -25,6 +26,9 @@ from matplotlib.transforms import ScaledTranslation
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 PALETTE = (BLUE, VERMILION, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY = "#33373D", "#8A9099"
+
+# How many steps of a target can be told apart at all, and how many have room for marks.
+MOST_STEPS, FEW_STEPS = 80, 25
 
 _LEVELS = LinearSegmentedColormap.from_list("levels", [BLUE, INK, VERMILION])
 _MOST_TICKS = 16
@@ -70,7 +74,7 @@ def legend(ax: Axes, *extra: Artist) -> None:
     _lift_title(ax, n_rows)
     box = ax.legend(
         entries.values(),
-        entries,
+        [_shortened(name, width=40, lines=1) for name in entries],
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=math.ceil(len(entries) / n_rows),
@@ -82,6 +86,10 @@ def legend(ax: Axes, *extra: Artist) -> None:
         labelspacing=0.25,
         borderaxespad=0.1,
     )
+    for text in box.get_texts():
+        text.set(**_plain(text.get_text()))
+    for marks in box.findobj(PathCollection):
+        marks.set_alpha(1)
     for line in box.get_lines():
         line.set(alpha=1, linewidth=max(line.get_linewidth(), 1))
 
@@ -133,8 +141,12 @@ def few_ticks(axis: Axis, whole: bool = False) -> None:
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
 
 
-def label(axis: Axis, text: str) -> None:
+def label(axis: Axis, text: str, ending: str = "") -> None:
+    """`ending` is never broken or shortened."""
     text = _shortened(text, width=32, lines=2)
+    if ending:
+        fits = len(text.splitlines()[-1] + ending) <= 30
+        text += f", {ending}" if fits else f",\n{ending}"
     axis.set_label_text(text, **_plain(text))
 
 

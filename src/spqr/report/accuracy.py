@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from spqr.data.observations import ends, is_censored, time_and_event
 from spqr.errors import InputError
 from spqr.explain.subject import ModelSubject, sample_rows
-from spqr.fitted import conformal, evaluation
+from spqr.fitted import conformal, evaluation, survival
 from spqr.fitted.model import FittedModel, central_levels
-from spqr.plots.calibration import draw_pit
+from spqr.plots.calibration import NO_KAPLAN_MEIER, draw_kaplan_meier, draw_pit
 from spqr.report.content import Section, TextTable, number, picture, sampling_notes
 
 _COVERAGES = (0.5, 0.8, 0.9, 0.95)
@@ -22,21 +23,26 @@ _ADAPTIVE_BUDGET, _ADAPTIVE_DRAWS = 200_000, 200
 def accuracy_sections(
     rows: ModelSubject, y: np.ndarray, tau: np.ndarray, calibration: conformal.Calibration | None
 ) -> list[Section]:
-    """`calibration` holds the conformity scores of a model that was calibrated."""
+    """`calibration` is that of a model that was calibrated."""
     n_rows, n_draws = _affordable(rows)
     sample = rows.sampled(n_rows, n_draws)
     notes = sampling_notes(rows, sample)
     fitted, codes, y = sample.fitted, sample.codes, y[sample_rows(len(y), n_rows)]
+    if is_censored(y):
+        scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, None)
+        return [_censored_scores(scores, y, notes), _survival(sample, y, notes)]
 
+    given, y = y, fitted.target.snap(ends(y)[0])
     levels = [level for coverage in _COVERAGES for level in central_levels(coverage, "coverage")]
-    ends = np.split(fitted.curves(codes, "quantile", levels), len(_COVERAGES), axis=1)
-    intervals = {f"{coverage:.0%}": pair for coverage, pair in zip(_COVERAGES, ends, strict=True)}
+    pairs = np.split(fitted.curves(codes, "quantile", levels), len(_COVERAGES), axis=1)
+    intervals = {f"{coverage:.0%}": pair for coverage, pair in zip(_COVERAGES, pairs, strict=True)}
     if calibration is not None:
         with suppress(InputError):  # too few calibration rows for this coverage
             interval = conformal.conformal_interval(fitted, codes, calibration, 0.9)
             intervals["90%, conformal"] = interval
     scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, intervals["90%"])
-    return [_scores(scores, y, notes), _calibration(fitted, codes, y, intervals, notes)]
+    sections = [_scores(scores, y, fitted, notes), _calibration(fitted, codes, y, intervals, notes)]
+    return sections + ([_survival(sample, y, notes)] if given.dtype.names else [])
 
 
 def _affordable(rows: ModelSubject) -> tuple[int, int]:
@@ -48,15 +54,25 @@ def _affordable(rows: ModelSubject) -> tuple[int, int]:
     return max(_LEAST_ROWS, budget // n_draws), n_draws
 
 
-def _scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
+def _likelihood(scores: dict) -> tuple[list[list[str]], list[str]]:
+    """Rows of a table of scores, and warnings."""
     table = [["Negative log-likelihood", number(scores["nll"]), "–", "–"]]
     warnings = []
     if outside := scores["outside_support"]:
         table.append(["… inside the support", number(scores["nll_inside_support"]), "–", "–"])
         warnings.append(
-            f"In {outside:,} of {len(y):,} rows the target lies outside the model's support, "
-            "where its density is zero. Fit with a wider y_range, or use AdaptiveSPQR."
+            f"In {outside:,} of {scores['rows']:,} rows the target lies outside the model's "
+            "support, where its probability is zero. Fit with a wider y_range or a finer y_step, "
+            "or use AdaptiveSPQR in place of SPQR."
         )
+    return table, warnings
+
+
+def _scores(scores: dict, y: np.ndarray, fitted: FittedModel, notes: list[str]) -> Section:
+    table, warnings = _likelihood(scores)
+    if fitted.target.step or fitted.target.masses:
+        kind = f"The likelihood is a {fitted.target.likelihood}"
+        notes = [f"{kind}. It does not compare with that of a plain density.", *notes]
     table.append(_compared("CRPS", scores["crps"], _baseline_crps(y)))
     for tau, loss in scores["pinball"].items():
         table.append(_compared(f"Pinball loss, τ = {tau:g}", loss, _baseline_pinball(y, tau)))
@@ -72,8 +88,55 @@ def _scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
     )
 
 
+def _censored_scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
+    table, warnings = _likelihood(scores)
+    if right_censored := time_and_event(y):
+        baseline = _baseline_brier(*right_censored)
+        table.append(_compared("Integrated Brier score", scores["integrated_brier"], baseline))
+    table.append(["Concordance", number(scores["concordance"]), number(0.5), "–"])
+    return Section(
+        "Scores",
+        "In the likelihood, a censored row counts by the probability of what is known of it. The "
+        "Brier score is the squared error of predicted survival, averaged over time. For both, "
+        "lower is better. Concordance is the share of pairs that the model puts in their known "
+        "order, so higher is better. The baseline ignores the features.",
+        [TextTable(table, ["Score", "Model", "Baseline", "Gain"])],
+        warnings,
+        [
+            "CRPS, pinball losses, coverage and the PIT are left out: they need each row's value, "
+            "and the uncensored rows alone are a biased sample.",
+            *notes,
+        ],
+    )
+
+
+def _baseline_brier(time: np.ndarray, event: np.ndarray) -> float:
+    """That of giving every row the Kaplan–Meier curve of them all."""
+    at = survival.brier_times(time)
+    curves = np.broadcast_to(survival.kaplan_meier(time, event, at), (len(time), len(at)))
+    return survival.integrated_brier(curves, at, time, event, np.ones(len(time)))
+
+
+def _survival(rows: ModelSubject, y: np.ndarray, notes: list[str]) -> Section:
+    if time_and_event(y) is None:
+        return Section("Survival", f"There is no plot. {NO_KAPLAN_MEIER}", [])
+    plots = [
+        picture(partial(draw_kaplan_meier, rows, y, None, groups), "Survival curves", caption)
+        for groups, caption in ((1, "All rows"), (3, "By predicted risk"))
+    ]
+    return Section(
+        "Survival",
+        "Thick curves are the mean predicted survival, and thin steps the Kaplan–Meier estimate "
+        "from the same rows. If the model is right, each curve stays mostly inside its band. The "
+        "further the groups part, the more the features tell. Kaplan–Meier assumes that within a "
+        "group, censoring says nothing about survival.",
+        plots,
+        notes=notes,
+    )
+
+
 def _compared(name: str, score: float, baseline: float) -> list[str]:
-    gain = f"{1 - score / baseline:.0%}".replace("-", "−") if baseline > 0 else "–"
+    gain = f"{1 - score / baseline:z.0%}".replace("-", "−") if baseline > 0 else "–"
     return [name, number(score), number(baseline), gain]
 
 
@@ -95,11 +158,21 @@ def _calibration(
     intervals: dict[str, np.ndarray],
     notes: list[str],
 ) -> Section:
-    table = []
-    for name, (lower, upper) in ((name, ends.T) for name, ends in intervals.items()):
-        shares = [(lower <= y) & (y <= upper), y < lower, y > upper]
+    has_masses = bool(fitted.target.step or fitted.target.masses)
+    header = ["Interval", *["Expected"] * has_masses, "Inside", "Below", "Above", "Width"]
+    table, expected = [], {}
+    for name, (lower, upper) in ((name, pair.T) for name, pair in intervals.items()):
+        through = fitted.cdf_at(codes, fitted.target.through(upper))
+        expected[name] = through - fitted.cdf_at(codes, fitted.target.below(lower))
+        shares = [*[expected[name]] * has_masses, (lower <= y) & (y <= upper), y < lower, y > upper]
         percentages = [f"{share.mean():.1%}" for share in shares]
         table.append([name, *percentages, number(np.mean(upper - lower))])
+    if has_masses:
+        notes = [
+            "An interval holds all of a mass at its end, so the model expects more than the stated "
+            "share inside. Where the target falls on a mass, its PIT is drawn from within it.",
+            *notes,
+        ]
     plot = picture(partial(draw_pit, fitted.pit(codes, y)), "Q-Q plot of the PIT values")
     return Section(
         "Calibration",
@@ -107,18 +180,19 @@ def _calibration(
         "right, the curve follows the diagonal, mostly inside the grey band, and each interval "
         "holds its stated share. A curve that is flat at both ends means predictions that are too "
         "narrow; flat in the middle, too wide.",
-        [plot, TextTable(table, ["Interval", "Inside", "Below", "Above", "Width"])],
-        _miscoverage(intervals["90%"], y),
+        [plot, TextTable(table, header)],
+        _miscoverage(intervals["90%"], y, expected["90%"].mean()),
         notes,
     )
 
 
-def _miscoverage(interval: np.ndarray, y: np.ndarray) -> list[str]:
+def _miscoverage(interval: np.ndarray, y: np.ndarray, expected: float) -> list[str]:
     """A warning if the 90% interval is off by more than two points and three standard errors."""
     share = np.mean((interval[:, 0] <= y) & (y <= interval[:, 1]))
-    if abs(share - 0.9) <= max(0.02, 3 * np.sqrt(0.9 * 0.1 / len(y))):
+    if abs(share - expected) <= max(0.02, 3 * np.sqrt(abs(expected * (1 - expected)) / len(y))):
         return []
     return [
         f"The model's own 90% intervals hold {share:.1%} of these rows: they are too "
-        f"{'narrow' if share < 0.9 else 'wide'}. Calibrating on held-out rows corrects intervals."
+        f"{'narrow' if share < expected else 'wide'}. "
+        "Calibrating on held-out rows corrects intervals."
     ]

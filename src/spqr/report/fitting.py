@@ -9,6 +9,12 @@ from spqr.fitted.predictor import Predictor
 from spqr.plots.history import draw_estimate_trace
 from spqr.report.content import Section, TextTable, number, picture
 
+_OVERRULE = (
+    "Unless it was given, the kind of target was found from the training rows. To overrule it, fit "
+    "with y_step, y_masses, y_transform or y_range (model.y_step and so on, on the command line). "
+    "None, or null there, turns off a step, the masses or the transform."
+)
+
 
 def summary_section(model: Predictor, rows: ModelSubject) -> Section:
     summary = model.summary()
@@ -17,16 +23,19 @@ def summary_section(model: Predictor, rows: ModelSubject) -> Section:
     facts = {
         "model": f"{type(model).__name__}, fitted by {summary.method.upper()}{prior}",
         "fitted to": f"{summary.n_rows:,} rows, {len(rows.names):,} features",
+        "target": rows.fitted.target.describe(),
         "support": f"{lower:g} to {upper:g}".replace("-", "−").replace("inf", "∞"),
         "network": f"{' → '.join(map(str, summary.layers))}, {summary.activation}",
         **summary._details(),
         "time": f"{summary.seconds:.1f} s, seed {summary.seed}",
     }
+    notes = [_OVERRULE] if rows.fitted.network.architecture.warp else []
     return Section(
         "Summary",
         "What was fitted, and how. The model gives no probability to values outside its support.",
         [TextTable(list(facts.items()))],
         warnings=summary.advice,
+        notes=notes,
     )
 
 

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from spqr import __version__
 from spqr.atomic import atomic_write, user_path
+from spqr.data.observations import ends
 from spqr.errors import InputError
 from spqr.explain.subject import observed_rows
 from spqr.fitted.model import check_points
@@ -31,7 +33,7 @@ def write_report(
     The page needs no network and runs no script. Where it samples rows or draws, it says so.
 
     Args:
-        y: rows where it is missing are left out, with a warning.
+        y: it may be censored. Rows where it is missing are left out, with a warning.
         held_out: whether the rows were kept out of the fit. A model holds no training rows, so
             with None the page says that it cannot tell.
         tau: the quantile levels of the pinball losses, importance and effects.
@@ -53,6 +55,7 @@ def write_report(
         target=rows.target,
         n_rows=len(observed),
         n_unobserved=len(y) - len(observed),
+        n_censored=int(np.less(*ends(observed)).sum()),
         held_out=held_out,
         sections=sections,
         version=__version__,

@@ -1,7 +1,7 @@
 """Reading a file as a frame, or as features and a target: for training, or like training data."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from spqr.data.names import list_names
 from spqr.errors import InputError
 from spqr.tables.files import FilePath, read_raw
-from spqr.tables.format import DETECT, TableFormat, option
+from spqr.tables.format import DETECT, TableFormat, cite
 from spqr.tables.kinds import ColumnKind, ColumnReader, ColumnValues
 from spqr.tables.raw import RawColumn, RawTable, matches
 from spqr.tables.targets import TargetColumns, read_target
@@ -85,6 +85,7 @@ class Dataset:
         kept: Columns to carry over, as their literal text.
         left_out: Why each column that was not chosen as a feature was left out.
         dropped_rows: How many rows had no target.
+        row_number: Maps an index into `X` to the row that a person sees in the file.
     """
 
     X: pd.DataFrame
@@ -97,6 +98,7 @@ class Dataset:
     kept: pd.DataFrame = field(default_factory=pd.DataFrame)
     left_out: dict[str, str] = field(default_factory=dict)
     dropped_rows: int = 0
+    row_number: Callable[[int], int] = field(default=lambda index: index + 1, repr=False)
 
 
 def read_dataset(
@@ -127,7 +129,7 @@ def read_dataset(
         chosen, left_out = _find_features(table, _as_names(features), taken), {}
     if not chosen:
         reasons = "".join(f" {name!r} is left out: {why}." for name, why in left_out.items())
-        raise InputError(f"There are no features.{reasons} Name some in {option('features')}.")
+        raise InputError(f"There are no features.{reasons} Name some in {cite('features')}.")
     values = {
         name: reader.finite(table.columns[at], "category" if at in as_text else None)
         for name, at in chosen.items()
@@ -138,6 +140,7 @@ def read_dataset(
         groups=_complete(table, groups, reader, "category"),
         fold=_complete(table, fold, reader, None),
         left_out=left_out,
+        row_number=table.columns[0].row_number,
         **outcome,
     )
 
@@ -177,6 +180,7 @@ def read_like(
         X=pd.DataFrame(values, copy=False),
         weight=_complete(table, weight, reader, "number"),
         kept=pd.DataFrame(kept, index=range(len(table))),
+        row_number=table.columns[0].row_number,
         **outcome,
     )
 
@@ -214,7 +218,7 @@ def _find_features(table: RawTable, names: list[str], taken: Mapping[int, str]) 
         if position in taken:
             raise InputError(
                 f"Column {name!r} is the {taken[position]}, so it cannot be a feature too. "
-                f"Remove it from {option('features')}."
+                f"Remove it from {cite('features')}."
             )
         if position in found:
             raise InputError(f"The features {list_names([found[position], name])} are one column.")

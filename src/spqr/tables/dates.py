@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spqr.errors import InputError
-from spqr.tables.format import TableFormat, option
+from spqr.tables.format import TableFormat, cite
 from spqr.tables.missing import text_of_values
 from spqr.tables.raw import RawColumn, matches
 
@@ -63,7 +63,7 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.nd
         column.refuse(
             stray[index],
             "is not a date in this column's format, from 1678 to 2261. "
-            f"Correct it, or set {option('date_format')} or {option('na_values')}.{cure}",
+            f"Correct it, or set {cite('date_format')} or {cite('na_values')}.{cure}",
         )
     return dates.to_numpy()[index]
 
@@ -84,7 +84,7 @@ def _detect(column: RawColumn, cells: pd.Series, index: np.ndarray) -> pd.Series
             column.refuse(
                 differs[index],
                 "may have the day or the month first. "
-                f"Set {option('date_format', best, rival)}{clock}.",
+                f"Set {cite('date_format', best, rival)}{clock}.",
             )
     return dates + times
 
@@ -94,5 +94,5 @@ def _convert(cells: pd.Series, form: str) -> pd.Series:
     try:
         dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True).dt.tz_localize(None)
     except ValueError as error:
-        raise InputError(f"Cannot use {option('date_format', form)}: {error}.") from None
+        raise InputError(f"Cannot use {cite('date_format', form)}: {error}.") from None
     return dates.where(dates.between(pd.Timestamp.min, pd.Timestamp.max)).dt.as_unit("ns")

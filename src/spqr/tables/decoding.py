@@ -7,7 +7,7 @@ import warnings
 import pyarrow as pa
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import option
+from spqr.tables.format import cite
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -71,7 +71,7 @@ def _decode(data: bytes, encoding: str) -> str:
         row = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
             f"Row {row} is not valid {encoding} text ({error.reason}). If the file is whole, "
-            f"set {option('encoding')} to the encoding it was saved in."
+            f"set {cite('encoding')} to the encoding it was saved in."
         ) from None
 
 
@@ -89,7 +89,7 @@ def _assume_windows(data: bytes) -> str:
     assert example
     warnings.warn(
         f"The file is not UTF-8, so it was read as Windows-1252. If {example[0]!r} looks wrong, "
-        f"set {option('encoding')}.",
+        f"set {cite('encoding')}.",
         DataWarning,
         stacklevel=2,
     )

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from spqr.errors import InputError
 from spqr.tables.decoding import NOT_A_TABLE, to_utf8
-from spqr.tables.format import TableFormat, option
+from spqr.tables.format import TableFormat, cite
 from spqr.tables.margins import HEAD_ROWS, Row, find_header
 from spqr.tables.raw import RawColumn, RawTable
 
@@ -120,7 +120,7 @@ class _Body:
                 f"Row {row.number} has {len(fields)} field(s), but the header in row "
                 f"{self.header_row} has {self.width}: {self.sep.join(fields)[:80]!r}. Look for a "
                 "file cut short, a note under the table, or a stray quote or separator; or set "
-                f"{option('sep')} or {option('header_row')}."
+                f"{cite('sep')} or {cite('header_row')}."
             )
         return fields[: self.width]
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
-from spqr.tables.format import TableFormat, option
+from spqr.tables.format import TableFormat, cite
 from spqr.tables.margins import HEAD_ROWS, Row, find_header
 from spqr.tables.raw import RawColumn, RawTable
 
@@ -58,7 +58,7 @@ def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
         if len(used) > 1:
             raise InputError(
                 f"The workbook has several sheets with data: {list_names(used)}. "
-                f"Choose one, as in {option('sheet', used[0])}."
+                f"Choose one, as in {cite('sheet', used[0])}."
             )
         return sheets[used[0]] if used else []
     by_position = {str(position): rows for position, rows in enumerate(sheets.values(), 1)}
@@ -66,7 +66,7 @@ def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
     if fold_name(wanted) not in known:
         raise InputError(
             f"There is no sheet {wanted!r}. "
-            f"Set {option('sheet')} to one of {list_names(list(sheets))}."
+            f"Set {cite('sheet')} to one of {list_names(list(sheets))}."
         )
     return known[fold_name(wanted)]
 

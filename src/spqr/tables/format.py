@@ -4,8 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, field_validator, model_validator
 
-from spqr import options
-from spqr.options import Count, Options
+from spqr.options import Count, Options, option
 
 
 class TableFormat(Options):
@@ -14,20 +13,20 @@ class TableFormat(Options):
     model_config = ConfigDict(coerce_numbers_to_str=True)
     section, title = "data", "The file's format, detected unless set"
 
-    sep: str | None = options.option(None, "the character between fields, or tab")
-    decimal: Literal[".", ","] | None = options.option(None, "the decimal mark")
-    thousands: Literal[",", ".", " ", "'"] | None = options.option(
+    sep: str | None = option(None, "the character between fields, or tab")
+    decimal: Literal[".", ","] | None = option(None, "the decimal mark")
+    thousands: Literal[",", ".", " ", "'"] | None = option(
         None, "the mark between groups of digits"
     )
-    encoding: str | None = options.option(None, "of the text, such as cp1250")
-    header_row: Count | None = options.option(None, "the row with the column names, counted from 1")
-    sheet: str | None = options.option(None, "a workbook's sheet, by name or counted from 1")
-    na_values: tuple[str, ...] | None = options.option(
+    encoding: str | None = option(None, "of the text, such as cp1250")
+    header_row: Count | None = option(None, "the row with the column names, counted from 1")
+    sheet: str | None = option(None, "a workbook's sheet, by name or counted from 1")
+    na_values: tuple[str, ...] | None = option(
         None,
         "spellings of a missing value, such as [-999,lost]. They add to the usual ones among "
         "numbers and dates, and replace them in columns of text",
     )
-    date_format: str | None = options.option(None, "as for strptime, such as %d/%m/%Y")
+    date_format: str | None = option(None, "as for strptime, such as %d/%m/%Y")
 
     @field_validator("sep")
     @classmethod
@@ -62,7 +61,7 @@ class TableFormat(Options):
 DETECT = TableFormat()
 
 
-def option(name: str, *choices: object) -> str:
+def cite(name: str, *choices: object) -> str:
     """An option as a message names it, for Python and for the command line."""
     settings = " or ".join(f"{name}={choice!r}" for choice in choices) or name
     return f"{settings} (data.{name} on the command line)"

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from spqr.data.names import fold_name, list_names
 from spqr.errors import DataWarning
 from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
-from spqr.tables.format import TableFormat, option
+from spqr.tables.format import TableFormat, cite
 from spqr.tables.missing import text_of_levels, text_of_values
 from spqr.tables.numbers import NumberParser, looks_measured, looks_numeric, stores_numbers
 from spqr.tables.raw import RawColumn, RawTable, matches
@@ -52,9 +52,7 @@ class ColumnReader:
 
     def read(self, column: RawColumn, kind: ColumnKind | None = None) -> ColumnValues:
         """The column as `kind`, or as the kind detected."""
-        cure = (
-            "" if kind else f" If the column holds categories, list it in {option('categorical')}."
-        )
+        cure = "" if kind else f" If the column holds categories, list it in {cite('categorical')}."
         match kind or self.detect(column):
             case "number":
                 _warn_of_labelled_numbers(column)
@@ -70,7 +68,7 @@ class ColumnReader:
         """`read`, for a column in which no number may be infinite."""
         values = self.read(column, kind)
         if values.dtype == float and np.isinf(values).any():
-            cure = f"Correct it, or set {option('na_values')}."
+            cure = f"Correct it, or set {cite('na_values')}."
             column.refuse(np.isinf(values), f"is infinite. {cure}")
         return values
 
@@ -130,7 +128,7 @@ def _warn_of_measurements(name: str, levels: pd.Index) -> None:
         _warn(
             f"Column {name!r} was read as categories, because of the text in cells like "
             f"{example!r}. If it holds numbers, remove that text. "
-            f"If not, list it in {option('categorical')}."
+            f"If not, list it in {cite('categorical')}."
         )
 
 
@@ -145,7 +143,7 @@ def _warn_of_labelled_numbers(column: RawColumn) -> None:
         _warn(
             f"Column {column.name!r} was read as numbers, though some have labels: "
             f"{list_names([f'{code:g} = {label}' for label, code in codes.items()], 5)}. "
-            f"If they mark missing values, add them to {option('na_values')}."
+            f"If they mark missing values, add them to {cite('na_values')}."
         )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import TableFormat, option
+from spqr.tables.format import TableFormat, cite
 from spqr.tables.numbers import NumberParser
 from spqr.tables.raw import RawColumn, RawTable, matches
 
@@ -42,7 +42,7 @@ def find_header(head: Sequence[Row], header_row: int | None) -> Row:
         for row in head:
             if row.number == header_row:
                 return row
-        raise InputError(f"Row {header_row} has no column names. Check {option('header_row')}.")
+        raise InputError(f"Row {header_row} has no column names. Check {cite('header_row')}.")
 
     counts = Counter(position for row in head for position in row.filled)
     used = sorted(at for at, count in counts.items() if count > max(1, len(head) / 2))
@@ -51,7 +51,7 @@ def find_header(head: Sequence[Row], header_row: int | None) -> Row:
     if body and _is_data(header, body[0]):
         raise InputError(
             f"Row {header.number} looks like data, not column names: {header.fields[:5]}. Add a "
-            f"row of names, or if these are the names set {option('header_row', header.number)}."
+            f"row of names, or if these are the names set {cite('header_row', header.number)}."
         )
     return header
 

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from spqr.data.names import list_names
 from spqr.errors import DataWarning
-from spqr.tables.format import option
+from spqr.tables.format import cite
 from spqr.tables.raw import RawColumn, matches
 
 _AMONG_TEXT = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
@@ -42,7 +42,7 @@ def text_of_levels(
     if missing:
         warnings.warn(
             f"In column {column.name!r}, {list_names(missing)} was read as a missing value. "
-            f"If it is a real category, set {option('na_values', [])}.",
+            f"If it is a real category, set {cite('na_values', [])}.",
             DataWarning,
             stacklevel=2,
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spqr.tables.format import TableFormat, option
+from spqr.tables.format import TableFormat, cite
 from spqr.tables.missing import text_of_values
 from spqr.tables.raw import RawColumn, RawTable, matches
 
@@ -116,7 +116,7 @@ class NumberParser:
             column.refuse(
                 two_ways,
                 "has either a decimal mark or a thousands separator, and the file does not settle "
-                f"which. Set {option('decimal', '.', ',')}.",
+                f"which. Set {cite('decimal', '.', ',')}.",
             )
         return decimal
 
@@ -174,13 +174,13 @@ def _refuse_stray(column: RawColumn, stray: np.ndarray, decimal: str, cure: str)
         column.refuse(
             stray,
             f"is not a number with the decimal mark {decimal!r}. "
-            f"Correct it, or set {option('decimal')} or {option('thousands')}.{cure}",
+            f"Correct it, or set {cite('decimal')} or {cite('thousands')}.{cure}",
         )
     others = f" ({stray.sum():,} cells are not)" if stray.sum() > 1 else ""
     column.refuse(
         stray,
         f"is not a number{others}. "
-        f"Correct it, or if it marks a missing value add it to {option('na_values')}.{cure}",
+        f"Correct it, or if it marks a missing value add it to {cite('na_values')}.{cure}",
     )
 
 

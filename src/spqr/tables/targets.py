@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import option
+from spqr.tables.format import cite
 from spqr.tables.kinds import ColumnReader
 from spqr.tables.numbers import FALSE, TRUE
 from spqr.tables.raw import RawColumn, RawTable, matches
@@ -33,7 +33,7 @@ def read_target(
     training: bool,
 ) -> TargetColumns:
     if event is not None and upper is not None:
-        raise InputError(f"Set {option('event')} or {option('upper')}, not both.")
+        raise InputError(f"Set {cite('event')} or {cite('upper')}, not both.")
     column, second = table.column(target), upper if event is None else event
     if second is not None and table.column(second) is column:
         raise InputError(f"Column {second!r} is the target. Its censoring needs another column.")
@@ -87,6 +87,6 @@ def _events(column: RawColumn, reader: ColumnReader, training: bool) -> np.ndarr
         column.refuse(
             codes == 1,
             "stands in every row, and is an event among 0 and 1 but censored among R's 1 and 2. "
-            f"Write TRUE or FALSE, or if no row is censored leave out {option('event')}.",
+            "Write TRUE or FALSE, or if no row is censored set data.event=null.",
         )
     return codes == 1
