@@ -56,8 +56,8 @@ def train(is_compiled, design, prior, batch_size, epochs, lookups=True, y=Y, **o
 
 @pytest.mark.parametrize(("head", "prior", "activation", "shape", "y"), CASES)
 def test_the_engines_agree(head, prior, activation, shape, y, monkeypatch):
-    # Adam divides by the gradient plus this, and so would magnify the rounding of a tiny one.
-    monkeypatch.setattr(StackedAdam, "epsilon", 1e-4)
+    # A step magnifies the rounding of a tiny gradient, 1e-7, by lr / epsilon: tenfold with this.
+    monkeypatch.setattr(StackedAdam, "epsilon", 1e-3)
     design = shape | {"warp": HEADS[head], "activation": activation}
     # After one step, Adam's mean is the gradient.
     (loss, _, ours), (expected, _, theirs) = (

@@ -35,7 +35,7 @@ Warped = tuple[Lanes, ...]
 Slopes = tuple[Lanes, ...]
 
 # Below this difference of g / c, rounding costs more than taking g's slope to be log-linear.
-_NARROW = 0.01
+_NARROW = 0.003
 
 
 @inner
