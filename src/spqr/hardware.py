@@ -25,7 +25,8 @@ class Hardware(HardwareOptions):
                 "A GPU was asked for, but PyTorch finds no CUDA GPU here. Use accelerator='cpu' "
                 "(trainer=cpu on the command line), or install a CUDA build of PyTorch."
             )
-        if self.on_gpu and self.n_devices > gpus:
+        # Under torchrun the launch sets the number of ranks, whatever `devices` says.
+        if self.on_gpu and self.n_devices > gpus and not launched_by_torchrun():
             raise ValueError(f"devices={self.devices}, but this machine has {gpus} GPU(s).")
         return self
 

@@ -12,6 +12,8 @@ import torch
 import spqr
 
 LONG = ["method.epochs=60", "method.patience=60", "method.batch_size=16", "model.dropout=[0.1,0]"]
+# The compiled engine would be through 60 epochs before a signal could stop it.
+LONGER = ["method.epochs=400", "method.patience=400", *LONG[2:]]
 STATUS = {signal.SIGKILL: -signal.SIGKILL, signal.SIGTERM: -signal.SIGTERM, signal.SIGINT: 130}
 slow = pytest.mark.slow
 
@@ -31,16 +33,16 @@ def interrupt(process, stop):
 )
 def test_a_stopped_fit_resumes_to_the_same_model(run, start, data, table, stop):
     out = "run [é] {1}"
-    process = start("spqr", "fit", *data, *LONG, f"out={out}")
+    process = start("spqr", "fit", *data, *LONGER, f"out={out}")
     process.wait_for_file("run*/checkpoints/*/last.ckpt")
     interrupt(process, stop)
     (last,) = Path(out).glob("checkpoints/*/last.ckpt")
     done = torch.load(last, weights_only=True)["epoch"] + 1
     assert not any(Path(out).glob("*.*"))
 
-    first_bar = run("fit", *data, *LONG, f"out={out}").err.split("Fitting")[1]
-    assert f" {done}/60 " in first_bar
-    run("fit", *data, *LONG, "out=whole")
+    first_bar = run("fit", *data, *LONGER, f"out={out}").err.split("Fitting")[1]
+    assert f" {done}/400 " in first_bar
+    run("fit", *data, *LONGER, "out=whole")
     resumed, whole = (spqr.load(f"{folder}/model.spqr") for folder in (out, "whole"))
     np.testing.assert_array_equal(resumed.predict(table), whole.predict(table))
     np.testing.assert_array_equal(resumed.summary().valid_history, whole.summary().valid_history)
@@ -60,7 +62,7 @@ def test_stopping_two_ranks_ends_both_and_the_fit_resumes(run, start, data, tabl
 
 @slow
 def test_a_killed_sweep_skips_what_finished_and_ranks_the_same(run, start, data):
-    sweep = ["cv", "-m", *data, *LONG, "seed=1,2"]
+    sweep = ["cv", "-m", *data, *LONGER, "seed=1,2"]
     process = start("spqr", *sweep, "out=grid")
     process.wait_for_file("grid/seed=2-*/checkpoints/*/last.ckpt")
     interrupt(process, signal.SIGKILL)

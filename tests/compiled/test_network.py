@@ -1,5 +1,10 @@
 """The compiled log-likelihood and its gradient, against autograd of the real network in float64."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -85,3 +90,13 @@ def test_rounding_makes_no_interval_a_point():
     ends = rounded(np.array([[1, 1 + 1e-12], [2, 2], [-np.inf, 1e300]]))
     assert (ends[:, 0] < ends[:, 1]).tolist() == [True, False, True]
     assert np.isfinite(ends[2]).tolist() == [False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names x86's features")
+def test_a_processor_with_narrow_registers_agrees_too(tmp_path):
+    narrow = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse4.1"}
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "steep"]
+    environment = os.environ | narrow | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout

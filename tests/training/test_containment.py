@@ -8,6 +8,8 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.utilities import rank_zero_only
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spqr
 from spqr.training.containment import contained
@@ -50,3 +52,13 @@ def test_overlapping_fits_give_the_logger_back():
         assert logger.level == logging.ERROR != before
         second.__exit__(None, None, None)
     assert logger.level == before
+
+
+def test_a_slurm_task_of_any_number_logs_its_curves(tmp_path, monkeypatch):
+    monkeypatch.setattr(rank_zero_only, "rank", 3)  # What Lightning makes of SLURM_PROCID=3.
+    spqr.SPQR(epochs=3, save_path=tmp_path, verbose=False).fit(X, Y)
+    (folder,) = (tmp_path / "tensorboard").iterdir()
+    assert [
+        event.step for event in EventAccumulator(str(folder)).Reload().Scalars("valid/nll")
+    ] == [0, 1, 2]
+    assert rank_zero_only.rank == 3

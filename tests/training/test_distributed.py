@@ -5,8 +5,10 @@ import os
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.trainer.connectors import accelerator_connector
 
-from spqr import SPQR, AdaptiveSPQR, InputError, cross_validate, simulate
+from spqr import SPQR, AdaptiveSPQR, DivergenceError, InputError, cross_validate, simulate
+from spqr.hardware import Hardware
 
 X, Y = simulate(203, random_state=0)  # 41 rows validate, and the batches hold 27 or 29
 COMMON = {"epochs": 15, "batch_size": 29, "random_state": 0, "verbose": False}
@@ -45,3 +47,18 @@ def test_two_ranks_cross_validate_unequal_folds_alike():
 def test_a_missing_gpu_is_explained():
     with pytest.raises(InputError, match="no CUDA GPU"):
         SPQR(accelerator="gpu").fit(X, Y)
+
+
+@pytest.mark.slow
+def test_a_notebook_can_spawn_ranks_and_hears_why_they_failed(monkeypatch):
+    monkeypatch.setattr(accelerator_connector, "_IS_INTERACTIVE", True)
+    with pytest.raises(DivergenceError, match="Lower the learning rate"):
+        SPQR("mle", activation="relu", lr=1e30, devices=2, **COMMON).fit(X, Y)
+
+
+def test_under_torchrun_one_gpu_a_machine_is_enough(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.raises(InputError, match="has 1 GPU"):
+        Hardware(accelerator="gpu", devices=2)
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "job")
+    assert Hardware(accelerator="gpu", devices=2).on_gpu

@@ -4,11 +4,13 @@ import io
 import signal
 import sys
 import threading
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm.auto import tqdm
 
@@ -16,6 +18,8 @@ from spqr.atomic import atomic_write
 from spqr.model.noncentred import NonCentred
 
 _MOST_INPUTS_LOGGED = 32
+# What a checkpoint callback may spend: so many seconds, and this share of the time after them.
+_FREE_SECONDS, _SHARE_OF_TIME = 0.2, 0.03
 
 
 class EpochProgress(Callback):
@@ -64,8 +68,8 @@ class PriorScaleLogger(Callback):
 class KeepSigterm(Callback):
     """Gives SIGTERM back its own handler, which by default ends the process with a failure.
 
-    Lightning's would exit with status 0, and can deadlock distributed ranks. There is nothing to
-    save at that point: every epoch has already left a whole checkpoint.
+    Lightning's would exit with status 0, and can deadlock distributed ranks. There is little to
+    save at that point: a recent epoch has left a whole checkpoint.
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -76,6 +80,26 @@ class KeepSigterm(Callback):
             signal.signal(signal.SIGTERM, self._handler)
             if trainer.received_sigterm:
                 signal.raise_signal(signal.SIGTERM)
+
+
+class PacedCheckpoint(ModelCheckpoint):
+    """Skips epochs where they are so quick that saving each would take most of the time."""
+
+    @property
+    def state_key(self) -> str:
+        return super().state_key.replace(type(self).__name__, "ModelCheckpoint")
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_start(trainer, pl_module)
+        self._started, self._spent = time.monotonic(), 0.0
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        now = time.monotonic()
+        is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        has_time = self._spent < _FREE_SECONDS + _SHARE_OF_TIME * (now - self._started)
+        if trainer.strategy.broadcast(is_last or has_time):
+            super().on_train_epoch_end(trainer, pl_module)
+            self._spent += time.monotonic() - now
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

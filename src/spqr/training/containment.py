@@ -6,10 +6,18 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from lightning.pytorch.utilities import rank_zero_only
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
+
+from spqr.errors import SPQRError
+from spqr.hardware import launched_by_torchrun
 
 
 @contextmanager
@@ -20,6 +28,10 @@ def contained() -> Iterator[None]:
         handler = signal.getsignal(signal.SIGINT)
         if threading.current_thread() is threading.main_thread() and handler is not None:
             undo.callback(signal.signal, signal.SIGINT, handler)
+        if not launched_by_torchrun():
+            # Lightning takes a Slurm task's number for its rank, and logs only on rank zero.
+            undo.callback(setattr, rank_zero_only, "rank", rank_zero_only.rank)
+            rank_zero_only.rank = 0
         if "MASTER_PORT" not in os.environ:
             undo.callback(os.environ.pop, "MASTER_PORT", None)
         if multiprocessing.get_start_method(allow_none=True) == "loky":
@@ -35,17 +47,49 @@ def contained() -> Iterator[None]:
             raise
 
 
-class QuietDDP(DDPStrategy):
-    """A spawned rank is a new process, where Lightning has to be silenced again."""
+class SpawnedDDP(DDPStrategy):
+    """Ranks that are started here, and whose failures read as one process's do."""
 
-    def setup_environment(self) -> None:
-        _QUIET.__enter__()
-        _ignore_warnings()
-        if multiprocessing.parent_process() is not None:
-            # Ctrl-C, and the parent's death, arrive as SIGINT. The parent reports it; a
-            # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
-        super().setup_environment()
+    def __init__(self) -> None:
+        super().__init__(start_method="spawn", broadcast_buffers=False)
+
+    def _configure_launcher(self) -> None:
+        self._launcher = _Spawner(self)
+
+
+class _Spawner(_MultiProcessingLauncher):
+    @property
+    def is_interactive_compatible(self) -> bool:
+        """A new process cannot import a notebook's classes, but a fit holds only ours."""
+        return True
+
+    def launch(self, function: Callable, *args: Any, **kwargs: Any) -> Any:
+        # torch hands over a rank's failure as text, so the expected ones come by a queue.
+        failures = multiprocessing.get_context("spawn").SimpleQueue()
+        try:
+            return super().launch(partial(_as_rank, function, failures), *args, **kwargs)
+        except (ProcessRaisedException, ProcessExitedException) as error:
+            if not failures.empty():
+                raise failures.get() from None
+            if isinstance(error, ProcessRaisedException):
+                raise
+            raise SPQRError(
+                f"A rank was stopped ({error}), perhaps for lack of memory. With a save_path, or "
+                "the same out, the fit resumes when it is run again."
+            ) from None
+
+
+def _as_rank(function: Callable, failures: Any, *args: Any, **kwargs: Any) -> Any:
+    # Ctrl-C, and the parent's death, arrive as SIGINT. The parent reports it; a
+    # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    _QUIET.__enter__()
+    _ignore_warnings()
+    try:
+        return function(*args, **kwargs)
+    except (SPQRError, OSError) as error:
+        failures.put(error)
+        raise
 
 
 class _QuietLoggers:

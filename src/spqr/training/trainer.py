@@ -1,23 +1,21 @@
 """Assembles and runs the Trainer behind the estimators."""
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
+from lightning.pytorch.strategies import DDPStrategy
 
-from spqr.errors import DivergenceError, SPQRError
 from spqr.hardware import Hardware, launched_by_torchrun
 from spqr.run_folder import RunFolder
-from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm
-from spqr.training.containment import QuietDDP, contained
+from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm, PacedCheckpoint
+from spqr.training.containment import SpawnedDDP, contained
 from spqr.training.datamodule import SPQRDataModule
-from spqr.training.module import DIVERGED, MONITOR, SPQRModule
+from spqr.training.module import MONITOR, SPQRModule
 
 
 def run_trainer(
@@ -55,26 +53,7 @@ def run_trainer(
             use_distributed_sampler=False,
             **_placement(hardware),
         )
-        try:
-            trainer.fit(module, data, ckpt_path=last, weights_only=True)
-        except ProcessRaisedException as error:
-            if cause := _cause_in_rank(str(error)):
-                raise cause from None
-            raise
-        except ProcessExitedException as error:
-            raise SPQRError(
-                f"A rank was stopped ({error}), perhaps for lack of memory. With a save_path, or "
-                "the same out, the fit resumes when it is run again."
-            ) from None
-
-
-def _cause_in_rank(traceback: str) -> Exception | None:
-    """A spawned rank's failure arrives as text. This recovers those that are no bug of ours."""
-    if DIVERGED in traceback:
-        return DivergenceError(DIVERGED)
-    if match := re.search(r"Error: \[Errno (\d+)\] ([^:\n]+)(?:: '(.*)')?\s*\Z", traceback):
-        return OSError(int(match[1]), match[2], match[3])
-    return None
+        trainer.fit(module, data, ckpt_path=last, weights_only=True)
 
 
 def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:
@@ -82,14 +61,14 @@ def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:
     common: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
     return [
         # Without validation, the latest epoch is the best.
-        ModelCheckpoint(
+        PacedCheckpoint(
             folder.checkpoints,
             "best",
             monitor=monitor or "step",
             mode="min" if monitor else "max",
             **common,
         ),
-        ModelCheckpoint(folder.checkpoints, "last", **common),
+        PacedCheckpoint(folder.checkpoints, "last", **common),
     ]
 
 
@@ -98,7 +77,7 @@ def _placement(hardware: Hardware) -> dict[str, Any]:
     external = launched_by_torchrun()
     devices = int(os.environ["LOCAL_WORLD_SIZE"]) if external else hardware.n_devices
     world_size = int(os.environ["WORLD_SIZE"]) if external else devices
-    strategy = QuietDDP(start_method="popen" if external else "spawn", broadcast_buffers=False)
+    strategy = DDPStrategy(broadcast_buffers=False) if external else SpawnedDDP()
     # Named, so that Lightning does not take a Slurm job's tasks for ranks of this fit.
     environment = TorchElasticEnvironment() if external else LightningEnvironment()
     return {
