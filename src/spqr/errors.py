@@ -1,5 +1,7 @@
 """What spqr raises. The command line prints these as one plain message."""
 
+from collections.abc import Callable
+
 
 class SPQRError(Exception):
     """A failure whose message names the cause and the cure."""
@@ -7,6 +9,18 @@ class SPQRError(Exception):
 
 class InputError(SPQRError, ValueError):
     """Data, a file or an option that cannot be used."""
+
+
+class RowError(InputError):
+    """A fault in one row. Its arguments are the value, the row's index, and what is wrong."""
+
+    def __str__(self) -> str:
+        return self.placed(lambda index: f"{index + 1} (counting from 1)")
+
+    def placed(self, row_name: Callable[[int], str]) -> str:
+        """The message, for a caller who knows the rows by other numbers."""
+        value, index, fault = self.args
+        return f"{value} in row {row_name(index)} {fault}"
 
 
 class DivergenceError(SPQRError, RuntimeError):

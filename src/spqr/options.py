@@ -154,24 +154,24 @@ class EncodingOptions(Options):
     # Checked together with the target's values.
     y_range: SkipValidation[tuple[float | None, float | None] | None] = option(
         None,
-        "the target's lower and upper bound. An end left unset is the training range's for SPQR, "
+        "the target's lower and upper bound. An end that is None is the training range's for SPQR, "
         "and open for AdaptiveSPQR, which without y_range finds the bounds itself",
     )
     y_step: Positive | Literal["auto"] | None = option(
         None,
-        "the target is a multiple of this; unset for continuous. auto looks for whole numbers",
+        "the target is a multiple of this; None for continuous. auto looks for whole numbers",
         only="adaptive",
         adaptive="auto",
     )
     y_masses: tuple[FiniteFloat, ...] | Literal["auto"] | None = option(
         None,
-        "values with a probability of their own, such as [0] or [0, 100]; unset for none",
+        "values with a probability of their own, such as [0] or [0, 100]; None for none",
         only="adaptive",
         adaptive="auto",
     )
     y_transform: Literal["auto", "sqrt", "log"] | None = option(
         None,
-        "the scale on which the network sees the target: sqrt, log, or unset for its own",
+        "the scale on which the network sees the target: sqrt, log, or None for its own",
         only="adaptive",
         adaptive="auto",
     )

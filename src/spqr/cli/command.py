@@ -175,7 +175,7 @@ def _row(option: Option) -> tuple[str, str]:
     notes = [f"model={other}: {text}" for other, text in others if text != first]
     notes = notes if others else [f"model={model} only"]
     name = option.key if first == "null" else f"{option.key}={first}"
-    return name, " ".join([option.help, *(f"({note})" for note in notes)])
+    return name, " ".join([option.help.replace("None", "null"), *(f"({note})" for note in notes)])
 
 
 def _table(rows: dict[str, str], width: int = 27) -> str:

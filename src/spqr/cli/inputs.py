@@ -4,8 +4,12 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 import spqr
 from spqr.cli import console, schema
@@ -13,11 +17,15 @@ from spqr.cli.settings import Settings, under
 from spqr.data.columns import CategoryColumn
 from spqr.data.features import FeatureEncoding
 from spqr.data.names import fold_name, list_names
-from spqr.errors import InputError
+from spqr.errors import InputError, RowError
 from spqr.limits import check_limit
 from spqr.tables.dataset import Dataset, read_dataset, read_like
 from spqr.tables.format import TableFormat
 from spqr.tables.writing import write_table
+
+# What decides the meaning of a value is kept with the model, unlike the layout of one file.
+_NOTATION = ("decimal", "thousands", "date_format")
+_CENSORING = tuple(schema.Censoring.model_fields)
 
 
 def read_training(settings: Settings) -> Dataset:
@@ -29,24 +37,60 @@ def read_training(settings: Settings) -> Dataset:
         return read_dataset(path, **{"target": "y"} | roles, format=TableFormat.pick(data))
 
 
+def conventions(settings: Settings) -> dict[str, Any]:
+    """The options of a fit that hold for new rows too."""
+    data = under("data", settings)
+    return {k: data[k] for k in ("na_values", *_NOTATION, *_CENSORING) if data.get(k) is not None}
+
+
 def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int = 1) -> Dataset:
     """Rows for a fitted model, with its target or without. `seed` is the simulation's default."""
-    data, features = under("data", settings), model._fitted.features
-    columns = dict(
-        zip(_names_in_file(features, data.get("features")), features.columns, strict=True)
-    )
+    given, features = under("data", settings), model._fitted.features
+    inherited = _inherited(model, given, target)
+    data = inherited | given
+    names = _names_in_file(features, data.get("features"))
+    columns = dict(zip(names, features.columns, strict=True))
     with _source(settings, seed) as path:
-        dataset = read_like(
+        read = partial(
+            read_like,
             path,
             {name: column.kind for name, column in columns.items()},
             target=data.get("target", model._fitted.target.name) if target else None,
+            event=data.get("event"),
+            upper=data.get("upper"),
             keep=settings.get("keep", ()),
             weight=data.get("weight"),
-            format=TableFormat.pick(data),
             levels={n: c.levels for n, c in columns.items() if isinstance(c, CategoryColumn)},
         )
+        try:
+            dataset = read(format=TableFormat.pick(data))
+        except InputError as error:
+            # A file that plainly has another notation is detected, which refuses what is unclear.
+            inherited = {k: v for k, v in inherited.items() if k not in _NOTATION}
+            try:
+                dataset = read(format=TableFormat.pick(inherited | given))
+            except InputError:
+                raise InputError(f"{error} {_as_in_training(data, given)}".strip()) from None
     describe(dataset, settings)
+    if inherited and settings.get("verbose"):
+        console.note(f"  {_as_in_training(inherited, given)}")
     return replace(dataset, X=dataset.X.set_axis(features.names, axis="columns"))
+
+
+def target_of(dataset: Dataset) -> pd.Series | np.ndarray | None:
+    """As the estimators take it."""
+    if dataset.event is not None:
+        return spqr.censored(dataset.y, dataset.event)
+    return dataset.y if dataset.upper is None else spqr.between(dataset.y, dataset.upper)
+
+
+@contextmanager
+def naming_file_rows(dataset: Dataset) -> Iterator[None]:
+    """The estimator counts the rows that it was given, which lack the header and any dropped."""
+    try:
+        yield
+    except RowError as error:
+        raise InputError(error.placed(lambda i: f"{dataset.row_number(i)} of the file")) from None
 
 
 def describe(dataset: Dataset, settings: Settings) -> None:
@@ -89,6 +133,25 @@ def _source(settings: Settings, seed: int) -> Iterator[str | Path]:
             yield path
         except InputError as error:
             raise InputError(f"{error} These are simulated rows: set data.path.") from None
+
+
+def _inherited(model: "spqr.SPQR", given: dict[str, Any], target: bool) -> dict[str, Any]:
+    """The fit's conventions that still hold. Either option of a pair replaces both."""
+    inherited = dict(model._table_format)
+    for pair in (("decimal", "thousands"), _CENSORING):
+        if given.keys() & pair or (pair is _CENSORING and not target):
+            inherited = {k: v for k, v in inherited.items() if k not in pair}
+    if target and model._fitted.target.censored and not (inherited | given).keys() & _CENSORING:
+        raise InputError(
+            "The model was fitted on censored rows. Name the column that tells which of these are, "
+            "with data.event=COLUMN or data.upper=COLUMN, or set data.event=null if none is."
+        )
+    return {k: v for k, v in inherited.items() if k not in given}
+
+
+def _as_in_training(data: dict[str, Any], given: dict[str, Any]) -> str:
+    taken = ", ".join(f"data.{k}={v!r}" for k, v in data.items() if k not in given)
+    return taken and f"As in training, unless you set another value: {taken}."
 
 
 def _names_in_file(features: FeatureEncoding, given: list[str] | None) -> list[str]:

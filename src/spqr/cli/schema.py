@@ -36,6 +36,15 @@ class _ScoredData(_NewData):
     target: Text = option(None, "the column of true values; by default named as in training")
 
 
+class Censoring(Options):
+    """For a fitted model they are by default as in training, and null says that there is none."""
+
+    section = "data"
+
+    event: Text = option(None, "a column: 1 if the event was seen at the target, 0 if it is later")
+    upper: Text = option(None, "a column of upper ends, where the target holds the lower ones")
+
+
 class _Weight(Options):
     section = "data"
 
@@ -124,7 +133,7 @@ VERBS = {
             "fit data.path=audem.csv data.target=dem 'data.features=[doy,tod,temp]' method=mle",
             "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
         ),
-        (_TrainingData, _Weight, *_FILE, _Run),
+        (_TrainingData, Censoring, _Weight, *_FILE, _Run),
         tuple(METHODS),
     ),
     "predict": Verb(
@@ -137,13 +146,13 @@ VERBS = {
         "Score a model on rows whose targets are known, and write result.json.",
         "result.json",
         ("evaluate fitted=run data.path=test.csv out=eval",),
-        (_Scores, _ScoredData, _Weight, *_FILE, _Output),
+        (_Scores, _ScoredData, Censoring, _Weight, *_FILE, _Output),
     ),
     "report": Verb(
         "Write report.html: scores, calibration, importance and effects on one page.",
         "report.html",
         ("report fitted=run data.path=test.csv out=rep",),
-        (_Page, _ScoredData, *_FILE, _Output),
+        (_Page, _ScoredData, Censoring, *_FILE, _Output),
     ),
     "cv": Verb(
         "Cross-validate. With -m, rank a grid in leaderboard.csv and best.yaml.",
@@ -153,14 +162,14 @@ VERBS = {
             "cv -m model.n_knots=10,20 'model.hidden=[10,10],[15,15]' method=mle,map out=grid",
             "fit experiment=grid/best.yaml",
         ),
-        (_TrainingData, _Weight, *_FILE, FoldOptions, _Run),
+        (_TrainingData, Censoring, _Weight, *_FILE, FoldOptions, _Run),
         tuple(name for name, method in METHODS.items() if method.cross_validates),
     ),
     "calibrate": Verb(
         "Write a model.spqr with split-conformal intervals, from rows the fit never saw.",
         "model.spqr",
         ("calibrate fitted=run data.path=held_out.csv out=calibrated",),
-        (_Fitted, _ScoredData, *_FILE, _Output),
+        (_Fitted, _ScoredData, Censoring, *_FILE, _Output),
     ),
 }
 
@@ -207,6 +216,6 @@ def is_argument(key: str) -> bool:
 def takes_null(key: str) -> bool:
     """Whether null is a value of its own. Elsewhere it means what leaving the option out does."""
     if not is_argument(key):
-        return False
+        return key in (each.key for each in Censoring.declared())
     declared = options()[key]
     return type(None) in get_args(declared.annotation) and any(declared.defaults.values())

@@ -1,6 +1,7 @@
 """The work of each verb: a thin layer over the Python interface."""
 
 import math
+import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -10,12 +11,20 @@ import pandas as pd
 
 import spqr
 from spqr.cli import console, schema
-from spqr.cli.inputs import describe, facts, read_new, read_training
+from spqr.cli.inputs import (
+    conventions,
+    describe,
+    facts,
+    naming_file_rows,
+    read_new,
+    read_training,
+    target_of,
+)
 from spqr.cli.outputs import Result, protect_other_results, write_result
 from spqr.cli.settings import Settings, as_path, build_estimator, under
 from spqr.errors import DivergenceError, InputError
 from spqr.fitted.model import check_points
-from spqr.hardware import launched_by_torchrun
+from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.dataset import Dataset
 from spqr.tables.writing import write_table
 
@@ -41,26 +50,33 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
 
 def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
-    model = build_estimator(settings, folder).fit(data.X, data.y, data.weight, data.groups)
+    model = build_estimator(settings, folder)
+    with naming_file_rows(data):
+        model.fit(data.X, target_of(data), data.weight, data.groups)
+    model._table_format = conventions(settings)
+    if model._table_format and is_rank_zero():
+        model.save(folder / "model.spqr")
     summary = model.summary()
     figures: Result = {
         **summary._results(),
         **{key: getattr(summary, name) for key, name in _FACTS.items() if hasattr(summary, name)},
+        "target": summary.target,
+        "likelihood": summary.likelihood,
         "advice": summary.advice,
         "seed": summary.seed,
         "seconds": summary.seconds,
         "data": facts(data),
     }
     write_result("fit", figures, settings, folder)
-    return repr(summary)
+    return f"{summary!r}{_how_to_overrule(summary.target, settings)}"
 
 
 def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write result.json, and return the lines to print."""
     model, folds = build_estimator(settings, folder), _folds(settings, data)
-    with warnings.catch_warnings():
+    with naming_file_rows(data), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Folds .* diverged")  # An error here, just below.
-        scores = spqr.cross_validate(model, data.X, data.y, folds, data.weight)
+        scores = spqr.cross_validate(model, data.X, target_of(data), folds, data.weight)
     if not math.isfinite(scores.error):
         lost = np.count_nonzero(~np.isfinite(scores.fold_errors))
         raise DivergenceError(f"{lost} of {len(folds)} folds diverged. Lower method.lr.")
@@ -68,6 +84,8 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
         "cv_error": scores.error,
         "standard_error": scores.standard_error,
         "fold_errors": scores.fold_errors,
+        "target": scores.target,
+        "likelihood": scores.likelihood,
         "epochs": scores.epochs,
         "seconds": scores.seconds,
         "data": facts(data),
@@ -75,14 +93,27 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     write_result("cv", figures, settings, folder)
     return (
         f"cv_error {scores.error:.4f}, standard error {scores.standard_error:.4f} "
-        f"(negative log-likelihood per held-out row, {len(folds)} folds)"
+        f"(negative log-likelihood per held-out row, {len(folds)} folds)\n"
+        f"target: {scores.target}{_how_to_overrule(scores.target, settings)}"
     )
+
+
+def _how_to_overrule(found: str, settings: Settings) -> str:
+    """The description of a target names, in brackets, the arguments that decide each finding."""
+    off = {"y_range": "'model.y_range=[null,null]'"}
+    names = [
+        n for n in re.findall(r"\((y_\w+)\)", found) if settings.get(f"model.{n}", "auto") == "auto"
+    ]
+    if settings["model.name"] == "spqr" or not names:
+        return ""
+    options = " ".join(off.get(name, f"model.{name}=null") for name in names)
+    return f"\nTo overrule what was found in the target, give your own value or none: {options}"
 
 
 def _folds(settings: Settings, data: Dataset) -> list[np.ndarray]:
     if data.fold is None:
         plan = schema.FoldOptions(**under("cv", settings))
-        return spqr.make_folds(data.y, plan.folds, plan.stratified, data.groups, plan.seed)
+        return spqr.make_folds(target_of(data), plan.folds, plan.stratified, data.groups, plan.seed)
     labels = np.unique(data.fold)
     if len(labels) < 2:
         raise InputError(f"Column {settings['data.fold']!r} must hold at least two fold labels.")
@@ -108,21 +139,31 @@ def evaluate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
     protect_other_results("evaluate", path.parent)
     tau, coverage = _levels(settings), settings.get("coverage", 0.9)
     data = read_new(settings, model, target=True)
-    scores = model.evaluate(data.X, data.y, data.weight, tau=tau, coverage=coverage)
-    write_result("evaluate", scores | {"data": facts(data)}, settings, path.parent)
-    lines = {
-        "nll": f"{scores['nll']:.4f}",
-        "crps": f"{scores['crps']:.4g}",
-        "pinball": ", ".join(f"{loss:.4g} at {t:g}" for t, loss in scores["pinball"].items()),
-        "coverage": f"{scores['coverage']:.1%} by the {100 * coverage:g}% interval, of mean "
-        f"width {scores['interval_width']:.4g}",
-    }
+    with naming_file_rows(data):
+        scores = model.evaluate(data.X, target_of(data), data.weight, tau=tau, coverage=coverage)
+    likelihood = model._fitted.target.likelihood
+    figures = scores | {"likelihood": likelihood, "data": facts(data)}
+    write_result("evaluate", figures, settings, path.parent)
+    lines = {"nll": f"{scores['nll']:.4f}"}
+    if "crps" in scores:
+        lines |= {
+            "crps": f"{scores['crps']:.4g}",
+            "pinball": ", ".join(f"{loss:.4g} at {t:g}" for t, loss in scores["pinball"].items()),
+            "coverage": f"{scores['coverage']:.1%} by the {100 * coverage:g}% interval, of mean "
+            f"width {scores['interval_width']:.4g}",
+        }
+    if "censored" in scores:
+        lines["censored"] = f"{scores['censored']:,} of {scores['rows']:,} rows"
+    lines |= {n: f"{scores[n]:.4f}" for n in ("integrated_brier", "concordance") if n in scores}
+    if likelihood != "density":
+        lines["likelihood"] = likelihood
     if outside := scores["outside_support"]:
         lines["nll"] += (
             f", as {outside:,} of {scores['rows']:,} rows lie outside the model's support; "
             f"{scores['nll_inside_support']:.4f} without them"
         )
-    console.say("\n".join(f"{name:<9} {text}" for name, text in lines.items()))
+    width = max(map(len, lines)) + 1
+    console.say("\n".join(f"{name:<{width}} {text}" for name, text in lines.items()))
 
 
 def calibrate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
@@ -132,13 +173,16 @@ def calibrate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
             "out=DIR."
         )
     data = read_new(settings, model, target=True, seed=2)
-    model.calibrate(data.X, data.y).save(path)
+    with naming_file_rows(data):
+        model.calibrate(data.X, target_of(data)).save(path)
 
 
 def report(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
     tau = _levels(settings)
     data = read_new(settings, model, target=True)
-    spqr.write_report(model, data.X, data.y, path, held_out=settings.get("held_out"), tau=tau)
+    spqr.write_report(
+        model, data.X, target_of(data), path, held_out=settings.get("held_out"), tau=tau
+    )
 
 
 TRAINING = {"fit": fit, "cv": cv}

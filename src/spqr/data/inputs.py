@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
-from spqr.errors import DataWarning, InputError
+from spqr.errors import DataWarning, InputError, RowError
 from spqr.limits import check_limit
 
 
@@ -115,8 +115,7 @@ def refuse_rows(values: pd.Series, bad: np.ndarray, name: str, fault: str, cure:
         row = int(bad.argmax())
         (value,) = values.iloc[row : row + 1].tolist()
         others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
-        place = f"in row {row + 1} (counting from 1)"
-        raise InputError(f"{name}: {value!r} {place} {fault}{others}. {cure}".strip())
+        raise RowError(f"{name}: {value!r}", row, f"{fault}{others}. {cure}".strip())
 
 
 def _unmasked(values: Any) -> Any:

@@ -26,12 +26,14 @@ class CrossValidation:
         fold_errors: per fold; NaN for one that diverged, which makes `error` NaN too.
         epochs: how many ran, until the last fold stopped.
         likelihood: what the errors are logs of. They compare only where this text is the same.
+        target: what kind it was found to be.
     """
 
     fold_errors: np.ndarray
     epochs: int
     seconds: float
     likelihood: str = "density"
+    target: str = "continuous"
 
     @property
     def error(self) -> float:
@@ -81,8 +83,9 @@ def cross_validate(
         ]
         if failed := np.flatnonzero(np.isnan(errors)).tolist():
             warnings.warn(f"Folds {failed} diverged. Lower lr.", RuntimeWarning, stacklevel=2)
+        target = sample.target
         result = CrossValidation(
-            np.array(errors), summary.epochs, summary.seconds, sample.target.likelihood
+            np.array(errors), summary.epochs, summary.seconds, target.likelihood, target.describe()
         )
         if job.folder and is_rank_zero():
             job.folder.finish(model._hyperparameters(settings), {"cv_error": result.error})
