@@ -60,6 +60,6 @@ def test_a_chain_resumes_under_the_new_name_of_its_engine(tmp_path):
 
 def test_a_checkpoint_that_cannot_be_resumed_is_kept_and_named(tmp_path):
     with pytest.warns(UserWarning, match="8f8ac02d98-seed0 cannot be resumed.* It is kept"):
-        finish("adaptive", tmp_path, epochs=2)
+        finish("adaptive", tmp_path)
     last = "checkpoints/8f8ac02d98-seed0/last.ckpt"
     assert (tmp_path / last).read_bytes() == (FOLDER / "unfinished/adaptive" / last).read_bytes()
