@@ -36,7 +36,7 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
     root = user_path(folder).resolve()
     made = [path for path in (root, *root.parents) if not path.exists()]
     root.mkdir(parents=True, exist_ok=True)
-    file = root / ".lock"
+    file = root / ".spqr.lock"
     with ExitStack() as stack:
         try:
             with suppress(NotImplementedError):  # Some network file systems have no locks.

@@ -92,7 +92,7 @@ def test_a_live_run_has_its_folder_to_itself(refused, verb):
         second = threading.Thread(target=lambda: lines.append(refused(*verb.split(), "out=run")))
         second.start()
         second.join()
-        assert list(files("run")) == [".lock"]
+        assert list(files("run")) == [".spqr.lock"]
     assert "Another run is writing to run" in lines[0]
 
 

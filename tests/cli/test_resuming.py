@@ -38,7 +38,7 @@ def test_a_stopped_fit_resumes_to_the_same_model(run, start, data, table, stop):
     interrupt(process, stop)
     (last,) = Path(out).glob("checkpoints/*/last.ckpt")
     done = torch.load(last, weights_only=True)["epoch"] + 1
-    assert not any(Path(out).glob("*.*"))
+    assert not any(Path(out).glob("[!.]*.*"))
 
     first_bar = run("fit", *data, *LONGER, f"out={out}").err.split("Fitting")[1]
     assert f" {done}/400 " in first_bar

@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,13 +45,11 @@ def conventions(settings: Settings) -> dict[str, Any]:
 def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int = 1) -> Dataset:
     """Rows for a fitted model, with its target or without. `seed` is the simulation's default."""
     given, features = under("data", settings), model._fitted.features
-    inherited = _inherited(model, given, target)
-    data = inherited | given
-    names = _names_in_file(features, data.get("features"))
+    names = _names_in_file(features, given.get("features"))
     columns = dict(zip(names, features.columns, strict=True))
-    with _source(settings, seed) as path:
-        read = partial(
-            read_like,
+
+    def read(path: str | Path, data: dict[str, Any]) -> Dataset:
+        return read_like(
             path,
             {name: column.kind for name, column in columns.items()},
             target=data.get("target", model._fitted.target.name) if target else None,
@@ -60,20 +57,24 @@ def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int 
             upper=data.get("upper"),
             keep=settings.get("keep", ()),
             weight=data.get("weight"),
+            format=TableFormat.pick(data),
             levels={n: c.levels for n, c in columns.items() if isinstance(c, CategoryColumn)},
         )
-        try:
-            dataset = read(format=TableFormat.pick(data))
-        except InputError as error:
-            # A file that plainly has another notation is detected, which refuses what is unclear.
-            inherited = {k: v for k, v in inherited.items() if k not in _NOTATION}
+
+    inherited = _inherited(model, given, target)
+    with _source(settings, seed) as path:
+        while True:
             try:
-                dataset = read(format=TableFormat.pick(inherited | given))
-            except InputError:
-                raise InputError(f"{error} {_as_in_training(data, given)}".strip()) from None
+                dataset = read(path, inherited | given)
+                break
+            except InputError as error:
+                if not inherited.keys() & _NOTATION:
+                    raise InputError(f"{error} {_as_in_training(inherited)}".strip()) from None
+                # The file may have another notation. Detection takes over, and refuses any doubt.
+                inherited = {k: v for k, v in inherited.items() if k not in _NOTATION}
     describe(dataset, settings)
     if inherited and settings.get("verbose"):
-        console.note(f"  {_as_in_training(inherited, given)}")
+        console.note(f"  {_as_in_training(inherited)}")
     return replace(dataset, X=dataset.X.set_axis(features.names, axis="columns"))
 
 
@@ -149,8 +150,8 @@ def _inherited(model: "spqr.SPQR", given: dict[str, Any], target: bool) -> dict[
     return {k: v for k, v in inherited.items() if k not in given}
 
 
-def _as_in_training(data: dict[str, Any], given: dict[str, Any]) -> str:
-    taken = ", ".join(f"data.{k}={v!r}" for k, v in data.items() if k not in given)
+def _as_in_training(inherited: dict[str, Any]) -> str:
+    taken = ", ".join(f"data.{k}={v!r}" for k, v in inherited.items())
     return taken and f"As in training, unless you set another value: {taken}."
 
 
