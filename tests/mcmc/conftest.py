@@ -1,9 +1,6 @@
-from functools import partial
-
 import pytest
 
 import spqr
-from spqr.model.network import Warp
 
 
 @pytest.fixture(scope="session")
@@ -22,8 +19,3 @@ def quick():
         return kind(method="mcmc", **(settings | changes))
 
     return make
-
-
-@pytest.fixture
-def learned_tails(monkeypatch):
-    monkeypatch.setattr("spqr.estimator.adaptive.Warp", partial(Warp, learn_tails=True))

@@ -29,7 +29,7 @@ def test_arviz_agrees_with_the_summary(model, small):
     assert data.posterior["weight_0"].sel(input="x2").shape == (2, 200, 3)
 
 
-def test_a_censored_target_and_its_tails(quick, small, learned_tails):
+def test_a_censored_target_and_its_tails(quick, small):
     pytest.importorskip("arviz")
     X, y = small[0], spqr.censored(small[1].clip(max=0.6), small[1] < 0.6)
     model = quick(spqr.AdaptiveSPQR).fit(X, y)

@@ -14,6 +14,7 @@ from spqr.compiled.jit import entry_point, inner
 from spqr.compiled.lanes import TILE, WIDTH, Lanes, aligned_zeros, at_least, item, load, store
 from spqr.compiled.layout import ACTIVATIONS
 from spqr.model.ensemble import Members
+from spqr.model.layout import flatten
 from spqr.model.network import SplineNetwork
 
 _TANH, _RELU, _SIGMOID = map(ACTIVATIONS.index, ("tanh", "relu", "sigmoid"))
@@ -30,8 +31,7 @@ def forward_pass(network: SplineNetwork) -> Callable[[np.ndarray], Members]:
     if not design.warp or design.batchnorm or design.lookups or design.members > _MOST_MEMBERS:
         return lambda x: network(torch.from_numpy(x))
 
-    layers = [torch.cat([layer.bias, layer.weight], 2).flatten(1) for layer in network.layers]
-    weights, widths = torch.cat(layers, 1).numpy(), np.array(design.widths, np.intp)
+    weights, widths = flatten(network).numpy(), np.array(design.widths, np.intp)
     waves = np.empty((design.members, 0, 0, 3))
     if (terms := network.embedding) is not None:
         waves = torch.cat([terms.frequency, terms.phase / math.tau, terms.amplitude], 3).numpy()
@@ -62,7 +62,7 @@ def _run(
 
     Args:
         waves: each cosine term's frequency, phase in turns and amplitude, (S, features, terms, 3).
-        weights: in the order of `model.layout`, (S, d).
+        weights: as `layout.flatten` gives them, (S, d).
         units: room for a layer's inputs and outputs, (2, units, WIDTH).
     """
     n_inputs, n_blocks, n_terms = len(inputs), inputs.shape[1] // WIDTH, waves.shape[2]

@@ -35,6 +35,15 @@ def exchangeable_groups(design: Architecture) -> np.ndarray:
     return np.concatenate([*labels, first + np.arange(design.n_tails)])
 
 
+def flatten(network: SplineNetwork) -> Tensor:
+    """The weights of each member, (S, d)."""
+    design, state = network.architecture, network.state_dict()
+    weights = state["layers.0.weight"].new_empty(design.members, design.n_weights)
+    for name, view in unflatten(design, weights).items():
+        view.copy_(state[name])
+    return weights
+
+
 def unflatten(design: Architecture, weights: Tensor) -> dict[str, Tensor]:
     """A state dict of S members, as views of `weights`, (S, d)."""
     shapes = layer_shapes(design)
