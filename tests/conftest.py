@@ -1,5 +1,6 @@
 import json
 import os
+from contextlib import contextmanager, redirect_stderr
 from functools import cache
 from pathlib import Path
 
@@ -57,3 +58,24 @@ def fitted_to():
         return model.fit(X, targets[name]), X, targets[name]
 
     return fit
+
+
+@pytest.fixture(params=["float64", "inference mode", "no grad", "no stderr"])
+def process_state(request):
+    """Makes a context that a caller may fit in."""
+    import torch
+
+    @contextmanager
+    def float64_by_default():
+        torch.set_default_dtype(torch.float64)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(torch.float32)
+
+    return {
+        "float64": float64_by_default,
+        "inference mode": torch.inference_mode,
+        "no grad": torch.no_grad,
+        "no stderr": lambda: redirect_stderr(None),
+    }[request.param]

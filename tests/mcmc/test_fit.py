@@ -1,4 +1,3 @@
-import contextlib
 import dataclasses
 import tracemalloc
 
@@ -59,28 +58,13 @@ def test_a_fit_survives_save_and_load_and_leaves_global_state_alone(quick, small
     assert f"NUTS, {engine} engine" in repr(loaded.summary())
 
 
-@contextlib.contextmanager
-def float64_by_default():
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize(
-    "surroundings",
-    [float64_by_default, torch.inference_mode, lambda: contextlib.redirect_stderr(None)],
-    ids=["float64", "inference mode", "no stderr"],
-)
-def test_a_fit_works_in_the_callers_surroundings(quick, small, engine, surroundings):
-    model = quick(spqr.AdaptiveSPQR, engine=engine, chains=1, max_tree_depth=2, verbose=True)
-    with surroundings():
-        draws = medians(model.fit(*small), small[0])
-    assert draws.shape == (30, 3, 1)
-    assert np.isfinite(draws).all()
-    assert model.summary().accept_rate > 0.3
+def test_the_state_of_the_process_does_not_change_a_fit(quick, small, engine, process_state):
+    length = {"iterations": 30, "warmup": 20, "chains": 1, "max_tree_depth": 2}
+    model = quick(spqr.AdaptiveSPQR, engine=engine, verbose=True, **length)
+    expected = medians(model.fit(*small), small[0])
+    with process_state():
+        np.testing.assert_allclose(medians(model.fit(*small), small[0]), expected, rtol=1e-5)
 
 
 def test_thinning_keeps_every_nth_draw_of_the_same_chains(quick, small):

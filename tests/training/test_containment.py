@@ -1,13 +1,10 @@
 """A fit works whatever state the process is in, and leaves that state as it was."""
 
 import logging
-import sys
-from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
 import pytest
-import torch
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -17,29 +14,11 @@ from spqr.training.containment import contained
 X, Y = spqr.simulate(100, random_state=0)
 
 
-@contextmanager
-def float64_by_default():
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
-@pytest.mark.parametrize(
-    "state",
-    [
-        float64_by_default,
-        torch.inference_mode,
-        torch.no_grad,
-        lambda: mock.patch.object(sys, "stderr", None),
-    ],
-)
-def test_the_fit_is_the_same(engine, state):
+def test_the_fit_is_the_same(engine, process_state):
     model = spqr.AdaptiveSPQR(epochs=2, hidden=(4,), engine=engine, random_state=0)
     expected = model.fit(X, Y).predict(X)
-    with state():
+    with process_state():
         np.testing.assert_allclose(model.fit(X, Y).predict(X), expected, rtol=1e-6)
 
 
