@@ -6,6 +6,7 @@ groups below. Nothing here imports torch, so that help is quick.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 from pydantic import (
@@ -76,7 +77,9 @@ class Options(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise InputError(" ".join(map(_describe, error.errors()))) from None
+            # A value that fits no member of a union has a problem with each.
+            by_value = groupby(error.errors(), lambda each: (each["loc"][:1], repr(each["input"])))
+            raise InputError(" ".join(_describe(*same) for _, same in by_value)) from None
 
     @classmethod
     def pick(cls, settings: Mapping[str, Any]) -> Self:
@@ -109,7 +112,7 @@ class Options(BaseModel):
         return Option(name, key, help, info.annotation, info.default, defaults)
 
 
-def _describe(problem: Any) -> str:
+def _describe(problem: Any, *alternatives: Any) -> str:
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
     name = problem["loc"][0]
@@ -117,7 +120,9 @@ def _describe(problem: Any) -> str:
         return f"There is no option {name!r}."
     if problem["type"] == "missing":
         return f"{name} is missing a value."
-    rule = problem["msg"].removeprefix("Input ").replace("True, False, 0 or 1", "true or false")
+    others = (each["msg"].removeprefix("Input should be ") for each in alternatives)
+    rule = " or ".join([problem["msg"].removeprefix("Input "), *others])
+    rule = rule.replace("True, False, 0 or 1", "true or false")
     return f"{name} {rule}, but got {problem['input']!r}."
 
 

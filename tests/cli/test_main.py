@@ -27,6 +27,7 @@ MISTAKES = {
     "fit model.hidden=[10": "Cannot read",
     "fit model.normalize=no": "true or false",
     "fit model.n_knots=4": "n_knots should be greater than or equal to 5",
+    "fit model=adaptive model.y_step=-1": "y_step should be greater than 0 or 'auto', but got -1.",
     "fit data.path=nothing.csv data.target=y": "Cannot read nothing.csv",
     "fit data.path=table.csv": "data.target",
     "fit data.path=table.csv data.target=prize": "Did you mean 'price'?",
