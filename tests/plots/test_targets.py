@@ -38,6 +38,15 @@ def test_a_mass_stands_beside_the_density_on_its_own_scale(fitted_to, legend):
     assert (len(scale.lines), scale.get_ylim()) == (2, (0, 1))
 
 
+def test_many_steps_are_a_curve_that_a_mass_does_not_flatten(fitted_to):
+    _, X, y = fitted_to("zeros")
+    model = spqr.AdaptiveSPQR(members=1, epochs=20, random_state=0, verbose=False)
+    ax = plots.pdf(model.fit(X, np.round(100 * y)), X[:1])
+    at, heights = ax.lines[0].get_data()
+    assert_allclose(heights, (model.predict_cdf(X[:1], at) - model.predict_cdf(X[:1], at - 1))[0])
+    assert heights.max() > ax.get_ylim()[1] / 2
+
+
 @pytest.mark.parametrize("target", ["counts", "zeros"])
 @pytest.mark.parametrize("kind", ["cdf", "survival"])
 def test_a_cdf_jumps_at_a_mass(fitted_to, target, kind):
@@ -108,7 +117,7 @@ def test_groups_by_risk_or_by_a_number(fitted_to, legend, line):
     low, high = (line(ax, f"{risk} risk (n = 150)")[1] for risk in ("Low", "High"))
     assert low[20] > high[20]
     x = np.sort(X["x"])
-    assert f"{x[0]:.3g} to {x[99]:.3g} (n = 100)" in legend(plots.kaplan_meier(model, X, y, "x"))
+    assert f"x: {x[0]:.3g} to {x[99]:.3g} (n = 100)" in legend(plots.kaplan_meier(model, X, y, "x"))
     with pytest.raises(InputError, match="groups must be"):
         plots.kaplan_meier(model, X, y, groups=0)
 

@@ -198,6 +198,7 @@ def _by_feature(rows: ModelSubject, position: int, n_groups: int) -> dict[str, n
     for part in parts:
         ends = np.array([codes[part].min(), codes[part].max()])
         name = " to ".join(dict.fromkeys(written(column, ends)))
+        name = name if column.kind == "category" else f"{rows.names[position]}: {name}"
         groups[f"{name}, part {len(groups) + 1}" if name in groups else name] = part
     return groups
 

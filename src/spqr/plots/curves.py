@@ -29,7 +29,7 @@ def pdf(
 ) -> Axes:
     """The density of one row, or its probabilities if the target has a step.
 
-    A mass beside a density is a stem, on a scale of its own at the right.
+    A mass beside a curve is a stem, on a scale of its own at the right.
 
     Args:
         row: a table of one row, a series, a dict, or a flat list of values.
@@ -152,13 +152,13 @@ def _draw_density(
     if not len(masses):
         return
     ax.update_datalim([(masses[0], 0), (masses[-1], 0)])
-    # On a step, stems and curve are both probabilities. A density is in other units.
-    scale = ax if target.step else _mass_axes(ax)
+    # A density is in other units, and a curve of many small steps would lie flat beside a mass.
+    scale = ax if target.step and not len(rest) else _mass_axes(ax)
     heights = _curve(row, "pdf", masses)
     uncertain.at(scale, masses, row.fitted.draws(row.codes, "pdf", masses)[:, 0], line["color"])
     scale.vlines(masses, 0, heights, line["color"], linewidth=1.2).sticky_edges.y[:] = [0]
     scale.plot(masses, heights, **_dots(line), label=None if len(rest) else line.get("label"))
-    if not target.step and len(masses) <= _NAMED_MASSES:
+    if scale is not ax and len(masses) <= _NAMED_MASSES:
         for mass, height in zip(masses, heights, strict=True):
             ax.plot([], [], **_dots(line), label=f"P({mass:g}) = {height:.2g}")
 

@@ -247,6 +247,8 @@ def _is_row_numbers(column: RawColumn, position: int) -> bool:
 def _reason_to_leave_out(column: RawColumn, position: int, reader: ColumnReader) -> str | None:
     if _is_row_numbers(column, position):
         return "row numbers"
+    if column.roles:
+        return "part of a censored target"
     if reader.is_empty(column):
         return "empty"
     if _is_unnamed(column):

@@ -1,6 +1,6 @@
 """A file's cells under their column names, before any is interpreted."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn, Self
@@ -26,6 +26,7 @@ class RawColumn:
         declared_text: The file marks the column as categories, whatever they look like.
         is_labelled: The text is the file's value labels for the codes in `stored`.
         content: In words, what a column holds that cannot be used.
+        roles: If the file says that it is part of a censored target, the parts' names by role.
     """
 
     name: str
@@ -35,6 +36,7 @@ class RawColumn:
     declared_text: bool = False
     is_labelled: bool = False
     content: str | None = None
+    roles: Mapping[str, str] | None = None
 
     @property
     def is_text(self) -> bool:

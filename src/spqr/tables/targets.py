@@ -1,6 +1,7 @@
 """The columns that give the target: a value, a time and an event, or the ends of an interval."""
 
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,9 @@ def read_target(
     column, second = table.column(target), upper if event is None else event
     if second is not None and table.column(second) is column:
         raise InputError(f"Column {second!r} is the target. Its censoring needs another column.")
+    if column.roles and not _follows(column.roles, table, target=target, event=event, upper=upper):
+        settings = " and ".join(cite(role, name) for role, name in column.roles.items())
+        raise InputError(f"Column {target!r} is part of a censored target. Set {settings}.")
     if upper is not None:
         found = _interval(column, table.column(upper), reader)
     else:
@@ -48,6 +52,10 @@ def read_target(
         return found
     flags = table.column(event).take(np.flatnonzero(found.present))
     return found._replace(event=_events(flags, reader, training))
+
+
+def _follows(declared: Mapping[str, str], table: RawTable, **given: str | None) -> bool:
+    return declared == {role: table.column(name).name for role, name in given.items() if name}
 
 
 def _interval(first: RawColumn, second: RawColumn, reader: ColumnReader) -> TargetColumns:

@@ -27,6 +27,11 @@ class _Labelled(NamedTuple):
     labels: Mapping[Any, str]
 
 
+class _CensoredPart(NamedTuple):
+    values: np.ndarray
+    roles: dict[str, str]
+
+
 class _Unusable(NamedTuple):
     """A column that is refused only if it is used."""
 
@@ -127,12 +132,21 @@ class _RFrame(dict[str, Any]):
     """The columns of a data frame, which in R may be matrices or frames themselves."""
 
 
+class _RSurvival(_RFrame):
+    """The two columns of a censored target."""
+
+
 def _flattened(frame: _RFrame, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """A column of several is named as R prints it: `outer.inner`."""
     for name, values in frame.items():
         if getattr(values, "ndim", 1) == 2:
             values = _r_matrix(values)
-        if isinstance(values, _RFrame):
+        if isinstance(values, _RSurvival):
+            first, second = (f"{prefix}{name}.{part}" for part in values)
+            roles = {"target": first, "event" if "status" in values else "upper": second}
+            parts = (_CensoredPart(part, roles) for part in values.values())
+            yield from zip((first, second), parts, strict=True)
+        elif isinstance(values, _RFrame):
             yield from _flattened(values, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", values
@@ -173,14 +187,14 @@ def _r_survival(matrix: Any, attributes: Any) -> Any:
     kind, parts = attributes["type"][0], _r_floats(matrix).T
     time, status = parts[0], parts[-1]
     if kind == "right":
-        return _RFrame(time=time, status=status)
+        return _RSurvival(time=time, status=status)
     if kind not in ("left", "interval"):
         return _Unusable("a Surv with late entry or competing events, which spqr does not model")
     # Among intervals, 0 is censored on the right, 1 exact, 2 censored on the left, 3 on both.
     status = 2 - status if kind == "left" else status
     lower = np.select([status == 2, status >= 0], [-np.inf, time], np.nan)
     upper = np.select([status == 0, status == 3, status > 0], [np.inf, parts[1], time], np.nan)
-    return _RFrame(lower=lower, upper=upper)
+    return _RSurvival(lower=lower, upper=upper)
 
 
 def _to_table(columns: Mapping[str, Any], format: TableFormat) -> RawTable:
@@ -201,6 +215,8 @@ def _to_table(columns: Mapping[str, Any], format: TableFormat) -> RawTable:
 def _from_values(name: str, values: Any, format: TableFormat) -> RawColumn | _Unusable:
     if isinstance(values, _Unusable):
         return values
+    if isinstance(values, _CensoredPart):
+        return replace(_to_column(name, _to_arrow(values.values)), roles=values.roles)
     if isinstance(values, _Labelled):
         return _with_labels(_to_column(name, _to_arrow(values.codes)), values.labels, format)
     if not hasattr(values, "dtype") or values.ndim != 1 or values.dtype.kind == "c":
