@@ -113,11 +113,9 @@ def _thresholds(
     found = np.array(target.masses)
     if target.step and np.ptp(predicted) <= style.MOST_STEPS * target.step:
         found = np.r_[found, np.quantile(values, tau, method="inverted_cdf")]
-    # Nothing exceeds a cap: the value seen just below it stands for reaching it.
-    under = values[values < target.support[1]]
-    return (
-        np.unique(np.where(found < target.support[1], found, under.max())) if len(under) else under
-    )
+    # Nothing exceeds a cap, so a value just below it stands for reaching it.
+    cap, hair = target.support[1], target.step or 10 ** np.floor(np.log10(values.std() or 1) - 3)
+    return np.unique(np.where(found < cap, found, cap - hair))
 
 
 def _last_seen(y: np.ndarray) -> float:
