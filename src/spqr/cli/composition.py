@@ -27,7 +27,7 @@ _DEFAULT_CHOICES = {"model": "spqr", "trainer": "cpu"}
 
 
 @dataclass(frozen=True)
-class Run:
+class Combination:
     """One combination of the command's values.
 
     Attributes:
@@ -54,7 +54,7 @@ def hydra_session() -> Iterator[None]:
         raise InputError(_explain(error)) from error
 
 
-def expand(command: Command) -> list[Run]:
+def expand(command: Command) -> list[Combination]:
     """One run, or under -m the product of the values and the experiment's grid. All are checked."""
     verb, runs = command.verb, []
     options = alternatives(command.options, command.multirun)
@@ -68,7 +68,7 @@ def expand(command: Command) -> list[Run]:
         composed = _settings_of(compose(verb, overrides))
         settings, lines = effective(verb, composed), dict(zip(options, overrides, strict=True))
         texts = {key: _text(key, lines[key], settings) for key in swept}
-        runs.append(Run(overrides, composed, settings, texts))
+        runs.append(Combination(overrides, composed, settings, texts))
     refuse_unused(verb, command.options, [run.composed for run in runs])
     return runs
 
@@ -196,7 +196,7 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, MissingConfigException):
         name = str(error.missing_cfg_file).removeprefix("hydra/launcher/")
         if extra := _EXTRAS.get(name):
-            return f"This launcher is an extra. Run: pip install 'spqr-lightning[{extra}]'"
+            return f"This launcher is an extra. Combination: pip install 'spqr-lightning[{extra}]'"
     # Hydra goes on to list its search path, and OmegaConf the node's types.
     causes = (
         re.split(r"\n\s*(?:Config search|full_key|To append)", str(each))[0]

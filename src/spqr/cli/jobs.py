@@ -14,7 +14,7 @@ from typing import Any
 
 from spqr.atomic import atomic_write
 from spqr.cli import console, schema
-from spqr.cli.composition import Run
+from spqr.cli.composition import Combination
 from spqr.cli.inputs import read_training
 from spqr.cli.outputs import read_result
 from spqr.cli.settings import as_path
@@ -33,7 +33,7 @@ class SweepJob:
     """Its folder holds result.json once it has finished, or error.txt once it has failed."""
 
     verb: str
-    run: Run
+    run: Combination
     folder: Path
 
     @property
@@ -78,7 +78,7 @@ class SweepJob:
                 file.write(text.encode(errors="backslashreplace"))
 
 
-def plan_jobs(verb: str, runs: Sequence[Run], root: Path) -> list[SweepJob]:
+def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJob]:
     """One job per distinct run, in a folder named by its swept values and a hash of all it uses.
 
     So a rerun finds a job again wherever it now stands in the grid, and never takes the result

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from spqr.cli import console
-from spqr.cli.composition import Run, write_experiment
+from spqr.cli.composition import Combination, write_experiment
 from spqr.cli.inputs import describe, read_training
 from spqr.cli.jobs import SweepJob, plan_jobs
 from spqr.cli.launching import launch
@@ -24,7 +24,7 @@ from spqr.tables.writing import write_table
 _CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1}
 
 
-def sweep(verb: str, runs: Sequence[Run], root: Path) -> None:
+def sweep(verb: str, runs: Sequence[Combination], root: Path) -> None:
     # Each distinct table is read once first, so that a fault in it is one message.
     tables = {repr([under(s, run.settings) for s in ("data", "simulation")]): run for run in runs}
     for run in tables.values():
