@@ -196,7 +196,7 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, MissingConfigException):
         name = str(error.missing_cfg_file).removeprefix("hydra/launcher/")
         if extra := _EXTRAS.get(name):
-            return f"This launcher is an extra. Combination: pip install 'spqr-lightning[{extra}]'"
+            return f"This launcher is an extra. Run: pip install 'spqr-lightning[{extra}]'"
     # Hydra goes on to list its search path, and OmegaConf the node's types.
     causes = (
         re.split(r"\n\s*(?:Config search|full_key|To append)", str(each))[0]

@@ -105,7 +105,7 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
     return list(jobs.values())
 
 
-def _decisive(run: Run) -> dict[str, Any]:
+def _decisive(run: Combination) -> dict[str, Any]:
     """Hardware tells jobs apart only where it is swept, and a later option only once it is used."""
     method = METHODS[run.settings["method.name"]]
     incidental = ("trainer", *(f"method.{name}" for name in method.incidental))
