@@ -78,13 +78,14 @@ class Posterior:
 
     def precision(self, variances: np.ndarray) -> np.ndarray:
         """Of each weight's prior, (d,)."""
-        of_tails = np.ones(self.potential.design.n_tails)
-        return np.concatenate([1 / self.prior.of_columns(variances, self.columns), of_tails])
+        precision = np.ones_like(self.potential.precision)
+        precision[: len(self.columns)] /= self.prior.of_columns(variances, self.columns)
+        return precision
 
     def draw_variances(self, state: State, rng: np.random.Generator) -> State:
         linear = state.weights[: len(self.columns)]
         variances = self.prior.draw(linear, self.columns, state.variances, rng)
-        return state._replace(variances=variances)
+        return State(state.weights, variances)
 
 
 class Sampler:

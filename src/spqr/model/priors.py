@@ -5,6 +5,7 @@ is a subclass of `Variances`, which has its density, for MAP, and its Gibbs step
 """
 
 from collections.abc import Sequence
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -90,7 +91,8 @@ class Variances(nn.Module):
 
     def of_columns(self, variances: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """σ²λ² of these columns, which are numbered through all layers: (…, G) → (…, m)."""
-        return variances[..., self._factors.numpy()[:, columns]].prod(-2)
+        factors = (variances.take(factor, -1) for factor in self._arrays[0])
+        return reduce(np.multiply, factors).take(columns, -1)
 
     def draw(
         self,
@@ -104,15 +106,20 @@ class Variances(nn.Module):
         v | rest ~ InverseGamma(shape + m / 2, rate + ½ Σⱼ Wⱼ² / cⱼ), over the m weights that use
         v, where cⱼ is the other factor of weight j's variance.
         """
-        variances = variances.copy()
-        for factor in self._factors.numpy()[:, columns]:
+        variances, (factors, shape, rate) = variances.copy(), self._arrays
+        for factor in factors.take(columns, -1):
             sizes = np.bincount(factor)
-            drawn = np.flatnonzero(sizes)
+            (drawn,) = sizes.nonzero()
             variances[drawn] = 1.0
             squares = np.bincount(factor, weights**2 / self.of_columns(variances, columns))
-            gamma = rng.standard_gamma(self.shape.numpy()[drawn] + sizes[drawn] / 2)
-            variances[drawn] = (self.rate.numpy()[drawn] + squares[drawn] / 2) / gamma
+            gamma = rng.standard_gamma(shape[drawn] + sizes[drawn] / 2)
+            variances[drawn] = (rate[drawn] + squares[drawn] / 2) / gamma
         return variances
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Reading a module's buffers would take half of a small network's Gibbs step."""
+        return self._factors.numpy(), self.shape.numpy(), self.rate.numpy()
 
     def _is_per_input(self, depth: int) -> bool:
         """Whether each input of this layer has a λ² of its own."""
