@@ -72,8 +72,12 @@ class LookupLinear(StackedLinear):
         z = self.weight.index_select(2, self.dense) @ x
         for lookup, level in zip(self._lookups, levels.long().split(1, dim=1), strict=True):
             table = self.weight[..., lookup.inputs]
-            average = table @ self.shares[lookup.inputs, None].expand(len(table), -1, -1)
-            z = z + table.gather(2, level.clamp_min(0).expand_as(z)).where(level >= 0, average)
+            found = table.gather(2, level.clamp_min(0).expand_as(z))
+            # The average costs the whole table. Off the CPU, asking if it is needed costs more.
+            if not level.is_cpu or (level < 0).any():
+                shares = self.shares[lookup.inputs, None].expand(len(table), -1, -1)
+                found = found.where(level >= 0, table @ shares)
+            z = z + found
         return z if self.bias is None else z + self.bias
 
 
