@@ -5,6 +5,7 @@ from .data.simulation import simulate, simulation_quantiles
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
 from .estimator.cross_validation import cross_validate
+from .estimator.joint import JointSPQR
 from .estimator.loading import load
 from .estimator.paper import SPQR
 from .explain.ale import ale
@@ -31,6 +32,7 @@ __all__ = [
     "GibbsKernel",
     "InputError",
     "IntervalCoverage",
+    "JointSPQR",
     "NegativeLogLikelihood",
     "PinballLoss",
     "Prior",

@@ -41,6 +41,16 @@ def as_table(X: Any) -> Table:
     return Table(frame, named)
 
 
+def with_columns(frame: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A copy with more columns at its end. A name that is taken gets a prime."""
+    frame = frame.copy(deep=False)
+    for name, values in columns.items():
+        while name in frame.columns:
+            name += "'"
+        frame[name] = values
+    return frame
+
+
 def as_vector(
     values: Any, name: str, n_rows: int | None = None, *, infinite: bool = False
 ) -> np.ndarray:

@@ -1,18 +1,31 @@
 """Reading a saved estimator."""
 
 import os
+from typing import Any
+
+from sklearn.base import clone
 
 from spqr.errors import InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
+from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR
-from spqr.fitted.file import read_model
+from spqr.fitted.file import ModelFile, read_model
 
 ESTIMATORS: dict[str, type[SPQR]] = {kind._name: kind for kind in (SPQR, AdaptiveSPQR)}
 
 
-def load(path: str | os.PathLike[str]) -> SPQR:
+def load(path: str | os.PathLike[str]) -> Any:
     """The estimator that `save` wrote to `path`. Loading runs no code from the file."""
     contents = read_model(path)
+    if isinstance(contents, ModelFile):
+        return _restore(contents, path)
+    links = [_restore(link, path) for link in contents.links]
+    alike = all(link.get_params() == links[0].get_params() for link in links)
+    joint = JointSPQR(clone(links[0] if alike else links))
+    return joint._adopt(links, contents.scales, contents.table_format)
+
+
+def _restore(contents: ModelFile, path: str | os.PathLike[str]) -> SPQR:
     try:
         estimator = ESTIMATORS[contents.estimator](**contents.params)
     except (KeyError, TypeError) as error:

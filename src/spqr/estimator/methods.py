@@ -21,6 +21,7 @@ class Method:
 
     Attributes:
         options: the group that it alone reads.
+        posterior: its members are draws from the posterior, and not an ensemble.
         incidental: those of the group that, like hardware, are no part of a run's identity.
     """
 
@@ -28,6 +29,7 @@ class Method:
     fit: Callable[["Job", Mapping[str, Any]], Fit]
     options: type[Options]
     has_prior: bool = True
+    posterior: bool = False
     incidental: tuple[str, ...] = ()
 
     @property
@@ -63,7 +65,9 @@ METHODS = {
         "Maximum likelihood.", _train, TrainingOptions, has_prior=False, incidental=("engine",)
     ),
     "map": Method("The posterior mode.", _train, TrainingOptions, incidental=("engine",)),
-    "mcmc": Method("Posterior draws, which give credible bands.", _sample, ChainOptions),
+    "mcmc": Method(
+        "Posterior draws, which give credible bands.", _sample, ChainOptions, posterior=True
+    ),
 }
 
 

@@ -5,6 +5,9 @@ import os
 from dataclasses import replace
 from typing import Any, Self
 
+from sklearn.base import clone
+
+from spqr.atomic import user_path
 from spqr.data.folds import validation_rows
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
@@ -68,13 +71,15 @@ class SPQR(Predictor):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `spqr.load` reads. It holds no training rows."""
+        write_model(self._contents(), path)
+
+    def _contents(self) -> ModelFile:
         summary = self.summary()
         # Without its folder, so that refitting a loaded model cannot overwrite someone's run.
         params = self.get_params() | {"save_path": None}
-        contents = ModelFile(
+        return ModelFile(
             self._name, params, self._fitted, summary, self._calibration, self._table_format
         )
-        write_model(contents, path)
 
     def _scaling(self) -> Scaling:
         return "minmax" if self.normalize else "none"
@@ -105,6 +110,12 @@ class SPQR(Predictor):
     def _hyperparameters(self, settings: dict[str, Any]) -> dict[str, Any]:
         shown = [name for name in self.get_params() if name not in ("save_path", "verbose")]
         return {"model": self._name} | {name: settings[name] for name in shown}
+
+
+def copy_for(model: SPQR, part: str) -> SPQR:
+    """An unfitted copy for one of several fits, with its own folder inside any `save_path`."""
+    root = model.get_params()["save_path"]
+    return clone(model).set_params(save_path=None if root is None else user_path(root) / part)
 
 
 def _log_calibration(folder: RunFolder, fitted: FittedModel, sample: Sample) -> None:

@@ -36,7 +36,7 @@ def planned(
         sample=sample,
         architecture=architecture,
         prior=Prior.pick(settings) if method.has_prior else None,
-        seed=_seed(run.random_state),
+        seed=seed_of(run.random_state),
         hardware=Hardware.pick(settings),
         folder=None,
         verbose=bool(run.verbose) and is_rank_zero(),
@@ -55,7 +55,7 @@ def planned(
         yield replace(job, seed=folder.seed, folder=folder)
 
 
-def _seed(random_state: Any) -> int:
+def seed_of(random_state: Any) -> int:
     if random_state is None:
         if launched_by_torchrun():
             raise InputError("Under torchrun every rank needs the same seed. Set random_state.")

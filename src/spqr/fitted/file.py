@@ -2,7 +2,8 @@
 
 The header's metadata has `spqr_format`, `spqr` (the JSON) and `sha256` (of that JSON and the
 tensors). Tensors are `network.*`, `summary.*` and, if calibrated, `calibration.*`. Format 2 added
-the outcome map: see `_from_format_1`.
+the outcome map: see `_from_format_1`. A joint model's JSON lists its `links`, each described as a
+model of its own, and the names of a link's tensors start with its place: `0.network.*`.
 """
 
 import hashlib
@@ -46,7 +47,28 @@ class ModelFile:
     table_format: dict[str, Any]
 
 
-def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
+@dataclass(frozen=True)
+class JointFile:
+    """The contents of a joint model's file."""
+
+    links: list[ModelFile]
+    scales: list[float]
+    table_format: dict[str, Any]
+
+
+def write_model(contents: ModelFile | JointFile, path: str | os.PathLike[str]) -> None:
+    description, tensors = _encode(contents)
+    text = json.dumps(description, default=_plain)
+    metadata = {"spqr_format": str(FORMAT), "spqr": text, "sha256": _checksum(text, tensors)}
+    with atomic_write(path) as file:
+        file.write(safetensors.numpy.save(tensors, metadata))
+
+
+def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if isinstance(contents, JointFile):
+        links, parts = zip(*map(_encode, contents.links), strict=True)
+        tensors = {f"{j}.{k}": v for j, part in enumerate(parts) for k, v in part.items()}
+        return vars(contents) | {"links": links}, tensors
     model, summary = contents.model, contents.summary
     tensors = {f"network.{k}": v.numpy() for k, v in model.network.state_dict().items()}
     facts = {}
@@ -71,13 +93,10 @@ def write_model(contents: ModelFile, path: str | os.PathLike[str]) -> None:
         "summary": facts,
         "table_format": contents.table_format,
     }
-    text = json.dumps(description, default=_plain)
-    metadata = {"spqr_format": str(FORMAT), "spqr": text, "sha256": _checksum(text, tensors)}
-    with atomic_write(path) as file:
-        file.write(safetensors.numpy.save(tensors, metadata))
+    return description, tensors
 
 
-def read_model(path: str | os.PathLike[str]) -> ModelFile:
+def read_model(path: str | os.PathLike[str]) -> ModelFile | JointFile:
     file = user_path(path)
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file {file}. A fit writes one as model.spqr.")
@@ -120,10 +139,13 @@ def _from_format_1(description: dict[str, Any], tensors: dict[str, np.ndarray]) 
         tensors["calibration.margins"] = np.array(TargetScale(**description["target"]).support)
 
 
-def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> ModelFile:
+def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
     def section(prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
+    if "links" in description:
+        links = [_decode(link, section(f"{j}.")) for j, link in enumerate(description["links"])]
+        return JointFile(**description | {"links": links})
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
     features = FeatureEncoding(**description["features"])
     design = Architecture(**description["architecture"], lookups=features.lookups)

@@ -129,6 +129,12 @@ class FittedModel:
         points = torch.tensor(z)
         return self.collect(codes, (), lambda members, rows: mix(members).cdf(points[rows]))
 
+    def quantiles_at(self, codes: np.ndarray, tau: np.ndarray) -> np.ndarray:
+        """Those of row i at its own levels tau[i], (n, k)."""
+        levels, shape = torch.from_numpy(tau), tau.shape[1:]
+        z = self.collect(codes, shape, lambda each, rows: mix(each).icdf(levels[rows].T).T, *shape)
+        return self.target.from_model(z)
+
     def pit(self, codes: np.ndarray, y: np.ndarray, random_state: Any = None) -> np.ndarray:
         """F(y), drawn uniformly from what it may be where a row is an interval of z, (n,)."""
         a, b = self.target.thresholds(y)

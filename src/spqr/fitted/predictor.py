@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from spqr.compiled.quantiles import mix
 from spqr.data.inputs import as_vector, as_weights, check_order
 from spqr.data.observations import as_observed, between, exact_values, is_censored
 from spqr.data.target import TargetScale
@@ -18,6 +17,7 @@ from spqr.errors import InputError
 from spqr.fitted import conformal, evaluation, integrals
 from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
 from spqr.fitted.summary import Summary
+from spqr.limits import check_limit
 from spqr.model.ensemble import Members
 
 
@@ -110,13 +110,11 @@ class Predictor(RegressorMixin, BaseEstimator):
         codes = self._codes(X)
         if not isinstance(n_samples, Integral) or n_samples < 1:
             raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
-        rng = np.random.default_rng(random_state)
-
-        def draw(members: Members, _: slice) -> Tensor:
-            uniform = rng.uniform(2.0**-54, 1, (members.batch_shape[1], n_samples))
-            return self._fitted.target.from_model(mix(members).icdf(torch.from_numpy(uniform.T)).T)
-
-        return self._fitted.collect(codes, (n_samples,), draw, n_samples)
+        check_limit(
+            "result values", len(codes) * n_samples, "Ask for fewer rows or draws at a time."
+        )
+        uniform = np.random.default_rng(random_state).uniform(2.0**-54, 1, (len(codes), n_samples))
+        return self._fitted.quantiles_at(codes, uniform)
 
     def spline_weights(self, X: Any) -> np.ndarray:
         """The weights θ of the K basis functions, averaged over members, (n, K)."""

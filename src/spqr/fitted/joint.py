@@ -1,0 +1,364 @@
+"""Several targets as a chain of conditionals: f(y | x) = f(y₁ | x) f(y₂ | x, y₁) ⋯"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from spqr.data.inputs import as_table, as_vector, as_weights, check_order, refuse_rows
+from spqr.data.names import find_columns, list_names
+from spqr.data.target import TargetScale
+from spqr.errors import InputError
+from spqr.fitted.model import FittedModel, central_levels, check_points
+from spqr.fitted.predictor import Predictor
+from spqr.fitted.summary import Summary
+from spqr.limits import check_limit
+
+# The points of every integral, and the draws of every score, for each row.
+_POINTS = 512
+_DRAWS_AT_ONCE = 2**15
+# How many other draws each is compared with in the energy score.
+_PARTNERS = 8
+# Levels 0 and 1 are infinite, and no later target could be conditioned on that.
+_EDGE = 2.0**-53
+
+
+@dataclass(frozen=True, repr=False)
+class JointSummary:
+    """The summary of each target's fit, by its name, in the order of the chain."""
+
+    links: dict[str, Summary]
+
+    def __repr__(self) -> str:
+        pairs = zip(self.titles, self.links.values(), strict=True)
+        return "\n".join(f"{title}: {summary!r}" for title, summary in pairs)
+
+    @property
+    def titles(self) -> list[str]:
+        names = list(self.links)
+        return [f"{name} given {', '.join(['X', *names[:j]])}" for j, name in enumerate(names)]
+
+
+class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """The prediction methods, for n rows and d targets, in the data's own units.
+
+    Only `log_prob` and `sample` have closed forms. The rest integrate over the earlier targets at
+    512 fixed quasi-random points, so a row gets the same answer in every call.
+
+    Attributes:
+        estimators_: the links of the chain, one for each target.
+        target_names_: in order.
+        target_scales_: their standard deviations in training, by which the energy score divides.
+    """
+
+    estimators_: Sequence[Predictor]
+    target_scales_: np.ndarray
+    _table_format: dict[str, Any]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean of each target, (n, d)."""
+        means = self._integrate(self._codes(X), lambda draws, _: draws.mean(1))
+        return means.clip(*np.transpose([link.target.support for link in self._links]))
+
+    def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
+        """Each target's own quantiles given X alone, (n, d, T)."""
+        codes, levels = self._codes(X), check_points("quantile", tau).numpy()
+        quantiles = self._integrate(codes, lambda draws, _: _quantiles(draws, levels))
+        quantiles[:, 0] = self._links[0].curves(codes, "quantile", levels)
+        return quantiles
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
+        """Each target's own central interval, (n, d, 2). All hold at once less often."""
+        return self.predict_quantiles(X, central_levels(coverage, "coverage"))
+
+    def predict_probability(self, X: Any, lower: Any, upper: Any) -> np.ndarray:
+        """P(lower ≤ Y ≤ upper) for all targets at once, (n,).
+
+        An end is one number, one for each target, or (n, d), and may be infinite.
+        """
+        codes = self._codes(X)
+        box = np.stack([self._end(lower, "lower", X), self._end(upper, "upper", X)])
+        reversed_ = (box[0] > box[1]).any(1)
+        refuse_rows(pd.Series(box[0].tolist()), reversed_, "lower", "is above upper")
+        return self._integrate(codes, lambda _, inside: inside.mean(1), box)
+
+    def log_prob(self, X: Any, Y: Any) -> np.ndarray:
+        """The joint log-likelihood of row i at Y[i], (n,). A target at a mass has a probability."""
+        return self._log_probs(self._codes(X), self._targets(Y, "Y", X)).sum(1)
+
+    def sample(self, X: Any, n_samples: int, random_state: Any = None) -> np.ndarray:
+        """Random values of all targets together, (n, n_samples, d)."""
+        codes = self._codes(X)
+        if not isinstance(n_samples, Integral) or n_samples < 1:
+            raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
+        return self._simulate(codes, int(n_samples), random_state, lambda draws, _: draws)
+
+    def energy_score(self, X: Any, Y: Any, *, random_state: Any = 0) -> np.ndarray:
+        """E‖Z − y‖ − E‖Z − Z′‖ / 2 of each row, (n,), in units of `target_scales_`."""
+        codes, y = self._codes(X), self._targets(Y, "Y", X)
+        scale = self.target_scales_
+        return self._simulate(
+            codes, _POINTS, random_state, lambda draws, rows: energy(draws / scale, y[rows] / scale)
+        )
+
+    def evaluate(
+        self,
+        X: Any,
+        Y: Any,
+        sample_weight: Any = None,
+        *,
+        tau: Any = (0.1, 0.5, 0.9),
+        coverage: float = 0.9,
+    ) -> dict[str, Any]:
+        """Mean scores per row.
+
+        Returns:
+            `rows`, `nll`, `outside_support` and `nll_inside_support` as for one target; the
+            `energy_score`; and under `targets`, by name, each one's own `crps`, `pinball`,
+            `coverage` and `interval_width`.
+        """
+        codes, y = self._codes(X), self._targets(Y, "Y", X)
+        check_order(X, sample_weight=sample_weight)
+        weight = as_weights(sample_weight, len(y))
+        codes, y, weight = codes[weight > 0], y[weight > 0], weight[weight > 0]
+        levels, tails = check_points("quantile", tau).numpy(), central_levels(coverage, "coverage")
+        scale = self.target_scales_
+
+        def score(draws: np.ndarray, rows: slice) -> np.ndarray:
+            """(rows, d, scores)"""
+            seen = y[rows]
+            lower, upper = np.moveaxis(_quantiles(draws, tails), -1, 0)
+            error = seen[..., None] - _quantiles(draws, levels)
+            joint = np.broadcast_to(energy(draws / scale, seen / scale)[:, None], seen.shape)
+            crps = energy(draws[..., None], seen[..., None])
+            held = (lower <= seen) & (seen <= upper)
+            return np.dstack([joint, crps, held, upper - lower, error * (levels - (error < 0))])
+
+        means = np.average(self._simulate(codes, _POINTS, 0, score), axis=0, weights=weight)
+        nll = -self._log_probs(codes, y).sum(1)
+        inside = np.isfinite(nll)
+        return {
+            "rows": len(y),
+            "outside_support": int((~inside).sum()),
+            "nll": float(np.average(nll, weights=weight)),
+            "nll_inside_support": (
+                float(np.average(nll[inside], weights=weight[inside])) if inside.any() else np.nan
+            ),
+            "energy_score": float(means[0, 0]),
+            "targets": {
+                name: dict(zip(("crps", "coverage", "interval_width"), own[1:4], strict=True))
+                | {"pinball": dict(zip(levels.tolist(), own[4:], strict=True))}
+                for name, own in zip(self.target_names_, means.tolist(), strict=True)
+            },
+        }
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict`, averaged over the targets."""
+        return super().score(X, self._targets(y, "Y", X), sample_weight)
+
+    def summary(self) -> JointSummary:
+        """Each link's losses or diagnostics. It prints as a short table for each."""
+        summaries = [link.summary() for link in self._estimators]
+        return JointSummary(dict(zip(self.target_names_, summaries, strict=True)))
+
+    @property
+    def target_names_(self) -> list[str]:
+        return [link.target.name for link in self._links]
+
+    @property
+    def n_features_in_(self) -> int:
+        return self._estimators[0].n_features_in_
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return self._estimators[0].feature_names_in_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags = Predictor().__sklearn_tags__().input_tags
+        tags.target_tags.single_output = False
+        return tags
+
+    @property
+    def _estimators(self) -> Sequence[Predictor]:
+        check_is_fitted(self)
+        return self.estimators_
+
+    @property
+    def _links(self) -> list[FittedModel]:
+        return [link._fitted for link in self._estimators]
+
+    def _codes(self, X: Any) -> np.ndarray:
+        return self._estimators[0]._codes(X)
+
+    def _targets(self, Y: Any, name: str, X: Any, *, infinite: bool = False) -> np.ndarray:
+        """Complete rows in the order of the chain, (n, d). A frame's columns go by name."""
+        check_order(X, **{name: Y})
+        frame, named = as_targets(Y, name, len(as_table(X).frame), infinite=infinite)
+        names = self.target_names_
+        if named and names != unnamed_targets(len(names)):
+            frame = frame.iloc[:, find_columns(names, list(frame.columns))]
+        if frame.shape[1] != len(names):
+            raise InputError(
+                f"{name} has {frame.shape[1]} columns, but the targets are {list_names(names)}."
+            )
+        for label, values in frame.items():
+            refuse_rows(values, values.isna().to_numpy(), f"{name}[{label!r}]", "is missing (NaN)")
+        columns = zip(self._links, frame.to_numpy().T, strict=True)
+        return np.column_stack([link.target.snap(values) for link, values in columns])
+
+    def _end(self, end: Any, name: str, X: Any) -> np.ndarray:
+        """One corner of a box for every row, (n, d)."""
+        n_rows = len(as_table(X).frame)
+        if isinstance(end, dict | pd.Series):
+            end = pd.DataFrame(dict(end), index=range(n_rows))
+        elif np.ndim(end) < 2:
+            end = np.tile(end, (n_rows, 1 if np.ndim(end) else len(self._links)))
+        return self._targets(end, name, X, infinite=True)
+
+    def _conditioned(self, codes: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        """Each link's codes, for rows whose targets are known."""
+        chain = [codes]
+        for link, values in zip(self._links[:-1], y.T, strict=False):
+            chain.append(_extended(chain[-1], link.target, values))
+        return chain
+
+    def _log_probs(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of each target given the earlier ones, (n, d)."""
+        parts = zip(self._links, self._conditioned(codes, y), y.T, strict=True)
+        return np.column_stack([link.log_prob(given, values) for link, given, values in parts])
+
+    def _simulate(
+        self,
+        codes: np.ndarray,
+        n_draws: int,
+        random_state: Any,
+        reduce: Callable[[np.ndarray, slice], np.ndarray],
+    ) -> np.ndarray:
+        """`reduce(draws, rows)` of independent draws (rows, n_draws, d), a block at a time."""
+        rng, shape = np.random.default_rng(random_state), (n_draws, len(self._links))
+
+        def block(rows: slice) -> np.ndarray:
+            return reduce(self._walk(codes[rows], rng.random((len(codes[rows]), *shape)))[0], rows)
+
+        return _in_blocks(block, len(codes), shape)
+
+    def _integrate(
+        self,
+        codes: np.ndarray,
+        reduce: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        box: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """`reduce` of what `_walk` gives at Sobol points, each in the middle of its stratum."""
+        sobol = qmc.Sobol(len(self._links), seed=0).random(_POINTS)
+        points = (np.floor(sobol * _POINTS) + 0.5) / _POINTS
+
+        def block(rows: slice) -> np.ndarray:
+            levels = np.tile(points, (len(codes[rows]), 1, 1))
+            return reduce(*self._walk(codes[rows], levels, None if box is None else box[:, rows]))
+
+        return _in_blocks(block, len(codes), points.shape)
+
+    def _walk(
+        self, codes: np.ndarray, levels: np.ndarray, box: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take each target in turn to its quantile at `levels` (n, k, d), given the earlier ones.
+
+        With a `box` (2, n, d) the levels are within each target's side of it, and a path weighs
+        the product of those sides' probabilities. Their mean is the box's (Genz's method).
+
+        Returns:
+            The paths (n, k, d), and their weights (n, k).
+        """
+        n_rows, n_paths, _ = levels.shape
+        paths, weights = np.empty(levels.shape), np.ones((n_rows, n_paths))
+        for j, link in enumerate(self._links):
+            # The paths of a row are alike until the first target is drawn.
+            tau = levels[..., j].reshape(len(codes), -1)
+            if box is not None:
+                lower, upper = np.repeat(box[..., j], len(codes) // n_rows, axis=1)
+                start = link.cdf_at(codes, link.target.below(lower))
+                inside = (link.cdf_at(codes, link.target.through(upper)) - start).clip(0)
+                tau = start[:, None] + inside[:, None] * tau
+                weights *= inside.reshape(n_rows, -1)
+            values = link.quantiles_at(codes, tau.clip(_EDGE, 1 - _EDGE))
+            paths[..., j] = values.reshape(n_rows, n_paths)
+            codes = _extended(codes.repeat(tau.shape[1], axis=0), link.target, values.ravel())
+        return paths, weights
+
+
+def as_features(target: TargetScale, y: np.ndarray) -> dict[str, np.ndarray]:
+    """A target as later links see it: on its own network's scale, and whether it is at a mass."""
+    at_masses = {f"{target.name} is {mass!r}": 1.0 * (y == mass) for mass in target.masses}
+    return {target.name: target.to_model(y), **at_masses}
+
+
+def as_targets(
+    Y: Any, name: str, n_rows: int, *, infinite: bool = False
+) -> tuple[pd.DataFrame, bool]:
+    """Columns of float64, NaN where missing, and whether the caller named them."""
+    if Y is None:
+        raise InputError("This call requires y to be passed, but the target y is None.")
+    if not hasattr(Y, "columns"):
+        Y = np.asanyarray(Y)
+        if Y.dtype.names:
+            raise InputError(
+                "Joint targets cannot be censored: each is modelled given the values of those "
+                "before it. Give a table with a column for each target."
+            )
+        if Y.ndim != 2:
+            raise InputError(f"{name} needs a column for each target, but has the shape {Y.shape}.")
+    frame, named = as_table(Y)
+    labels = list(frame.columns) if named else unnamed_targets(frame.shape[1])
+    find_columns(labels, labels)  # refuses duplicate names
+    columns = {
+        label: as_vector(frame.iloc[:, j], f"{name}[{label!r}]", n_rows, infinite=infinite)
+        for j, label in enumerate(labels)
+    }
+    return pd.DataFrame(columns), named
+
+
+def unnamed_targets(count: int) -> list[str]:
+    return [f"y{j}" for j in range(count)]
+
+
+def energy(draws: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """E‖Z − y‖ − E‖Z − Z′‖ / 2, without bias, from independent draws (n, k, …, d) and y (n, …, d).
+
+    For d = 1 it is the CRPS.
+    """
+
+    def distance(other: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(draws - other, axis=-1).mean(1)
+
+    spread = [distance(np.roll(draws, shift + 1, axis=1)) for shift in range(_PARTNERS)]
+    return distance(y[:, None]) - np.mean(spread, axis=0) / 2
+
+
+def _extended(codes: np.ndarray, target: TargetScale, y: np.ndarray) -> np.ndarray:
+    """The next link's codes. A number is its own code."""
+    return np.column_stack([codes, *as_features(target, y).values()])
+
+
+def _quantiles(draws: np.ndarray, levels: Any) -> np.ndarray:
+    """(n, k, d) → (n, d, T). Each is one of the draws, so it keeps to masses and steps."""
+    return np.moveaxis(np.quantile(draws, levels, axis=1, method="inverted_cdf"), 0, -1)
+
+
+def _in_blocks(
+    block: Callable[[slice], np.ndarray], n_rows: int, draws: tuple[int, ...]
+) -> np.ndarray:
+    """The rows of all blocks. `draws` is the shape of one row's."""
+    cure = "Ask for fewer rows or draws at a time."
+    check_limit("result values", draws[0] * draws[1], cure)
+    size = max(1, _DRAWS_AT_ONCE // draws[0])
+    first = block(slice(0, size))
+    check_limit("result values", n_rows * first[0].size, cure)
+    rest = (block(slice(start, start + size)) for start in range(size, n_rows, size))
+    return np.concatenate([first, *rest])
