@@ -17,10 +17,10 @@ from spqr.compiled.network import log_likelihood
 HEADS = {
     "spline": None,
     "warped": {},
-    "tails": {"learn_tails": True},
-    "floor": {"lower": -1.5, "learn_tails": True},
+    "tails": {"learn_tails": True, "least_tail": 2.0},
+    "floor": {"lower": -1.5, "learn_tails": True, "least_tail": 2.0},
     "ceiling": {"upper": 2.0},
-    "bounded": {"lower": -1.5, "upper": 2.0, "learn_tails": True},
+    "bounded": {"lower": -1.5, "upper": 2.0, "learn_tails": True, "least_tail": 2.0},
 }
 
 

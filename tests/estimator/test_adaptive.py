@@ -6,6 +6,7 @@ import spqr
 from spqr import AdaptiveSPQR, InputError
 
 N = 2000
+CONTINUOUS = {"y_step": None, "y_masses": None}
 AT = np.array([[-0.6, 0], [0.6, 0]])
 
 
@@ -62,7 +63,9 @@ def test_finds_the_few_features_that_matter_in_a_wide_table():
 
 def test_a_rounded_target_cannot_win_by_spiking():
     """y is a function of x, so without a floor the density would grow without end."""
-    model = fit(lambda x, _: 5 * np.round(x), n=300, epochs=150, hidden=(16,), lr=0.03)
+    model = fit(
+        lambda x, _: 5 * np.round(x), n=300, epochs=150, hidden=(16,), lr=0.03, **CONTINUOUS
+    )
     assert model.predict_pdf(AT, np.linspace(-10, 10, 4001)).max() <= 1 / 5
 
 
@@ -75,7 +78,11 @@ def test_a_mostly_zero_target_keeps_its_upper_tail():
 @pytest.mark.parametrize("y_range", [(0, None), (None, 1), (0, 1)])
 def test_bounds_hold_all_the_mass(y_range):
     model = fit(
-        lambda x, rng: (x + rng.normal(size=200)).clip(0, 1), 200, y_range=y_range, epochs=5
+        lambda x, rng: (x + rng.normal(size=200)).clip(0, 1),
+        200,
+        y_range=y_range,
+        epochs=5,
+        **CONTINUOUS,
     )
     ends = [-np.inf if y_range[0] is None else 0, np.inf if y_range[1] is None else 1]
     assert model.predict_quantiles(AT, [0, 1]).tolist() == [ends] * 2

@@ -39,7 +39,7 @@ def untrained(kind, seed, tails=None):
     model = spqr.AdaptiveSPQR(hidden=(3,), members=2, embedding=0, **PLAIN | arguments)
     sample = model._prepare(X, y, None, None)
     chosen = model._settings(sample)
-    chosen["warp"] = chosen["warp"].model_copy(update={"learn_tails": True})
+    chosen["warp"] = chosen["warp"].model_copy(update={"least_tail": 1.0, "end_logits": ()})
     design = Architecture.pick(chosen | {"n_features": 2})
     network = SplineNetwork(**design.model_dump(), seed=seed).double().requires_grad_(False)
     rng = np.random.default_rng(seed)

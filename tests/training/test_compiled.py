@@ -10,6 +10,7 @@ from lightning.pytorch import Trainer
 
 import spqr
 from spqr.compiled import descent
+from spqr.model.network import TAIL_BOOST
 from spqr.training.compiled import CompiledDataModule, CompiledModule
 from spqr.training.optimizer import StackedAdam
 
@@ -27,7 +28,11 @@ WEIGHT = RNG.uniform(0.2, 2, 400)
 # With batches of 100 these leave 4, 3 and 2 steps an epoch, so that two members have padding.
 FOLDS = [np.arange(15), np.arange(15, 130), np.arange(130, 370)]
 
-HEADS = {"spline": None, "warped": {}, "tails": {"lower": -0.1, "upper": 1.1, "learn_tails": True}}
+HEADS = {
+    "spline": None,
+    "warped": {},
+    "tails": {"lower": -0.1, "upper": 1.1, "learn_tails": True, "least_tail": 2.0},
+}
 SHAPES = [
     {"hidden": (6,)},
     {"hidden": (8, 5), "dropout": (0.2, 0.4), "embedding": 3, "n_embedded": 3},
@@ -57,7 +62,7 @@ def train(is_compiled, design, prior, batch_size, epochs, lookups=True, y=Y, **o
 @pytest.mark.parametrize(("head", "prior", "activation", "shape", "y"), CASES)
 def test_the_engines_agree(head, prior, activation, shape, y, monkeypatch):
     # A step magnifies the rounding of a tiny gradient, 1e-7, by lr / epsilon: tenfold with this.
-    monkeypatch.setattr(StackedAdam, "epsilon", 1e-3)
+    monkeypatch.setattr(StackedAdam, "epsilon", 1e-3 * (1 + TAIL_BOOST * (head == "tails")))
     design = shape | {"warp": HEADS[head], "activation": activation}
     # After one step, Adam's mean is the gradient.
     (loss, _, ours), (expected, _, theirs) = (

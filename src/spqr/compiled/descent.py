@@ -26,7 +26,7 @@ from spqr.compiled.lanes import (
 )
 from spqr.compiled.layout import WEIGHT, Layout, Network, padded
 from spqr.compiled.network import log_likelihood
-from spqr.model.network import SplineNetwork
+from spqr.model.network import TAIL_BOOST, SplineNetwork
 from spqr.model.noncentred import NonCentred
 
 _SPEED, _SHAPE, _RATE, _ROOT = range(4)
@@ -222,6 +222,14 @@ def _step(space: Workspace, adam: Adam, prior_weight: float) -> None:
         store(weights, k, weight)
         if average_rate:
             store(averages, k, _towards(load(averages, k), weight, average_rate))
+    left = space.network.shape.tails
+    if left >= 0:
+        boost = 0.0
+        for j in range(left, left + 2):
+            boost += TAIL_BOOST / 2 * lr * means[j] / (math.sqrt(squares_so_far[j]) + epsilon)
+        for j in range(left, left + 2):
+            weights[j] -= boost
+            averages[j] -= average_rate * boost
 
 
 @inlined

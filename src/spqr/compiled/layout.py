@@ -44,6 +44,7 @@ class Shape(NamedTuple):
     activation: int
     dropout: tuple[float, float]
     warp: tuple[float, float, float]
+    least_tail: float
 
 
 class Network(NamedTuple):
@@ -117,6 +118,7 @@ class Layout:
             activation=ACTIVATIONS.index(design.activation),
             dropout=design.dropout,
             warp=(design.warp.min_scale if design.warp else 0.0, *design.support),
+            least_tail=design.warp.least_tail if design.warp else 1.0,
         )
 
     @property

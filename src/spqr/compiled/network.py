@@ -40,9 +40,10 @@ def log_likelihood(network: Network, blocks: np.ndarray, keys: np.ndarray, learn
     """
     shape, layers, weights, gradient, _, values, deltas, _ = network
     left = right = TAIL_INDEX
+    least = shape.least_tail
     if shape.tails >= 0:
-        left = 1 + (TAIL_INDEX - 1) * math.exp(weights[shape.tails])
-        right = 1 + (TAIL_INDEX - 1) * math.exp(weights[shape.tails + 1])
+        left = least + (TAIL_INDEX - least) * math.exp(weights[shape.tails])
+        right = least + (TAIL_INDEX - least) * math.exp(weights[shape.tails + 1])
     result = by_left = by_right = 0.0
     for block in range(len(blocks)):
         base, end = block % PANEL * shape.n_units, (block + 1) * blocks.shape[1]
@@ -71,8 +72,8 @@ def log_likelihood(network: Network, blocks: np.ndarray, keys: np.ndarray, learn
             if (block + 1) % PANEL == 0 or block + 1 == len(blocks):
                 _add_gradient(network, blocks, block - block % PANEL, block % PANEL + 1)
     if learning and shape.tails >= 0:
-        gradient[shape.tails] += by_left * (1 - 1 / left)
-        gradient[shape.tails + 1] += by_right * (1 - 1 / right)
+        gradient[shape.tails] += by_left * (1 - least / left)
+        gradient[shape.tails + 1] += by_right * (1 - least / right)
     return result
 
 

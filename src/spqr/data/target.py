@@ -210,7 +210,7 @@ class TargetScale(Options):
         lower, upper = self.support
         for mass, gap in zip(self.masses, self.gaps, strict=True):
             outwards = mass == (upper if side > 0 else lower)
-            z = np.where(y == mass, z + side * (np.inf if outwards else gap / 2), z)
+            z = np.where(y == mass, side * np.inf if outwards else z + side * gap / 2, z)
         return np.where(y < lower, -np.inf, np.where(y > upper, np.inf, z))
 
     def _inner_masses(self) -> list[tuple[float, float]]:

@@ -14,6 +14,14 @@ from spqr.model.network import Warp
 from spqr.options import NetworkOptions
 
 _LEAST_SCALE = 1e-3
+# By transform. Equal logits would start with several times a logistic's tails, and training is far
+# slower to thin a tail than to thicken it. Undoing a curve makes tails heavier and magnifies their
+# errors: under a logarithm, an exponential tail is already a power of y.
+_TAILS: dict[str | None, dict[str, Any]] = {
+    None: {"end_logits": (-2.5, -0.5)},
+    "sqrt": {"end_logits": (-3.0, -0.5), "least_tail": 2.0},
+    "log": {"end_logits": (-6.0, -0.5), "least_tail": 4.0},
+}
 
 
 @takes_options_of("adaptive")
@@ -49,9 +57,8 @@ class AdaptiveSPQR(SPQR):
         n_knots = NetworkOptions.pick(settings).n_knots
         lower, upper = sample.target.network_bounds
         a, b = sample.intervals.T
-        warp = Warp(
-            min_scale=scale_floor(a[a == b], n_knots), lower=lower, upper=upper, learn_tails=True
-        )
+        floor, tails = scale_floor(a[a == b], n_knots), _TAILS[sample.target.transform]
+        warp = Warp(min_scale=floor, lower=lower, upper=upper, learn_tails=True, **tails)
         return settings | {"warp": warp, "n_embedded": sample.features.n_numbers}
 
 

@@ -31,17 +31,26 @@ _ACTIVATIONS = {
     "silu": functional.silu,
 }
 
+# Few rows speak of the tails, so early stopping would come before they are learned. Training adds
+# this many times the mean of the two sides' steps to both. Where the sides disagree, the cause is
+# mostly skew, and a quick tail index would take that over from the spline.
+TAIL_BOOST = 12.0
+
 
 class Warp(Options):
     """Two more outputs (m, r), which give μ = m and s = min_scale + softplus(r).
 
-    With `learn_tails` each member also has a weight t per side, for the tail index 1 + 7 exp t.
+    With `learn_tails` each member also has a weight t per side, for the tail index
+    c₀ + (8 − c₀) exp t, where c₀ is `least_tail`.
+    `end_logits` are added to the starting biases of the outermost basis functions, from each end.
     """
 
     min_scale: Positive = 1e-3
     lower: float | None = None
     upper: float | None = None
     learn_tails: bool = False
+    least_tail: Annotated[float, Field(ge=1, lt=TAIL_INDEX)] = 1.0
+    end_logits: tuple[float, ...] = ()
 
 
 class Architecture(NetworkOptions):
@@ -141,6 +150,9 @@ class SplineNetwork(nn.Module):
                 self.layers.append(LookupLinear(design.lookups, design.dense_inputs, *layer))
             else:
                 self.layers.append(StackedLinear(*layer))
+        for inwards, logit in enumerate(design.warp.end_logits if design.warp else ()):
+            ends = [inwards, design.n_knots - 1 - inwards]
+            self.layers[-1].get_parameter("bias").data[:, ends] += logit
         self.raw_tails = nn.Parameter(torch.zeros(members, 2)) if design.n_tails else None
         self.norms = nn.ModuleList(
             StackedBatchNorm(members, units) for units in design.hidden if design.batchnorm
@@ -159,7 +171,9 @@ class SplineNetwork(nn.Module):
     @property
     def tails(self) -> Tensor | None:
         """The left and right tail index, (S, 2), if they are learned."""
-        return None if self.raw_tails is None else 1 + (TAIL_INDEX - 1) * self.raw_tails.exp()
+        if self.raw_tails is None or (warp := self.architecture.warp) is None:
+            return None
+        return warp.least_tail + (TAIL_INDEX - warp.least_tail) * self.raw_tails.exp()
 
     def forward(self, x: Tensor, keys: Tensor | None = None) -> Members:
         """The distribution of y, with batch shape (S, n).

@@ -101,7 +101,9 @@ class SPQRModule(LightningModule):
 
     def configure_optimizers(self) -> StackedAdam:
         options = {name: self.hparams[name] for name in ("lr", "max_grad_norm", "averaging")}
-        return StackedAdam(self.model.parameters(), self.members, **options)
+        network = self.model.network if isinstance(self.model, NonCentred) else self.model
+        tails = getattr(network, "raw_tails", None)
+        return StackedAdam(self.model.parameters(), self.members, tails=tails, **options)
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spqr.model.network import TAIL_BOOST
+
 _BETAS = (0.9, 0.999)
 
 
@@ -20,6 +22,7 @@ class StackedAdam(torch.optim.Optimizer):
         members: the length S of every parameter's first axis; 1 allows any shape.
         max_grad_norm: each member's gradient is scaled down to this norm.
         averaging: the rate r of the running average w̄ ← w̄ + r (w − w̄); 0 for none.
+        tails: the one of `params`, if any, whose steps get `TAIL_BOOST`.
     """
 
     epsilon = 1e-8
@@ -31,11 +34,13 @@ class StackedAdam(torch.optim.Optimizer):
         lr: float,
         max_grad_norm: float | None = None,
         averaging: float = 0.0,
+        tails: Tensor | None = None,
     ) -> None:
         super().__init__(params, {"lr": lr})
         self._members, self.max_grad_norm, self._averaging = members, max_grad_norm, averaging
         self._params: list[Tensor] = self.param_groups[0]["params"]
         self._sizes = [param.numel() // members for param in self._params]
+        self._boosted = [index for index, param in enumerate(self._params) if param is tails]
         weights = self.flat_weights()
         self.rates = weights.new_tensor([1 - _BETAS[0], 1 - _BETAS[1], averaging])
         self.state[self._params[0]] = {
@@ -94,7 +99,10 @@ class StackedAdam(torch.optim.Optimizer):
 
         change = state["mean"].lerp_(gradient, mean_rate) * active
         change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(self.epsilon)
-        torch._foreach_sub_(self._params, self._unflatten(change), alpha=self.lr)
+        changes = self._unflatten(change)
+        for index in self._boosted:
+            changes[index] += TAIL_BOOST * changes[index].mean(-1, keepdim=True)
+        torch._foreach_sub_(self._params, changes, alpha=self.lr)
         if self._averaging:
             state["average"].lerp_(self._flatten(self._params), average_rate)
 
