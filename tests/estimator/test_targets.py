@@ -157,6 +157,14 @@ def test_calibration_with_rows_on_a_bound(model, sign, tmp_path):
     assert np.minimum(sign * lower, sign * upper)[high].min() > 0.5
 
 
+@pytest.mark.parametrize("name", ["poisson", "zero-inflated gamma", "capped"])
+def test_the_papers_intervals_hold_the_rows_on_a_bound(name, tmp_path):
+    y = simulated(name)
+    SPQR(**QUIET).fit(X[TRAIN], y[TRAIN]).save(tmp_path / "model.spqr")
+    coverage = spqr.load(tmp_path / "model.spqr").evaluate(X[TEST], y[TEST])["coverage"]
+    assert coverage > 0.9 - 4 * np.sqrt(0.9 * 0.1 * 2 / N)
+
+
 def test_calibrated_intervals_of_counts_cover_and_are_no_wider_than_the_truth():
     y, truth = simulated("poisson"), stats.poisson(np.exp(SIGNAL[TEST]))
     model = AdaptiveSPQR(epochs=30, **QUIET).fit(X[:1000], y[:1000])

@@ -54,7 +54,9 @@ def learn_target(
     if target.censored:
         impossible = used & np.isposinf(target.intervals(y)[:, 0])
         refuse_targets(y, impossible, f"holds no value of a target that is {target.describe()}")
-    return target
+    low, high = ends(kept)
+    margins = target.find_margins(low[low == high], least_rows=max(5, len(kept) / 50))
+    return target if margins == target.support else target.model_copy(update={"margins": margins})
 
 
 def _unit_interval(

@@ -93,7 +93,7 @@ class Sample:
         """A hash of each part that tells this data from any other. What is absent is left out."""
         parts = {
             "features": self.features.model_dump(exclude_defaults=True),
-            "target": self.target.model_dump(exclude_defaults=True),
+            "target": self.target.model_dump(exclude_defaults=True, exclude={"margins"}),
             "codes": self.codes.T,
             "y": self.y,
             "weight": self.weight,

@@ -17,6 +17,8 @@ from spqr.options import Options, Positive
 
 # Relative errors that are rounding: of arithmetic on a value, and of data in single precision.
 _ARITHMETIC, _SINGLE = 1e-15, 2e-7
+# In z, about as close to a bound as a density can pack the rows that lie on it.
+_LEAST_MARGIN = 0.05
 
 
 class Curve(Options):
@@ -71,6 +73,7 @@ class TargetScale(Options):
         masses, gaps: values with a probability of their own, rising, and the length of z that each
             takes. That is 0 at an end of the support, which takes all of z beyond it.
         censored: whether any row of the fit was.
+        margins: `find_margins` of the fit's rows, if they are piled on a bound.
     """
 
     name: str
@@ -83,6 +86,7 @@ class TargetScale(Options):
     gaps: tuple[float, ...] = ()
     curve: Curve | None = None
     censored: bool = False
+    margins: tuple[float, float] | None = None
 
     @property
     def support(self) -> tuple[float, float]:
@@ -196,6 +200,29 @@ class TargetScale(Options):
         if not self.step:
             return y
         return np.where(on_step(y, self.step), multiples(np.round(y / self.step), self.step), y)
+
+    def find_margins(self, y: np.ndarray, least_rows: float) -> tuple[float, float]:
+        """The y up to which each end of the support reaches: itself, unless rows are piled on it.
+
+        A density has F = 0 on its bound, so no central interval would hold those rows. Such a
+        bound stands for every value out to half way to the next, or to `_LEAST_MARGIN`.
+        """
+
+        def margin(bound: float, inwards: int) -> float:
+            if np.sum(y == bound) < least_rows or self.is_mass(bound):
+                return bound
+            z = self.to_model(bound)
+            distances = (self.to_model(y) - z) * inwards
+            nearest = distances[distances > 0].min() if (distances > 0).any() else 0.0
+            return float(self.from_model(z + inwards * max(nearest / 2, _LEAST_MARGIN)))
+
+        return margin(self.support[0], 1), margin(self.support[1], -1)
+
+    def reach_bounds(self, intervals: np.ndarray, margins: Any = None) -> np.ndarray:
+        """Intervals (n, 2), with an end that lies within its margin moved to the bound."""
+        lower, upper = (self.margins or self.support) if margins is None else margins
+        within = np.column_stack([intervals[:, 0] <= lower, intervals[:, 1] >= upper])
+        return np.where(within, self.support, intervals)
 
     def _is_point(self, y: np.ndarray) -> np.ndarray:
         lower, upper = ends(y)

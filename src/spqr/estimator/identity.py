@@ -61,7 +61,7 @@ def released_digest(job: Job, options: Options, held_out: Folds) -> str:
         for column in sample.features.columns
     ]
     encoding = show("FeatureEncoding", sample.features, "columns named", columns=as_tuple(columns))
-    encoding += show("TargetScale", sample.target, "name centre spread lower upper")
+    encoding += show("TargetScale", sample.target, "name centre spread lower upper", ["margins"])
     encoding += "".join(
         sorted(sample.identity().keys() - {"features", "target", "codes", "y", "weight", "groups"})
     )

@@ -5,22 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.fitted.model import FittedModel
 
 # Keeps a target that ties with the threshold inside the interval, despite rounding.
 _SLACK = 1e-12
-# In z, about as close to a bound as a density can pack the rows that lie on it.
-_LEAST_MARGIN = 0.05
 
 
 class Calibration(NamedTuple):
-    """The rows' conformity scores, rising, and the y up to which each end of the support reaches.
-
-    A density has F = 0 on its bound, so rows piled there would all get the worst score. Such a
-    bound stands for every value out to its margin, as a mass would. Otherwise the two are equal.
-    """
+    """The rows' conformity scores, rising, and their `TargetScale.find_margins`."""
 
     scores: np.ndarray
     margins: np.ndarray
@@ -30,7 +23,7 @@ def calibrate(model: FittedModel, codes: np.ndarray, y: np.ndarray) -> Calibrati
     """A score is the least |2F − 1| over the row's z, plus its scaled distance from the support."""
     target = model.target
     y, (lower, upper) = target.snap(y), target.support
-    margins = np.array([_margin(target, y, lower, 1), _margin(target, y, upper, -1)])
+    margins = np.array(target.find_margins(y, least_rows=1 if len(y) < 100 else 2))
     below = model.cdf_at(codes, target.below(np.where(y == upper, margins[1], y)))
     through = model.cdf_at(codes, target.through(np.where(y == lower, margins[0], y)))
     inside = np.maximum(2 * below - 1, 1 - 2 * through).clip(min=0)
@@ -50,18 +43,7 @@ def conformal_interval(
             f"{math.ceil(coverage / (1 - coverage) - 1e-9)}, but calibrate got {len(scores)}."
         )
     threshold = scores[max(rank, 1) - 1] + _SLACK
-    inside, outwards = min(threshold, 1), np.array([-1, 1])
+    inside = min(threshold, 1)
     interval = model.curves(codes, "quantile", [(1 - inside) / 2, (1 + inside) / 2])
-    interval = np.where(interval * outwards >= margins * outwards, model.target.support, interval)
-    return interval + (threshold - inside) * model.target.spread * outwards
-
-
-def _margin(target: TargetScale, y: np.ndarray, bound: float, inwards: int) -> float:
-    """Half way to the nearest other value, or `_LEAST_MARGIN` if that is further."""
-    on_it = np.sum(y == bound)
-    if (on_it < 2 and on_it <= len(y) / 100) or target.is_mass(bound):
-        return bound
-    z = target.to_model(bound)
-    distances = (target.to_model(y) - z) * inwards
-    nearest = distances[distances > 0].min() if (distances > 0).any() else 0.0
-    return float(target.from_model(z + inwards * max(nearest / 2, _LEAST_MARGIN)))
+    interval = model.target.reach_bounds(interval, margins)
+    return interval + (threshold - inside) * model.target.spread * np.array([-1, 1])

@@ -237,7 +237,7 @@ class Predictor(RegressorMixin, BaseEstimator):
     def _interval(self, codes: np.ndarray, coverage: float) -> np.ndarray:
         levels = central_levels(coverage, "coverage")
         if self._calibration is None:
-            return self._fitted.curves(codes, "quantile", levels)
+            return self._fitted.target.reach_bounds(self._fitted.curves(codes, "quantile", levels))
         return conformal.conformal_interval(self._fitted, codes, self._calibration, coverage)
 
 

@@ -35,6 +35,7 @@ def accuracy_sections(
     given, y = y, fitted.target.snap(ends(y)[0])
     levels = [level for coverage in _COVERAGES for level in central_levels(coverage, "coverage")]
     pairs = np.split(fitted.curves(codes, "quantile", levels), len(_COVERAGES), axis=1)
+    pairs = [fitted.target.reach_bounds(pair) for pair in pairs]
     intervals = {f"{coverage:.0%}": pair for coverage, pair in zip(_COVERAGES, pairs, strict=True)}
     if calibration is not None:
         with suppress(InputError):  # too few calibration rows for this coverage
