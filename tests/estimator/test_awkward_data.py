@@ -63,6 +63,14 @@ def test_units_only_rescale_the_answer(model, scale, shift):
     )
 
 
+@pytest.mark.parametrize("scale", [1e-250, 1e250])
+def test_a_skewed_targets_moments_follow_its_units(scale):
+    model = spqr.AdaptiveSPQR(epochs=2, y_transform="log", random_state=0, verbose=False)
+    expected = model.fit(X, Y).predict(X), model.predict_std(X)
+    found = model.fit(X, Y * scale).predict(X), model.predict_std(X)
+    np.testing.assert_allclose(np.array(found) / scale, expected, rtol=1e-4)
+
+
 def test_missingness_can_carry_the_signal(model):
     rng = np.random.default_rng(0)
     missing = rng.random(400) < 0.5

@@ -26,8 +26,8 @@ def std(target: TargetScale, members: Members) -> Tensor:
     """Infinite where a tail is too heavy to have a variance."""
     if target.is_linear:
         return target.spread * mix(members).variance.sqrt()
-    means, variances = _moments(target, members)
-    return (variances.mean(0) + means.var(0, correction=0)).sqrt()
+    (means, variances), unit = _moments(target, members), _unit(target)
+    return unit * (variances.mean(0) + (means / unit).var(0, correction=0)).sqrt()
 
 
 def crps(target: TargetScale, mixture: InvertibleDistribution, y: Tensor) -> Tensor:
@@ -47,29 +47,35 @@ def crps(target: TargetScale, mixture: InvertibleDistribution, y: Tensor) -> Ten
     return scores.squared_distance(cdf, edges, floor, target.step) + (y - floor) * slope
 
 
+def _unit(target: TargetScale) -> float:
+    """A length of y by which squares are measured, so that they neither overflow nor vanish."""
+    return target.spread / (float(target.curve.slope(target.curve.knee)) if target.curve else 1)
+
+
 def _moments(target: TargetScale, members: Members) -> tuple[Tensor, Tensor]:
-    """Each member's mean and variance, from its two tails about a central value m.
+    """Each member's mean, and variance in `_unit`s, from its two tails about a central value m.
 
     E (Y − m) = ∫ₘ S − ∫ᵐ F and E (Y − m)² = ∫ₘ 2 |y − m| S + ∫ᵐ 2 |y − m| F.
     """
     assert isinstance(members, WarpedSplineMixture)
     first, second = torch.zeros_like(members.loc), torch.zeros_like(members.loc)
+    unit = _unit(target)
     centre = target.from_model(members._lower_half()[0])
     halves = (-1, members, target.lower), (1, members.mirrored(), target.upper)
     for sign, half, bound in halves:
         z = -sign * half._lower_half()
         edges = _with_kinks(target, torch.cat([centre[None], target.from_model(z[1:])]))
         for y, weight in scores.quadrature(edges, target.step or 0.0):
-            area = weight * half.cdf(-sign * target.to_model(y))
+            area = weight / unit * half.cdf(-sign * target.to_model(y))
             first += sign * area.sum(0)
-            second += (2 * (y - centre).abs() * area).sum(0)
+            second += (2 * (y - centre).abs() / unit * area).sum(0)
         if bound is None:
             # Past the last edge h is a line, and the tail falls as a power.
             c = torch.as_tensor(TAIL_INDEX if half.tails is None else half.tails[0])
-            reach, rest = (target.from_model(z[-1]) - centre).abs(), half.cdf(-sign * z[-1])
+            reach, rest = (target.from_model(z[-1]) - centre).abs() / unit, half.cdf(-sign * z[-1])
             first += sign * rest * reach / (c - 1)
             second += (2 * rest * reach**2 / (c - 2)).where(c > 2, math.inf)
-    return centre + first, (second - first**2).clamp_min(0)
+    return centre + unit * first, (second - first**2).clamp_min(0)
 
 
 def _with_kinks(target: TargetScale, edges: Tensor) -> Tensor:
