@@ -51,6 +51,7 @@ def test_the_kind_of_target_is_found(case):
     ("y", "transform"),
     [
         (NORMAL + 10, None),
+        (POSITIVE + 10, None),
         ((4 + NORMAL) ** 2, "sqrt"),
         (POSITIVE, "log"),
         (POSITIVE * 1e-200, "log"),

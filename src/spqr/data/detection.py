@@ -201,6 +201,9 @@ def _find_curve(
     y = values[chosen]
     if len(y) < _LEAST_ROWS or len(np.unique(y)) < (3 if step else _LEAST_ROWS):
         return None
+    # Over so narrow a bulk a curve is nearly a line, and would be chosen for the outliers alone.
+    if np.quantile(y, 0.9) < 2.5 * np.quantile(y, 0.1):
+        return None
     curves = [_curve("sqrt", values), _curve("log", values)]
     scales = np.column_stack([y, *(curve.forward(y) for curve in curves)])
     slopes = np.column_stack([np.ones(len(y)), *(curve.slope(y) for curve in curves)])
