@@ -8,6 +8,7 @@ from .estimator.cross_validation import cross_validate
 from .estimator.joint import JointSPQR
 from .estimator.loading import load
 from .estimator.paper import SPQR
+from .estimator.treatment import treatment_effect
 from .explain.ale import ale
 from .explain.importance import importance, importance_draws
 from .mcmc.export import to_arviz
@@ -16,7 +17,7 @@ from .model.distribution import SplineMixture
 from .model.network import SplineNetwork
 from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
-from .report.page import write_report
+from .report.page import write_effect_report, write_report
 from .tables.dataset import read_table
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
@@ -55,5 +56,7 @@ __all__ = [
     "simulate",
     "simulation_quantiles",
     "to_arviz",
+    "treatment_effect",
+    "write_effect_report",
     "write_report",
 ]

@@ -280,6 +280,16 @@ class HardwareOptions(Options):
     )
 
 
+class EffectOptions(Options):
+    """Those of `treatment_effect`."""
+
+    section, title = "effect", "The effect"
+
+    population: Literal["all", "treated"] = option("all", "the rows that it is for")
+    folds: Annotated[int, Field(ge=2)] = option(5, "of the cross-fitting")
+    level: Annotated[float, Field(gt=0, lt=1)] = option(0.95, "of the intervals")
+
+
 class RunOptions(Options):
     """The command line has its own `out`, `seed` and `verbose` in their place."""
 

@@ -83,7 +83,7 @@ def parse(argv: Sequence[str]) -> Command:
     if "help" in flags:
         return Command(verb, flags)
     command = Command(verb, flags, dict(_option(verb, pair) for pair in pairs))
-    if command.multirun and not schema.VERBS[verb].methods:
+    if command.multirun and not schema.VERBS[verb].sweeps:
         raise InputError(f"-m is for fit and cv. Run {verb} once for each value.")
     if not command.multirun and (key := next(filter(is_launcher_key, command.options), None)):
         raise InputError(f"{key} is for sweeps. Add -m, which also works for a single job.")
@@ -99,12 +99,12 @@ def help_text(name: str) -> str:
         examples = (f"  spqr {verb.examples[0]}" for verb in schema.VERBS.values())
         return _OVERVIEW.format(verbs=verbs, examples="\n".join(examples))
     verb, left = schema.VERBS[name], dict(schema.options(name))
-    parts = [f"usage: spqr {name}{' [-m]' if verb.methods else ''} [option=value ...]", ""]
+    parts = [f"usage: spqr {name}{' [-m]' if verb.sweeps else ''} [option=value ...]", ""]
     parts += [verb.help, "", *(f"  spqr {example}" for example in verb.examples)]
     if verb.methods:
         choices = {
             f"{group}={choice}": text
-            for group, texts in schema.CHOICES.items()
+            for group, texts in schema.choices(name).items()
             for choice, text in texts.items()
             if group != "method" or choice in verb.methods
         }
@@ -147,7 +147,7 @@ def _option(verb: str, pair: str) -> tuple[str, str]:
             f"Expected key=value, such as data.path=table.csv, but got {pair!r}. "
             "Put a value that has spaces in quotes."
         )
-    if schema.VERBS[verb].methods and is_launcher_key(key):
+    if schema.VERBS[verb].sweeps and is_launcher_key(key):
         return key, value
     key = key.lstrip("+")  # Hydra's mark for a new key, where all of ours exist.
     check_key(verb, key)

@@ -188,7 +188,9 @@ def _read_experiment(path: Path) -> dict[Any, Any]:
             raise InputError("give launcher=... on the command line.")
         if key != "defaults" and not is_launcher_key(key):
             key = key.removeprefix("hydra.sweeper.params.")
-            check_key("cv" if key.startswith("cv.") else "fit", key)  # One file serves both.
+            # One file serves all the verbs that fit.
+            is_effects = key in schema.keys("effect") or key.startswith("effect.")
+            check_key("effect" if is_effects else "cv" if key.startswith("cv.") else "fit", key)
     return tree
 
 

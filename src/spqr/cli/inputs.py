@@ -1,17 +1,17 @@
 """The rows a verb works on: a file's, or the paper's simulation."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 import spqr
-from spqr.cli import console, schema
+from spqr.cli import console, quoting, schema
 from spqr.cli.settings import Settings, under
 from spqr.data.columns import CategoryColumn
 from spqr.data.features import FeatureEncoding
@@ -22,6 +22,8 @@ from spqr.tables.dataset import Dataset, read_dataset, read_like
 from spqr.tables.format import TableFormat
 from spqr.tables.writing import write_table
 
+Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
+
 # What decides the meaning of a value is kept with the model, unlike the layout of one file.
 _NOTATION = ("decimal", "thousands", "date_format")
 _CENSORING = tuple(schema.Censoring.model_fields)
@@ -31,9 +33,16 @@ def read_training(settings: Settings) -> Dataset:
     data = under("data", settings)
     if "path" in data and "target" not in data:
         raise InputError("Name the column to predict, with data.target=NAME.")
-    roles = {k: v for k, v in data.items() if k != "path" and k not in TableFormat.model_fields}
+    others = {"path", "treatment", "treated", *TableFormat.model_fields}
+    roles = {"target": "y"} | {k: v for k, v in data.items() if k not in others}
+    if "features" in roles and (treatment := data.get("treatment")) is not None:
+        confounders = (
+            name for name in roles["features"] if fold_name(name) != fold_name(treatment)
+        )
+        roles["features"] = [*confounders, treatment]
+    listed = quoting.listed(roles["target"])
     with _source(settings, seed=0) as path:
-        return read_dataset(path, **{"target": "y"} | roles, format=TableFormat.pick(data))
+        return read_dataset(path, **roles, listed=listed, format=TableFormat.pick(data))
 
 
 def conventions(settings: Settings) -> dict[str, Any]:
@@ -42,9 +51,11 @@ def conventions(settings: Settings) -> dict[str, Any]:
     return {k: data[k] for k in ("na_values", *_NOTATION, *_CENSORING) if data.get(k) is not None}
 
 
-def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int = 1) -> Dataset:
+def read_new(settings: Settings, model: Model, *, target: bool, seed: int = 1) -> Dataset:
     """Rows for a fitted model, with its target or without. `seed` is the simulation's default."""
-    given, features = under("data", settings), model._fitted.features
+    given, links = under("data", settings), links_of(model)
+    features, targets = links[0]._fitted.features, [link._fitted.target.name for link in links]
+    in_file = _targets_in_file(targets, given.get("target"))
     names = _names_in_file(features, given.get("features"))
     columns = dict(zip(names, features.columns, strict=True))
 
@@ -52,7 +63,7 @@ def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int 
         return read_like(
             path,
             {name: column.kind for name, column in columns.items()},
-            target=data.get("target", model._fitted.target.name) if target else None,
+            target=in_file if target else None,
             event=data.get("event"),
             upper=data.get("upper"),
             keep=settings.get("keep", ()),
@@ -75,10 +86,16 @@ def read_new(settings: Settings, model: "spqr.SPQR", *, target: bool, seed: int 
     describe(dataset, settings)
     if inherited and settings.get("verbose"):
         console.note(f"  {_as_in_training(inherited)}")
-    return replace(dataset, X=dataset.X.set_axis(features.names, axis="columns"))
+    y = dataset.y.set_axis(targets, axis=1) if isinstance(dataset.y, pd.DataFrame) else dataset.y
+    return replace(dataset, X=dataset.X.set_axis(features.names, axis="columns"), y=y)
 
 
-def target_of(dataset: Dataset) -> pd.Series | np.ndarray | None:
+def links_of(model: Model) -> Sequence["spqr.SPQR"]:
+    """Its estimator for each target."""
+    return model.estimators_ if isinstance(model, spqr.JointSPQR) else [model]
+
+
+def target_of(dataset: Dataset) -> pd.Series | pd.DataFrame | np.ndarray | None:
     """As the estimators take it."""
     if dataset.event is not None:
         return spqr.censored(dataset.y, dataset.event)
@@ -101,7 +118,7 @@ def describe(dataset: Dataset, settings: Settings) -> None:
     source = settings.get("data.path", "the paper's simulation (no data.path was given)")
     console.note(f"Read {len(dataset.X):,} rows from {source}")
     if dataset.y is not None:
-        console.note(f"  target: {dataset.y.name!r}")
+        console.note(f"  target: {list_names(list(pd.DataFrame(dataset.y)))}")
     console.note(f"  features: {list_names(list(dataset.X.columns))}")
     for name, reason in dataset.left_out.items():
         console.note(f"  left out {name!r}: {reason}")
@@ -136,13 +153,14 @@ def _source(settings: Settings, seed: int) -> Iterator[str | Path]:
             raise InputError(f"{error} These are simulated rows: set data.path.") from None
 
 
-def _inherited(model: "spqr.SPQR", given: dict[str, Any], target: bool) -> dict[str, Any]:
+def _inherited(model: Model, given: dict[str, Any], target: bool) -> dict[str, Any]:
     """The fit's conventions that still hold. Either option of a pair replaces both."""
     inherited = dict(model._table_format)
     for pair in (("decimal", "thousands"), _CENSORING):
         if given.keys() & pair or (pair is _CENSORING and not target):
             inherited = {k: v for k, v in inherited.items() if k not in pair}
-    if target and model._fitted.target.censored and not (inherited | given).keys() & _CENSORING:
+    censored = links_of(model)[0]._fitted.target.censored
+    if target and censored and not (inherited | given).keys() & _CENSORING:
         raise InputError(
             "The model was fitted on censored rows. Name the column that tells which of these are, "
             "with data.event=COLUMN or data.upper=COLUMN, or set data.event=null if none is."
@@ -153,6 +171,21 @@ def _inherited(model: "spqr.SPQR", given: dict[str, Any], target: bool) -> dict[
 def _as_in_training(inherited: dict[str, Any]) -> str:
     taken = ", ".join(f"data.{k}={v!r}" for k, v in inherited.items())
     return taken and f"As in training, unless you set another value: {taken}."
+
+
+def _targets_in_file(trained: list[str], given: str | None) -> list[str]:
+    if given is None or len(trained) == 1:
+        return trained if given is None else [given]
+    names = quoting.listed(given)
+    if len(names) != len(trained):
+        raise InputError(
+            f"The model's targets are {list_names(trained)}. List a column for each in "
+            "data.target, or leave it out."
+        )
+    # Names of training keep their places, and the others fill the rest in order.
+    known, typed = ({fold_name(name): name for name in each} for each in (trained, names))
+    others = (name for name in names if fold_name(name) not in known)
+    return [typed[name] if name in typed else next(others, names[0]) for name in known]
 
 
 def _names_in_file(features: FeatureEncoding, given: list[str] | None) -> list[str]:

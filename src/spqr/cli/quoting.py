@@ -34,7 +34,18 @@ def as_typed(key: str, value: Any) -> Any:
     """Names stay text, also where an experiment's YAML made a number of one."""
     if key in _LISTS:
         return [str(item) for item in (value if isinstance(value, list) else [value])]
+    if key == "data.target" and isinstance(value, list):
+        marks = ("'" if '"' in str(name) else '"' for name in value)
+        return (
+            f"[{','.join(f'{mark}{name}{mark}' for mark, name in zip(marks, value, strict=True))}]"
+        )
     return str(value) if key in _TEXTS and value is not None else value
+
+
+def listed(text: str) -> list[str]:
+    """The names in a text that is written as a list, and otherwise none."""
+    inner = text[1:-1] if text.startswith("[") and text.endswith("]") else ""
+    return [_unquote(item) for item in _split(inner)] if inner.strip() else []
 
 
 def escape(value: Any) -> Any:
@@ -54,10 +65,8 @@ def _element(key: str, value: str) -> str:
         return value
     if key in _TEXTS:
         return quote(_unquote(value))
-    if value.startswith("[") and value.endswith("]"):
-        value = value[1:-1]
-    items = _split(value) if value.strip() else []
-    return f"[{','.join(quote(_unquote(item)) for item in items)}]"
+    is_list = value.startswith("[") and value.endswith("]")
+    return f"[{','.join(map(quote, listed(value if is_list else f'[{value}]')))}]"
 
 
 def _unquote(text: str) -> str:

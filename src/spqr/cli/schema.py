@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import GROUPS
-from spqr.options import Count, Flag, Natural, Option, Options, option
+from spqr.options import Count, EffectOptions, Flag, Natural, Option, Options, option
 from spqr.tables.format import TableFormat
 
 # Paths and column names, which reach us as they were typed.
@@ -21,11 +21,18 @@ class _Source(Options):
 
 
 class _TrainingData(_Source):
-    target: Text = option(None, "the column to predict")
+    target: Text = option(None, "the column to predict; for fit also several, such as [a,b]")
     features: Texts = option(None, "such as [a,b]; by default all but dates and identifiers")
     categorical: Texts = option(None, "columns to read as categories though they look like numbers")
     groups: Text = option(None, "a column of labels; no group both trains and validates")
     fold: Text = option(None, "a column of your own folds for cv, and never a feature")
+
+
+class _Treatment(Options):
+    section = "data"
+
+    treatment: Text = option(None, "the column of the treatment, which takes two values")
+    treated: Text = option(None, "its value in treated rows; by default the greater, or the later")
 
 
 class _NewData(_Source):
@@ -91,6 +98,10 @@ class _Page(_Levels):
     held_out: Flag | None = option(None, "true or false: whether the fit never saw these rows")
 
 
+class _EffectLevels(Options):
+    tau: Any = option([0.1, 0.25, 0.5, 0.75, 0.9], "quantile levels")
+
+
 class _Output(Options):
     title = "The run"
 
@@ -104,13 +115,17 @@ class _Run(_Output):
 
 @dataclass(frozen=True)
 class Verb:
-    """`own` are its groups of options apart from the estimator's, for which it names `methods`."""
+    """`own` are its groups of options apart from the estimator's, for which it names `methods`.
+
+    It takes -m if it `sweeps`.
+    """
 
     help: str
     writes: str
     examples: tuple[str, ...]
     own: tuple[type[Options], ...]
     methods: tuple[str, ...] = ()
+    sweeps: bool = False
 
     @property
     def groups(self) -> list[type[Options]]:
@@ -131,10 +146,12 @@ VERBS = {
         (
             "fit data.path=houses.csv data.target=price model=adaptive out=run",
             "fit data.path=audem.csv data.target=dem 'data.features=[doy,tod,temp]' method=mle",
+            "fit data.path=claims.csv 'data.target=[claims,paid]' model=adaptive out=joint",
             "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
         ),
         (_TrainingData, Censoring, _Weight, *_FILE, _Run),
         tuple(METHODS),
+        sweeps=True,
     ),
     "predict": Verb(
         "Write predictions.csv: the mean and quantiles of each row, in order.",
@@ -164,12 +181,20 @@ VERBS = {
         ),
         (_TrainingData, Censoring, _Weight, *_FILE, FoldOptions, _Run),
         tuple(name for name, method in METHODS.items() if method.cross_validates),
+        sweeps=True,
     ),
     "calibrate": Verb(
         "Write a model.spqr with split-conformal intervals, from rows the fit never saw.",
         "model.spqr",
         ("calibrate fitted=run data.path=held_out.csv out=calibrated",),
         (_Fitted, _ScoredData, Censoring, *_FILE, _Output),
+    ),
+    "effect": Verb(
+        "Write effects.csv and effect.html: what a treatment does to the target's distribution.",
+        "result.json",
+        ("effect data.path=staff.csv data.target=pay data.treatment=trained model=adaptive",),
+        (_TrainingData, _Treatment, TableFormat, EffectOptions, _EffectLevels, _Run),
+        tuple(METHODS),
     ),
 }
 
@@ -205,7 +230,13 @@ def options(*verbs: str) -> dict[str, Option]:
 
 def keys(verb: str) -> list[str]:
     """All that may stand before `=`."""
-    return [*options(verb), *(CHOICES if VERBS[verb].methods else ())]
+    return [*options(verb), *choices(verb)]
+
+
+def choices(verb: str) -> dict[str, dict[str, str]]:
+    """Those of `CHOICES` that the verb has."""
+    own = CHOICES if VERBS[verb].methods else {}
+    return {group: own[group] for group in own if group != "launcher" or VERBS[verb].sweeps}
 
 
 def is_argument(key: str) -> bool:

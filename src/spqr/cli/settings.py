@@ -103,6 +103,13 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
             unused[key] = f"with model={model}"
     specific = _keys(*(group for each in METHODS.values() for group in each.groups))
     unused |= dict.fromkeys(specific - _keys(*METHODS[method].groups), f"with method={method}")
+    if verb == "effect":
+        # An experiment that is shared with fit may set them, and they change what a row means.
+        for key in ("data.event", "data.upper", "data.weight"):
+            if settings.get(key) is not None:
+                raise InputError(
+                    f"effect cannot correct for censoring or weights, but {key} is set."
+                )
     if verb == "cv":
         unused["method.valid_fraction"] = "in cv, where each fold stops on its held-out rows"
     if "data.fold" in settings:

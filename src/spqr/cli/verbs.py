@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ import pandas as pd
 import spqr
 from spqr.cli import console, schema
 from spqr.cli.inputs import (
+    Model,
     conventions,
     describe,
     facts,
+    links_of,
     naming_file_rows,
     read_new,
     read_training,
@@ -22,8 +25,10 @@ from spqr.cli.inputs import (
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
 from spqr.cli.settings import Settings, as_path, build_estimator, under
+from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
 from spqr.fitted.model import check_points
+from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.dataset import Dataset
 from spqr.tables.writing import write_table
@@ -43,6 +48,8 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
         console.say(TRAINING[verb](settings, data, folder))
     elif launched_by_torchrun():
         raise InputError(f"{verb} runs in one process. Start it without torchrun.")
+    elif verb == "effect":
+        effect(settings, folder)
     else:
         _APPLYING[verb](spqr.load(_model_file(settings)), settings, path)
     console.say(f"Wrote {path}")
@@ -50,14 +57,29 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
 
 def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
-    model = build_estimator(settings, folder)
+    link = build_estimator(settings, folder)
+    model = spqr.JointSPQR(link) if isinstance(data.y, pd.DataFrame) else link
     with naming_file_rows(data):
         model.fit(data.X, target_of(data), data.weight, data.groups)
     model._table_format = conventions(settings)
     if model._table_format and is_rank_zero():
         model.save(folder / "model.spqr")
-    summary = model.summary()
-    figures: Result = {
+    summaries = [link.summary() for link in links_of(model)]
+    figures = _figures(summaries[0])
+    if isinstance(model, spqr.JointSPQR):
+        # A joint log-likelihood is the sum of its links'.
+        summed = [*summaries[0]._results(), "seconds"]
+        own = dict(zip(model.target_names_, map(_figures, summaries), strict=True))
+        figures = {name: sum(each[name] for each in own.values()) for name in summed}
+        figures |= {"likelihood": _likelihood(model), "advice": model.summary().advice}
+        figures |= {"seed": summaries[0].seed, "targets": own}
+    write_result("fit", figures | {"data": facts(data)}, settings, folder)
+    found = " ".join(summary.target for summary in summaries)
+    return f"{model.summary()!r}{_how_to_overrule(found, settings)}"
+
+
+def _figures(summary: Summary) -> Result:
+    return {
         **summary._results(),
         **{key: getattr(summary, name) for key, name in _FACTS.items() if hasattr(summary, name)},
         "target": summary.target,
@@ -65,14 +87,16 @@ def fit(settings: Settings, data: Dataset, folder: Path) -> str:
         "advice": summary.advice,
         "seed": summary.seed,
         "seconds": summary.seconds,
-        "data": facts(data),
     }
-    write_result("fit", figures, settings, folder)
-    return f"{summary!r}{_how_to_overrule(summary.target, settings)}"
+
+
+def _likelihood(model: Model) -> str:
+    return "; ".join(link._fitted.target.likelihood for link in links_of(model))
 
 
 def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write result.json, and return the lines to print."""
+    _refuse_several(data, "cv", "`spqr fit -m` ranks joint models by their validation loss.")
     model, folds = build_estimator(settings, folder), _folds(settings, data)
     with naming_file_rows(data), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Folds .* diverged")  # An error here, just below.
@@ -98,6 +122,56 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     )
 
 
+def effect(settings: Settings, folder: Path) -> None:
+    if not {"data.path", "data.target", "data.treatment"} <= settings.keys():
+        raise InputError(
+            "effect needs data.path=FILE, data.target=COLUMN and data.treatment=COLUMN."
+        )
+    table, page = folder / "effects.csv", folder / "effect.html"
+    _protect_input(settings, table, "effects")
+    protect_other_results("effect", folder)
+    describe(data := read_training(settings), settings)
+    _refuse_several(data, "effect", "Run it once for each.")
+    treatment = settings["data.treatment"]
+    if fold_name(treatment) == fold_name(str(pd.Series(data.y).name)):
+        raise InputError(f"Column {treatment!r} is the target, so it cannot be the treatment too.")
+    with naming_file_rows(data):
+        result = spqr.treatment_effect(
+            build_estimator(settings, folder),
+            data.X,
+            data.y,
+            treatment,
+            _levels(settings),
+            treated=settings.get("data.treated"),
+            groups=data.groups,
+            **under("effect", settings),
+        )
+    write_table(result.to_frame().reset_index(), table)
+    spqr.write_effect_report(result, page)
+    overlap = result.overlap
+    figures = {
+        "control": result.arms[0],
+        "treated": result.arms[1],
+        "effects": result.to_frame().to_dict("index"),
+        "overlap": {"outside": overlap.outside, "effective_rows": overlap.effective_rows},
+        "assumption": result.assumption,
+        "advice": result.advice,
+        "data": facts(data),
+    }
+    write_result("effect", figures, settings, folder)
+    console.say(f"{result!r}\nWrote {table}\nWrote {page}")
+
+
+def _refuse_several(data: Dataset, verb: str, cure: str) -> None:
+    if isinstance(data.y, pd.DataFrame):
+        raise InputError(f"{verb} takes one target. {cure}")
+
+
+def _protect_input(settings: Settings, path: Path, what: str) -> None:
+    if "data.path" in settings and as_path(settings["data.path"]).resolve() == path.resolve():
+        raise InputError(f"The {what} would replace their input, {path}. Choose another out.")
+
+
 def _how_to_overrule(found: str, settings: Settings) -> str:
     """The description of a target names, in brackets, the arguments that decide each finding."""
     off = {"y_range": "'model.y_range=[null,null]'"}
@@ -106,7 +180,7 @@ def _how_to_overrule(found: str, settings: Settings) -> str:
     ]
     if settings["model.name"] == "spqr" or not names:
         return ""
-    options = " ".join(off.get(name, f"model.{name}=null") for name in names)
+    options = " ".join(off.get(name, f"model.{name}=null") for name in dict.fromkeys(names))
     return f"\nTo overrule what was found in the target, give your own value or none: {options}"
 
 
@@ -120,41 +194,45 @@ def _folds(settings: Settings, data: Dataset) -> list[np.ndarray]:
     return [np.flatnonzero(data.fold == label) for label in labels]
 
 
-def predict(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
-    if "data.path" in settings and as_path(settings["data.path"]).resolve() == path.resolve():
-        raise InputError(f"The predictions would replace their input, {path}. Choose another out.")
+def predict(model: Model, settings: Settings, path: Path) -> None:
+    _protect_input(settings, path, "predictions")
     tau = _levels(settings)
     data = read_new(settings, model, target=False)
     names = [f"q{np.format_float_positional(level, trim='-')}" for level in tau]
     columns = {"mean": model.predict(data.X)}
-    columns |= zip(names, model.predict_quantiles(data.X, tau).T, strict=True)
+    columns |= zip(names, np.moveaxis(model.predict_quantiles(data.X, tau), -1, 0), strict=True)
     if "coverage" in settings:
-        columns["lower"], columns["upper"] = model.predict_interval(data.X, settings["coverage"]).T
+        interval = model.predict_interval(data.X, settings["coverage"])
+        columns["lower"], columns["upper"] = np.moveaxis(interval, -1, 0)
+    if isinstance(model, spqr.JointSPQR):
+        columns = {
+            f"{target}_{name}": values[:, place]
+            for place, target in enumerate(model.target_names_)
+            for name, values in columns.items()
+        }
     if clash := next((name for name in data.kept if name in columns), None):
         raise InputError(f"Cannot keep {clash!r}: a prediction has that name. Rename the column.")
     write_table(data.kept.join(pd.DataFrame(columns)), path)
 
 
-def evaluate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
+def evaluate(model: Model, settings: Settings, path: Path) -> None:
     protect_other_results("evaluate", path.parent)
     tau, coverage = _levels(settings), settings.get("coverage", 0.9)
     data = read_new(settings, model, target=True)
     with naming_file_rows(data):
         scores = model.evaluate(data.X, target_of(data), data.weight, tau=tau, coverage=coverage)
-    likelihood = model._fitted.target.likelihood
+    likelihood = _likelihood(model)
     figures = scores | {"likelihood": likelihood, "data": facts(data)}
     write_result("evaluate", figures, settings, path.parent)
     lines = {"nll": f"{scores['nll']:.4f}"}
     if "crps" in scores:
-        lines |= {
-            "crps": f"{scores['crps']:.4g}",
-            "pinball": ", ".join(f"{loss:.4g} at {t:g}" for t, loss in scores["pinball"].items()),
-            "coverage": f"{scores['coverage']:.1%} by the {100 * coverage:g}% interval, of mean "
-            f"width {scores['interval_width']:.4g}",
-        }
+        lines |= _value_scores(scores, coverage)
     if "censored" in scores:
         lines["censored"] = f"{scores['censored']:,} of {scores['rows']:,} rows"
-    lines |= {n: f"{scores[n]:.4f}" for n in ("integrated_brier", "concordance") if n in scores}
+    plain = ("integrated_brier", "concordance", "energy_score")
+    lines |= {name: f"{scores[name]:.4f}" for name in plain if name in scores}
+    for target, own in scores.get("targets", {}).items():
+        lines |= {f"{target} {name}": text for name, text in _value_scores(own, coverage).items()}
     if likelihood != "density":
         lines["likelihood"] = likelihood
     if outside := scores["outside_support"]:
@@ -166,7 +244,18 @@ def evaluate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
     console.say("\n".join(f"{name:<{width}} {text}" for name, text in lines.items()))
 
 
-def calibrate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
+def _value_scores(scores: dict[str, Any], coverage: float) -> dict[str, str]:
+    return {
+        "crps": f"{scores['crps']:.4g}",
+        "pinball": ", ".join(f"{loss:.4g} at {t:g}" for t, loss in scores["pinball"].items()),
+        "coverage": f"{scores['coverage']:.1%} by the {100 * coverage:g}% interval, of mean "
+        f"width {scores['interval_width']:.4g}",
+    }
+
+
+def calibrate(model: Model, settings: Settings, path: Path) -> None:
+    if isinstance(model, spqr.JointSPQR):
+        raise InputError("calibrate takes a model of one target: its intervals are for one value.")
     if path.exists() and not path.samefile(_model_file(settings)) and not _is_calibrated_copy(path):
         raise InputError(
             f"{path} is another model, which calibrate would replace. Choose another folder with "
@@ -177,7 +266,7 @@ def calibrate(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
         model.calibrate(data.X, target_of(data)).save(path)
 
 
-def report(model: "spqr.SPQR", settings: Settings, path: Path) -> None:
+def report(model: Model, settings: Settings, path: Path) -> None:
     tau = _levels(settings)
     data = read_new(settings, model, target=True)
     spqr.write_report(
@@ -198,7 +287,7 @@ def _is_calibrated_copy(path: Path) -> bool:
     """Whether calibrate wrote it, away from the folder of its fit."""
     with suppress(InputError):
         was_fitted_here = path.with_name("checkpoints").exists()
-        return not was_fitted_here and spqr.load(path)._calibration is not None
+        return not was_fitted_here and links_of(spqr.load(path))[0]._calibration is not None
     return False
 
 

@@ -82,7 +82,7 @@ class JointSPQR(JointPredictor):
         return self
 
     def _templates(self, n_targets: int) -> Sequence[SPQR]:
-        given = AdaptiveSPQR() if self.estimator is None else self.estimator
+        given: Any = AdaptiveSPQR() if self.estimator is None else self.estimator
         templates = given if isinstance(given, list | tuple) else [given] * n_targets
         if len(templates) != n_targets or not all(isinstance(each, SPQR) for each in templates):
             raise InputError(

@@ -69,10 +69,15 @@ class ModelSubject(Subject):
     def of(cls, model: Predictor, X: Any) -> Self:
         check_model(model)
         table = as_table(X)
-        codes, fitted = model._codes(table), model._fitted
-        names = fitted.features.names if fitted.features.named else list(table.frame.columns)
-        posterior = model.summary().method == "mcmc"
-        return cls(names, fitted.target.name, fitted.n_members, posterior, fitted, codes)
+        subject, named = cls.of_codes(model, model._codes(table)), model._fitted.features.named
+        return subject if named else replace(subject, names=list(table.frame.columns))
+
+    @classmethod
+    def of_codes(cls, model: Predictor, codes: np.ndarray) -> Self:
+        fitted, posterior = model._fitted, model.summary().method == "mcmc"
+        return cls(
+            fitted.features.names, fitted.target.name, fitted.n_members, posterior, fitted, codes
+        )
 
     def feature(self, position: int) -> tuple[Column, np.ndarray]:
         return self.fitted.features.columns[position], self.codes[:, position]
@@ -214,11 +219,15 @@ def observed_rows(model: Predictor, X: Any, y: Any) -> tuple[ModelSubject, np.nd
     """The rows that have a target, and their targets, which may be censored."""
     subject = ModelSubject.of(model, X)
     values = as_target(y, len(subject.codes))
-    known = ~is_missing(values)
-    if known.all():
-        return subject, values
-    if not known.any():
+    known = known_rows(is_missing(values))
+    return (subject, values) if known.all() else (subject.only(known), values[known])
+
+
+def known_rows(missing: np.ndarray) -> np.ndarray:
+    """The mask of the others, with a warning if any target is missing."""
+    if missing.all():
         raise InputError("y is missing in every row. Give rows whose target is known.")
-    message = f"Left out {(~known).sum()} of {len(known)} rows, whose target is missing."
-    warnings.warn(message, DataWarning, stacklevel=3)
-    return subject.only(known), values[known]
+    if missing.any():
+        message = f"Left out {missing.sum()} of {len(missing)} rows, whose target is missing."
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return ~missing

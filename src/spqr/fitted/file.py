@@ -145,7 +145,7 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
 
     if "links" in description:
         links = [_decode(link, section(f"{j}.")) for j, link in enumerate(description["links"])]
-        return JointFile(**description | {"links": links})
+        return JointFile(links, description["scales"], description["table_format"])
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
     features = FeatureEncoding(**description["features"])
     design = Architecture(**description["architecture"], lookups=features.lookups)

@@ -40,6 +40,10 @@ class JointSummary:
         return "\n".join(f"{title}: {summary!r}" for title, summary in pairs)
 
     @property
+    def advice(self) -> list[str]:
+        return [f"{name}: {line}" for name, link in self.links.items() for line in link.advice]
+
+    @property
     def titles(self) -> list[str]:
         names = list(self.links)
         return [f"{name} given {', '.join(['X', *names[:j]])}" for j, name in enumerate(names)]
@@ -126,7 +130,11 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         codes, y = self._codes(X), self._targets(Y, "Y", X)
         check_order(X, sample_weight=sample_weight)
         weight = as_weights(sample_weight, len(y))
-        codes, y, weight = codes[weight > 0], y[weight > 0], weight[weight > 0]
+        return self._evaluate(codes[weight > 0], y[weight > 0], weight[weight > 0], tau, coverage)
+
+    def _evaluate(
+        self, codes: np.ndarray, y: np.ndarray, weight: np.ndarray, tau: Any, coverage: float
+    ) -> dict[str, Any]:
         levels, tails = check_points("quantile", tau).numpy(), central_levels(coverage, "coverage")
         scale = self.target_scales_
 
@@ -198,20 +206,25 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._estimators[0]._codes(X)
 
     def _targets(self, Y: Any, name: str, X: Any, *, infinite: bool = False) -> np.ndarray:
-        """Complete rows in the order of the chain, (n, d). A frame's columns go by name."""
+        """Complete rows in the order of the chain, (n, d)."""
         check_order(X, **{name: Y})
-        frame, named = as_targets(Y, name, len(as_table(X).frame), infinite=infinite)
-        names = self.target_names_
-        if named and names != unnamed_targets(len(names)):
-            frame = frame.iloc[:, find_columns(names, list(frame.columns))]
-        if frame.shape[1] != len(names):
-            raise InputError(
-                f"{name} has {frame.shape[1]} columns, but the targets are {list_names(names)}."
-            )
+        frame = self._in_order(Y, name, len(as_table(X).frame), infinite)
         for label, values in frame.items():
             refuse_rows(values, values.isna().to_numpy(), f"{name}[{label!r}]", "is missing (NaN)")
         columns = zip(self._links, frame.to_numpy().T, strict=True)
         return np.column_stack([link.target.snap(values) for link, values in columns])
+
+    def _in_order(self, Y: Any, name: str, n_rows: int, infinite: bool = False) -> pd.DataFrame:
+        """A frame's columns go by name, and may have others among them."""
+        names = self.target_names_
+        if hasattr(Y, "columns") and (table := as_table(Y)).named and names != _unnamed(len(names)):
+            Y = table.frame.iloc[:, find_columns(names, list(table.frame.columns))]
+        frame = as_targets(Y, name, n_rows, infinite=infinite)[0]
+        if frame.shape[1] != len(names):
+            raise InputError(
+                f"{name} has {frame.shape[1]} columns, but the targets are {list_names(names)}."
+            )
+        return frame
 
     def _end(self, end: Any, name: str, X: Any) -> np.ndarray:
         """One corner of a box for every row, (n, d)."""
@@ -315,7 +328,7 @@ def as_targets(
         if Y.ndim != 2:
             raise InputError(f"{name} needs a column for each target, but has the shape {Y.shape}.")
     frame, named = as_table(Y)
-    labels = list(frame.columns) if named else unnamed_targets(frame.shape[1])
+    labels = list(frame.columns) if named else _unnamed(frame.shape[1])
     find_columns(labels, labels)  # refuses duplicate names
     columns = {
         label: as_vector(frame.iloc[:, j], f"{name}[{label!r}]", n_rows, infinite=infinite)
@@ -324,7 +337,7 @@ def as_targets(
     return pd.DataFrame(columns), named
 
 
-def unnamed_targets(count: int) -> list[str]:
+def _unnamed(count: int) -> list[str]:
     return [f"y{j}" for j in range(count)]
 
 

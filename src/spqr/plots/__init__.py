@@ -12,24 +12,30 @@ from spqr.explain.importance import importance_draws
 from spqr.explain.subject import subject_of
 from spqr.plots.calibration import kaplan_meier, pit
 from spqr.plots.curves import cdf, pdf, quantile, survival
+from spqr.plots.dependence import joint
 from spqr.plots.effects import ale
 from spqr.plots.history import loss, trace
 from spqr.plots.quantile_fan import fan
 from spqr.plots.ranking import importance
+from spqr.plots.treatment import counterfactuals, overlap, treatment_effect
 
 __all__ = [
     "ale",
     "autoplot",
     "cdf",
+    "counterfactuals",
     "fan",
     "importance",
+    "joint",
     "kaplan_meier",
     "loss",
+    "overlap",
     "pdf",
     "pit",
     "quantile",
     "survival",
     "trace",
+    "treatment_effect",
 ]
 
 
@@ -37,7 +43,8 @@ def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
     """The plot called `name`, with the arguments that follow the model in its own function.
 
     "ale" and "importance" take the arguments of `spqr.ale` and `spqr.importance` and the options
-    of their plots, and compute the result first.
+    of their plots, and compute the result first. The plots of a treatment take its result for
+    `model`.
     """
     if not isinstance(name, str) or name not in _PLOTS:
         raise InputError(f"There is no plot {name!r}. The plots are {list_names(list(_PLOTS))}.")
@@ -66,4 +73,8 @@ _PLOTS: dict[str, Callable[..., Axes]] = {
     "importance": _importance,
     "loss": loss,
     "trace": trace,
+    "joint": joint,
+    "treatment_effect": treatment_effect,
+    "counterfactuals": counterfactuals,
+    "overlap": overlap,
 }

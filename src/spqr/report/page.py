@@ -1,4 +1,4 @@
-"""Writing the report."""
+"""Writing a page: the report on a model, or on a treatment's effect."""
 
 import os
 from pathlib import Path
@@ -11,16 +11,31 @@ from spqr import __version__
 from spqr.atomic import atomic_write, user_path
 from spqr.data.observations import ends
 from spqr.errors import InputError
-from spqr.explain.subject import observed_rows
+from spqr.explain.subject import known_rows, observed_rows
+from spqr.explain.treatment import TreatmentEffect
+from spqr.fitted.joint import JointPredictor
 from spqr.fitted.model import check_points
 from spqr.fitted.predictor import Predictor
 from spqr.report import fitting
 from spqr.report.accuracy import accuracy_sections
+from spqr.report.content import Section
 from spqr.report.explanation import explanation_sections
+from spqr.report.joint import joint_sections
+from spqr.report.treatment import treatment_sections
+
+_FLATTERED = "its scores and calibration look better here than they will on new data."
+_IF_HELD_OUT: dict[bool | None, list[str]] = {
+    True: [],
+    False: [f"These rows were not held out: the model was fitted to them, so {_FLATTERED}"],
+    None: [
+        "This report cannot tell whether these rows were held out. If the model was fitted to "
+        f"them, {_FLATTERED}"
+    ],
+}
 
 
 def write_report(
-    model: Predictor,
+    model: Predictor | JointPredictor,
     X: Any,
     y: Any,
     path: str | os.PathLike[str],
@@ -33,7 +48,8 @@ def write_report(
     The page needs no network and runs no script. Where it samples rows or draws, it says so.
 
     Args:
-        y: it may be censored. Rows where it is missing are left out, with a warning.
+        y: it may be censored, or a `JointSPQR`'s table of targets. Rows where it is missing are
+            left out, with a warning.
         held_out: whether the rows were kept out of the fit. A model holds no training rows, so
             with None the page says that it cannot tell.
         tau: the quantile levels of the pinball losses, importance and effects.
@@ -44,19 +60,53 @@ def write_report(
     if held_out not in (None, True, False):
         raise InputError(f"held_out must be True, False or None, but got {held_out!r}.")
     levels = check_points("quantile", tau).unique().numpy()
-    rows, observed = observed_rows(model, X, y)
-    sections = [
-        fitting.summary_section(model, rows),
-        *accuracy_sections(rows, observed, levels, model._calibration),
-        *explanation_sections(rows, observed, levels),
-        fitting.history_section(model, rows),
-    ]
+    if isinstance(model, JointPredictor):
+        codes = model._codes(X)
+        values = model._in_order(y, "Y", len(codes)).to_numpy()
+        observed = values[known := known_rows(np.isnan(values).any(1))]
+        subject, n_censored = ", ".join(model.target_names_), 0
+        sections = joint_sections(model, codes[known], observed, levels)
+    else:
+        rows, observed = observed_rows(model, X, y)
+        subject, n_censored = rows.target, int(np.less(*ends(observed)).sum())
+        sections = [
+            fitting.summary_section(model, rows),
+            *accuracy_sections(rows, observed, levels, model._calibration),
+            *explanation_sections(rows, observed, levels),
+            fitting.history_section(model, rows),
+        ]
+    unit = "held-out " * bool(held_out) + ("row" if len(observed) == 1 else "rows")
+    lead = f"A fitted model, examined on {len(observed):,} {unit}."
+    if n_censored:
+        lead += f" Censored: {n_censored:,} of them."
+    if n_unobserved := len(y) - len(observed):
+        lead += f" Left out, because their target is missing: {n_unobserved:,} more."
+    return _write(path, "The distribution of", subject, lead, _IF_HELD_OUT[held_out], sections)
+
+
+def write_effect_report(result: TreatmentEffect, path: str | os.PathLike[str]) -> Path:
+    """Write a result of `treatment_effect` as one HTML page, which needs no network."""
+    if not isinstance(result, TreatmentEffect):
+        raise InputError(f"Give a result of spqr.treatment_effect, not a {type(result).__name__}.")
+    control, treated = result.arm_names
+    lead = f"Treated ({treated}) against control ({control}), for {result.population_name}."
+    heading, warnings = f"The effect of {result.treatment} on", [result.assumption, *result.advice]
+    return _write(path, heading, result.target, lead, warnings, treatment_sections(result))
+
+
+def _write(
+    path: str | os.PathLike[str],
+    heading: str,
+    subject: str,
+    lead: str,
+    warnings: list[str],
+    sections: list[Section],
+) -> Path:
     page = _template().render(
-        target=rows.target,
-        n_rows=len(observed),
-        n_unobserved=len(y) - len(observed),
-        n_censored=int(np.less(*ends(observed)).sum()),
-        held_out=held_out,
+        heading=heading,
+        subject=subject,
+        lead=lead,
+        warnings=warnings,
         sections=sections,
         version=__version__,
     )

@@ -1,7 +1,7 @@
 """Reading a file as a frame, or as features and a target: for training, or like training data."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from spqr.data.names import list_names
+from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
 from spqr.tables.files import FilePath, read_raw
 from spqr.tables.format import DETECT, TableFormat, cite
 from spqr.tables.kinds import ColumnKind, ColumnReader, ColumnValues
 from spqr.tables.raw import RawColumn, RawTable, matches
-from spqr.tables.targets import TargetColumns, read_target
+from spqr.tables.targets import read_target, read_targets
 
 Names = Iterable[str] | str
 # What pandas, readr and Parquet call a column that had no name.
@@ -76,7 +76,8 @@ class Dataset:
 
     Attributes:
         X: The features, as float64, datetime64 or category columns.
-        y: The target, under its name. With `upper` it is the lower end, −∞ where that is open.
+        y: The target under its name, or a frame of several. With `upper` it is the lower end, −∞
+            where that is open.
         event: Whether the event was seen at the time `y`. If not, the row is censored there.
         upper: The upper end of the interval that holds the target, ∞ where that is open.
         weight: Row weights.
@@ -89,7 +90,7 @@ class Dataset:
     """
 
     X: pd.DataFrame
-    y: pd.Series | None = None
+    y: pd.Series | pd.DataFrame | None = None
     event: np.ndarray | None = None
     upper: np.ndarray | None = None
     weight: np.ndarray | None = None
@@ -105,6 +106,7 @@ def read_dataset(
     path: FilePath,
     *,
     target: str,
+    listed: Sequence[str] = (),
     event: str | None = None,
     upper: str | None = None,
     features: Names | None = None,
@@ -114,15 +116,21 @@ def read_dataset(
     fold: str | None = None,
     format: TableFormat = DETECT,
 ) -> Dataset:
-    """Read training data. With `features=None`, they are all the other columns that can be."""
+    """Read training data. With `features=None`, they are all the other columns that can be.
+
+    `listed` are the names in `target`, if that is written as a list. They are the targets unless a
+    column has that very name.
+    """
     table = read_raw(path, format)
     reader = ColumnReader(table, format)
-    found = read_target(table, reader, target, event, upper, training=True)
-    table, outcome = _rows_with_target(table, target, found)
+    targets = (
+        listed if listed and fold_name(target) not in map(fold_name, table.names) else [target]
+    )
+    table, outcome = _rows_with_target(table, reader, targets, event, upper, training=True)
     as_text = table.positions(_as_names(categorical))
-    roles = {"target": target, "event": event, "upper end": upper}
-    roles |= {"weight": weight, "groups": groups, "fold": fold}
-    taken = {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
+    roles = {"event": event, "upper end": upper, "weight": weight, "groups": groups, "fold": fold}
+    taken = dict.fromkeys(table.positions(targets), "target")
+    taken |= {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
     if features is None:
         chosen, left_out = _choose_features(table, reader, taken, as_text)
     else:
@@ -149,7 +157,7 @@ def read_like(
     path: FilePath,
     kinds: Mapping[str, ColumnKind],
     *,
-    target: str | None = None,
+    target: Names | None = None,
     event: str | None = None,
     upper: str | None = None,
     keep: Names = (),
@@ -166,8 +174,8 @@ def read_like(
     reader = ColumnReader(table, format)
     outcome: dict[str, Any] = {}
     if target is not None:
-        found = read_target(table, reader, target, event, upper, training=False)
-        table, outcome = _rows_with_target(table, target, found)
+        targets = _as_names(target)
+        table, outcome = _rows_with_target(table, reader, targets, event, upper, training=False)
     values: dict[str, ColumnValues] = {}
     for name, position in _find_features(table, list(kinds), {}).items():
         column = table.columns[position]
@@ -186,11 +194,22 @@ def read_like(
 
 
 def _rows_with_target(
-    table: RawTable, target: str, found: TargetColumns
+    table: RawTable,
+    reader: ColumnReader,
+    targets: Sequence[str],
+    event: str | None,
+    upper: str | None,
+    training: bool,
 ) -> tuple[RawTable, dict[str, Any]]:
     """The rows that have a target, and the fields of a `Dataset` that describe it."""
+    if len(targets) == 1:
+        found = read_target(table, reader, targets[0], event, upper, training)
+        y = pd.Series(found.y, name=targets[0])
+    else:
+        found = read_targets(table, reader, targets, upper if event is None else event)
+        y = pd.DataFrame(found.y, columns=targets)
     return table.where(found.present), {
-        "y": pd.Series(found.y, name=target),
+        "y": y,
         "event": found.event,
         "upper": found.upper,
         "dropped_rows": int((~found.present & ~table.blank_rows()).sum()),

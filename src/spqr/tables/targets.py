@@ -1,11 +1,12 @@
 """The columns that give the target: a value, a time and an event, or the ends of an interval."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from spqr.data.names import list_names
 from spqr.errors import DataWarning, InputError
 from spqr.tables.format import cite
 from spqr.tables.kinds import ColumnReader
@@ -52,6 +53,26 @@ def read_target(
         return found
     flags = table.column(event).take(np.flatnonzero(found.present))
     return found._replace(event=_events(flags, reader, training))
+
+
+def read_targets(
+    table: RawTable, reader: ColumnReader, names: Sequence[str], censoring: str | None
+) -> TargetColumns:
+    """Joint targets, (n, d), of the rows that have them all."""
+    if censoring is not None:
+        raise InputError(
+            "Joint targets cannot be censored: each is modelled given the values of those before "
+            f"it. Leave out {cite('event')} and {cite('upper')}, or name one target."
+        )
+    if len(set(table.positions(names))) < len(names):
+        raise InputError(f"The targets {list_names(names)} name one column twice.")
+    parts = [read_target(table, reader, name, None, None, training=False) for name in names]
+    present = np.all([part.present for part in parts], axis=0)
+    if not present.any():
+        raise InputError(f"No row has all of the targets {list_names(names)}.")
+    return TargetColumns(
+        present, np.column_stack([part.y[present[part.present]] for part in parts])
+    )
 
 
 def _follows(declared: Mapping[str, str], table: RawTable, **given: str | None) -> bool:

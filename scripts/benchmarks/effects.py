@@ -1,0 +1,89 @@
+"""Default AdaptiveSPQR under treatment effects and joint targets, beside the peers."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import pdist
+from sklearn.ensemble import RandomForestRegressor
+
+import spqr
+
+# From the example in DoubleML's documentation: by level, the effect and its standard error.
+DOUBLE_ML = {
+    0.1: (1210, 486),
+    0.25: (1000, 245),
+    0.5: (4601, 448),
+    0.75: (12410, 1018),
+    0.9: (21550, 2279),
+}
+TARGETS = {"air": 6, "births": 2}
+TRAIN, TEST, DRAWS = 4000, 1000, 200
+
+
+def estimator():
+    return spqr.AdaptiveSPQR(random_state=0, verbose=False)
+
+
+def pension(folder):
+    """The effect of 401(k) eligibility on net financial assets."""
+    X = pd.read_csv(folder / "pension.csv")
+    y, start = X.pop("net_tfa"), time.process_time()
+    found = spqr.treatment_effect(estimator(), X, y, "e401", list(DOUBLE_ML))
+    print(f"{found!r}\n{time.process_time() - start:.0f} s\n")
+    theirs, error = np.transpose(list(DOUBLE_ML.values()))
+    return {
+        "level": found.tau,
+        "effect": found.effect,
+        "DoubleML": theirs,
+        "standard errors apart": (found.effect - theirs) / error,
+        "ratio of widths": (found.upper - found.lower) / (2 * 1.96 * error),
+    }
+
+
+def joint(folder):
+    """The energy score of standardised targets, and the CPU seconds to fit and draw."""
+    for name, n_targets in TARGETS.items():
+        table = pd.read_csv(folder / "joint" / f"{name}.csv").sample(TRAIN + TEST, random_state=0)
+        X, Y = table.iloc[:, :-n_targets], table.iloc[:, -n_targets:]
+        scale = Y[:TRAIN].std().to_numpy()
+        for method in (chain, forest):
+            start = time.process_time()
+            draws = method(X[:TRAIN], Y[:TRAIN], X[TRAIN:])
+            seconds = time.process_time() - start
+            rows = zip(draws / scale, Y[TRAIN:].to_numpy() / scale, strict=True)
+            scores = [np.linalg.norm(z - y, axis=1).mean() - pdist(z).mean() / 2 for z, y in rows]
+            yield {"set": name, "method": method.__name__, "score": np.mean(scores), "s": seconds}
+
+
+def chain(X, Y, new):
+    return spqr.JointSPQR(estimator()).fit(X, Y).sample(new, DRAWS, random_state=0)
+
+
+def forest(X, Y, new):
+    """A draw from each tree: the targets of a training row in the new row's leaf."""
+    model = RandomForestRegressor(DRAWS, min_samples_leaf=5, max_features=1 / 3, random_state=0)
+    model.fit(X, Y / Y.std())
+    rng, draws = np.random.default_rng(0), []
+    for leaves, wanted in zip(model.apply(X).T, model.apply(new).T, strict=True):
+        order = leaves.argsort()
+        ends = (np.searchsorted(leaves[order], wanted, side) for side in ("left", "right"))
+        draws.append(Y.to_numpy()[order[rng.integers(*ends)]])
+    return np.stack(draws, axis=1)
+
+
+def main():
+    parts = {part.__name__: part for part in (pension, joint)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with pension.csv and joint/")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    for part in map(parts.get, args.parts):
+        table = pd.DataFrame(part(args.data)).round(3).to_string(index=False)
+        print(f"{part.__doc__}\n{table}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
