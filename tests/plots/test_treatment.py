@@ -34,7 +34,9 @@ def test_each_arms_curve_crosses_a_level_at_its_quantile(result, line):
 
 
 def test_overlap_shows_every_row_on_its_arms_side(result):
-    control, treated = (patch.get_data().values.sum() for patch in plots.overlap(result).patches[:2])
+    control, treated = (
+        patch.get_data().values.sum() for patch in plots.overlap(result).patches[:2]
+    )
     assert (-control, treated) == tuple(np.bincount(result.overlap.treated))
 
 

@@ -27,7 +27,7 @@ def treatment_effect(result: TreatmentEffect, *, ax: Axes | None = None) -> Axes
     step, line = ("mid", "steps-mid") if result.step else (None, "default")
     ax.plot(tau, effect, color=style.GREEN, linewidth=1.8, drawstyle=line, label="Effect")
     ax.plot(result.tau, result.effect, "o", color=style.GREEN, markersize=4)
-    band = _BAND | {"step": step, "label": _band_name(result)}
+    band: dict[str, Any] = _BAND | {"step": step, "label": _band_name(result)}
     ax.fill_between(tau, lower, upper, color=style.GREEN, **band)
     plain = result.unadjusted(tau)
     ax.plot(tau, plain, "--", color=style.INK, linewidth=0.9, drawstyle=line, label="Unadjusted")
