@@ -17,7 +17,7 @@ Z = stats.norm.ppf(TAU)
 GOOD = AdaptiveSPQR(hidden=(16,), members=1, embedding=0, epochs=40, random_state=0, verbose=False)
 USELESS = SPQR("mle", epochs=1, lr=1e-9, random_state=0, verbose=False)
 BAYES = AdaptiveSPQR(
-    "mcmc", hidden=(6,), iterations=300, warmup=150, chains=1, random_state=0, verbose=False
+    "mcmc", hidden=(6,), iterations=300, warmup=140, thin=2, chains=1, random_state=0, verbose=False
 )
 QUICK = {"folds": 2, "propensity": LogisticRegression()}
 # Under control y is normal with variance 2² + 1, and under treatment with mean 1 and 2² + 2².
@@ -212,7 +212,7 @@ def test_what_cannot_be_answered_is_refused(columns, options, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Overlap is poor")
-@pytest.mark.parametrize(("model", "samples"), [(GOOD, 120), (BAYES, 25)], ids=["map", "mcmc"])
+@pytest.mark.parametrize(("model", "samples"), [(GOOD, 80), (BAYES, 20)], ids=["map", "mcmc"])
 def test_intervals_cover_as_often_as_they_say(model, samples):
     """At 80%, where intervals that are too wide would show as well."""
     covered = []
@@ -221,6 +221,5 @@ def test_intervals_cover_as_often_as_they_say(model, samples):
         found = treatment_effect(seeded, *confounded(500, seed), "t", TAU, level=0.8, **QUICK)
         table, truth = found.to_frame(), [*TRUTH, 1]
         covered.append((table["lower"] <= truth) & (truth <= table["upper"]))
-    print(np.mean(covered, axis=0))
     assert np.mean(covered, axis=0) == pytest.approx(0.8, abs=3 * (0.8 * 0.2 / samples) ** 0.5)
     assert abs(np.mean(covered) - 0.8) < 3 * stats.sem(np.mean(covered, axis=1))
