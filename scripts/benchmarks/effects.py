@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
+from scipy.stats import sem
 from sklearn.ensemble import RandomForestRegressor
 
 import spqr
@@ -49,13 +50,15 @@ def joint(folder):
         table = pd.read_csv(folder / "joint" / f"{name}.csv").sample(TRAIN + TEST, random_state=0)
         X, Y = table.iloc[:, :-n_targets], table.iloc[:, -n_targets:]
         scale = Y[:TRAIN].std().to_numpy()
+        row, scores = {"set": name}, []
         for method in (chain, forest):
             start = time.process_time()
             draws = method(X[:TRAIN], Y[:TRAIN], X[TRAIN:])
             seconds = time.process_time() - start
             rows = zip(draws / scale, Y[TRAIN:].to_numpy() / scale, strict=True)
-            scores = [np.linalg.norm(z - y, axis=1).mean() - pdist(z).mean() / 2 for z, y in rows]
-            yield {"set": name, "method": method.__name__, "score": np.mean(scores), "s": seconds}
+            scores.append([cdist(z, [y]).mean() - pdist(z).mean() / 2 for z, y in rows])
+            row |= {method.__name__: np.mean(scores[-1]), f"{method.__name__}, s": seconds}
+        yield row | {"standard error of the difference": sem(np.subtract(*scores))}
 
 
 def chain(X, Y, new):

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,20 @@ def test_means_and_quantiles_are_those_of_the_draws(model, draws):
     assert below == pytest.approx(np.broadcast_to(tau, (3, 2, 3)), abs=0.015)
     interval = model.predict_interval(PLACES, 0.5)
     assert interval == pytest.approx(model.predict_quantiles(PLACES, [0.25, 0.75]))
+
+
+def test_far_quantiles_leave_their_share_beyond(model):
+    far = model.predict_quantiles(PLACES, [0, 0.9995, 1])[:, 1]
+    lower = far[:, :2]
+    assert model.predict_probability(PLACES, lower, np.inf) == pytest.approx(0.0005, rel=0.5)
+    assert far[:, [0, 2]].tolist() == [[-np.inf, np.inf]] * 3
+
+
+def test_the_report_shows_the_dependence_in_its_rows(model, tmp_path):
+    X, Y = correlated(1000, 4)
+    page = spqr.write_report(model, X[X["x"] > 0.6], Y[X["x"] > 0.6], tmp_path / "a.html")
+    shown = re.search(r">a, b</th><td>(.*?)</td><td>(.*?)</td>", page.read_text()).groups()
+    assert list(map(float, shown)) == pytest.approx([0.72, 0.72], abs=0.12)
 
 
 @pytest.mark.parametrize("box", [([-1, 3], [1, 6]), ([2, 2], [2.1, 2.1])], ids=["wide", "tiny"])

@@ -172,12 +172,13 @@ def test_an_experiment_needs_no_other_feature_and_a_missing_outcome_is_dropped()
     assert found.mean_effect.estimate == pytest.approx(y[1:].groupby(X["t"]).mean().diff()[1], 0.01)
 
 
-def test_poor_overlap_is_measured_and_warned_about():
+def test_poor_overlap_is_measured_and_warned_about(tmp_path):
     X, y = confounded(2000, selection=4)
     with pytest.warns(DataWarning, match="Overlap is poor.* differ most in 'x'"):
         found = treatment_effect(USELESS, X, y, "t", [0.001, 0.5], **QUICK)
     assert found.overlap.outside == pytest.approx(2 * stats.norm.sf(np.log(19) / 4), abs=0.06)
     assert "! Overlap is poor" in repr(found)
+    assert "Overlap is poor" in spqr.write_effect_report(found, tmp_path / "a.html").read_text()
     assert found.advice[1].endswith("too few for a sound interval at τ = 0.001.")
 
 

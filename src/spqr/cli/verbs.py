@@ -150,8 +150,8 @@ def effect(settings: Settings, folder: Path) -> None:
     spqr.write_effect_report(result, page)
     overlap = result.overlap
     figures = {
-        "control": result.arms[0],
-        "treated": result.arms[1],
+        "control": str(result.arms[0]),
+        "treated": str(result.arms[1]),
         "effects": result.to_frame().to_dict("index"),
         "overlap": {"outside": overlap.outside, "effective_rows": overlap.effective_rows},
         "assumption": result.assumption,

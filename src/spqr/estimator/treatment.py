@@ -126,7 +126,8 @@ class _Study:
         points: np.ndarray,
         seed: int,
     ) -> None:
-        self.X, self.treatment = X.assign(**{treatment: 1.0 * overlap.treated}), treatment
+        self.X, self.treatment = X.copy(deep=False), treatment
+        self.X[treatment] = 1.0 * overlap.treated
         self.y, self.groups, self.overlap, self.points = y, groups, overlap, points
         self.units = np.arange(len(y)) if groups is None else groups
         self.seed = seed
@@ -181,7 +182,8 @@ class _Study:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Runs of the rows, and their CDF and mean under each arm, (2, rows, G + 1)."""
         for run in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
-            both = X.iloc[np.tile(run, 2)].assign(**{self.treatment: np.repeat([0, 1], len(run))})
+            both = X.take(np.tile(run, 2))
+            both[self.treatment] = np.repeat([0.0, 1.0], len(run))
             # That a fold lacks a rare level says nothing about the caller's data.
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 figures = np.column_stack(

@@ -53,7 +53,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """The prediction methods, for n rows and d targets, in the data's own units.
 
     Only `log_prob` and `sample` have closed forms. The rest integrate over the earlier targets at
-    512 fixed quasi-random points, so a row gets the same answer in every call.
+    fixed quasi-random points, so a row gets the same answer in every call.
 
     Attributes:
         estimators_: the links of the chain, one for each target.
@@ -68,12 +68,18 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The mean of each target, (n, d)."""
         means = self._integrate(self._codes(X), lambda draws, _: draws.mean(1))
-        return means.clip(*np.transpose([link.target.support for link in self._links]))
+        means[:, 0] = self._estimators[0].predict(X)
+        return means.clip(*self._supports.T)
 
     def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
         """Each target's own quantiles given X alone, (n, d, T)."""
         codes, levels = self._codes(X), check_points("quantile", tau).numpy()
-        quantiles = self._integrate(codes, lambda draws, _: _quantiles(draws, levels))
+        is_end = np.isin(levels, (0, 1))
+        # Enough points to leave eight beyond every level.
+        rarest = np.minimum(levels, 1 - levels)[~is_end].min(initial=1)
+        n_points = int(np.clip(2 ** np.ceil(np.log2(8 / rarest)), _POINTS, _DRAWS_AT_ONCE))
+        quantiles = self._integrate(codes, lambda z, _: _quantiles(z, levels), n_points=n_points)
+        quantiles[..., is_end] = self._supports[:, levels[is_end].astype(int)]
         quantiles[:, 0] = self._links[0].curves(codes, "quantile", levels)
         return quantiles
 
@@ -202,6 +208,10 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _links(self) -> list[FittedModel]:
         return [link._fitted for link in self._estimators]
 
+    @property
+    def _supports(self) -> np.ndarray:
+        return np.array([link.target.support for link in self._links])
+
     def _codes(self, X: Any) -> np.ndarray:
         return self._estimators[0]._codes(X)
 
@@ -267,10 +277,11 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         codes: np.ndarray,
         reduce: Callable[[np.ndarray, np.ndarray], np.ndarray],
         box: np.ndarray | None = None,
+        n_points: int = _POINTS,
     ) -> np.ndarray:
         """`reduce` of what `_walk` gives at Sobol points, each in the middle of its stratum."""
-        sobol = qmc.Sobol(len(self._links), seed=0).random(_POINTS)
-        points = (np.floor(sobol * _POINTS) + 0.5) / _POINTS
+        sobol = qmc.Sobol(len(self._links), seed=0).random(n_points)
+        points = (np.floor(sobol * n_points) + 0.5) / n_points
 
         def block(rows: slice) -> np.ndarray:
             levels = np.tile(points, (len(codes[rows]), 1, 1))
