@@ -12,12 +12,19 @@ from spqr.run_folder import RunFolder
 
 @dataclass(frozen=True)
 class Job:
-    """The data, the model and the means of one fit. Without a folder it writes no file."""
+    """The data, the model and the means of one fit. Without a folder it writes no file.
+
+    Attributes:
+        options: the method's own group.
+        recipe: its name, where an estimator tries several jobs.
+    """
 
     method: str
     sample: Sample
     architecture: Architecture
     prior: Prior | None
+    options: Any
+    recipe: str
     seed: int
     hardware: Hardware
     folder: RunFolder | None

@@ -225,6 +225,11 @@ class TrainingOptions(EngineOptions):
     )
     max_grad_norm: Positive | None = None
     relevance_speed: Positive = 1.0
+    prior_weight: Positive = 1.0
+    anneal: bool = False
+    stop_together: bool = False
+    # A ridge regression's prediction as an input, and perhaps as the network's start too.
+    guide: Literal["input", "start"] | None = None
 
 
 class MoveOptions(EngineOptions):

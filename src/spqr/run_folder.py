@@ -7,7 +7,7 @@ import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,7 +58,7 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class RunFolder:
-    """One fit's part of a `save_path`.
+    """One recipe's part of a `save_path`.
 
     It is named after a hash of the fit's identity, which `identity.json` spells out, and the seed.
     So a fit can only ever resume itself, and cannot damage the checkpoints of another. Files named
@@ -73,21 +73,21 @@ class RunFolder:
     def open(
         cls,
         root: str | os.PathLike[str],
-        identity: Mapping[str, Any],
+        identities: Sequence[Mapping[str, Any]],
         seed: int,
         *,
         any_seed: bool,
         former_digest: str,
-    ) -> Self:
-        """The folder of this fit if it is unfinished, or else a fresh one.
+    ) -> list[Self]:
+        """A folder for each of a fit's recipes: those it left unfinished, or else fresh ones.
 
         Args:
             any_seed: an unfinished fit's seed replaces `seed`.
             former_digest: the hash that an earlier release gave the same fit.
         """
         root = user_path(root).absolute()
-        text = json.dumps(identity, indent=2, sort_keys=True)
-        digest = hashlib.sha256(text.encode()).hexdigest()[:10]
+        texts = [json.dumps(identity, indent=2, sort_keys=True) for identity in identities]
+        digests = [hashlib.sha256(text.encode()).hexdigest()[:10] for text in texts]
         unfinished = [
             cls(root, name[1], int(name[2]))
             for path in sorted({last.parent for last in root.glob("checkpoints/*/last*")})
@@ -96,14 +96,17 @@ class RunFolder:
         own = [
             folder
             for folder in unfinished
-            if folder.digest in (digest, former_digest) and (any_seed or folder.seed == seed)
+            if folder.digest in (*digests, former_digest) and (any_seed or folder.seed == seed)
         ]
-        folder = own[0] if own else cls(root, digest, seed)
+        if own and own[0].digest == former_digest:
+            digests[0] = former_digest
+        folders = [cls(root, digest, own[0].seed if own else seed) for digest in digests]
         if is_rank_zero():
-            folder._prepare(text)
+            for folder, text in zip(folders, texts, strict=True):
+                folder._prepare(text)
             if unfinished and not own:
-                unfinished[0]._warn_of_fresh_start(identity)
-        return folder
+                unfinished[0]._warn_of_fresh_start(identities[0])
+        return folders
 
     @property
     def checkpoints(self) -> Path:

@@ -9,7 +9,6 @@ import spqr
 from spqr.estimator.identity import identity, released_digest
 from spqr.estimator.plan import planned
 from spqr.model.network import Architecture
-from spqr.options import TrainingOptions
 from spqr.run_folder import locked
 
 X, Y = spqr.simulate(40, random_state=0)
@@ -18,17 +17,17 @@ X, Y = spqr.simulate(40, random_state=0)
 def job_of(y=Y, **arguments):
     model = spqr.SPQR(**{"random_state": 0} | arguments)
     sample = model._prepare(X, y, None, None)
-    with planned(sample, model._settings(sample)) as job:
+    with planned(sample, model._recipes(sample)) as (job,):
         return job
 
 
 @pytest.mark.parametrize("name", [identity, released_digest])
 def test_a_new_field_counts_only_once_it_leaves_its_default(name):
-    job, options = job_of(), TrainingOptions()
+    job = job_of()
     wider = create_model("Wider", __base__=Architecture, skip=(bool, False))
     fields = job.architecture.model_dump()
     neutral, used = (replace(job, architecture=wider(**fields, skip=s)) for s in (False, True))
-    assert name(neutral, options, None) == name(job, options, None) != name(used, options, None)
+    assert name(neutral, None) == name(job, None) != name(used, None)
 
 
 def test_the_folder_follows_what_decides_the_result(tmp_path):

@@ -32,9 +32,9 @@ def test_the_docstring_describes_every_argument(estimator):
 
 @pytest.mark.parametrize(("given", "passed"), [("pyro", "torch"), ("compiled", "compiled")])
 def test_the_engine_reaches_training(monkeypatch, given, passed):
-    def train(job, options):
-        raise LookupError(options.engine)
+    def train(jobs, folds):
+        raise LookupError(jobs[0].options.engine)
 
-    monkeypatch.setattr("spqr.training.fit.train", train)
+    monkeypatch.setattr("spqr.estimator.selection.train", train)
     with pytest.raises(LookupError, match=passed):
         spqr.SPQR(method="mle", engine=given).fit(*spqr.simulate(20, random_state=0))

@@ -38,7 +38,7 @@ def untrained(kind, seed, tails=None):
     y, arguments = KINDS[kind]
     model = spqr.AdaptiveSPQR(hidden=(3,), members=2, embedding=0, **PLAIN | arguments)
     sample = model._prepare(X, y, None, None)
-    chosen = model._settings(sample)
+    chosen = model._recipes(sample)["flexible"]
     chosen["warp"] = chosen["warp"].model_copy(update={"least_tail": 1.0, "end_logits": ()})
     design = Architecture.pick(chosen | {"n_features": 2})
     network = SplineNetwork(**design.model_dump(), seed=seed).double().requires_grad_(False)

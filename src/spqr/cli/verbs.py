@@ -100,7 +100,9 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     model, folds = build_estimator(settings, folder), _folds(settings, data)
     with naming_file_rows(data), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Folds .* diverged")  # An error here, just below.
-        scores = spqr.cross_validate(model, data.X, target_of(data), folds, data.weight)
+        scores = spqr.cross_validate(
+            model, data.X, target_of(data), folds, data.weight, groups=data.groups
+        )
     if not math.isfinite(scores.error):
         lost = np.count_nonzero(~np.isfinite(scores.fold_errors))
         raise DivergenceError(f"{lost} of {len(folds)} folds diverged. Lower method.lr.")

@@ -53,6 +53,26 @@ class Adam(NamedTuple):
     max_norm: float
 
 
+class Rows(NamedTuple):
+    """Some batches of one member.
+
+    Attributes:
+        table: of `Layout.table`.
+        own_input: the member's values of the last dense input, (n,); empty to use the table's.
+        index, keys: the rows of each batch, and their keys, (steps, B). A key of zero marks the
+            padding at a batch's end.
+        mean_weight: over the member's rows, by which their weights are divided.
+        prior_weight: the prior's share in a step's loss.
+    """
+
+    table: np.ndarray
+    own_input: np.ndarray
+    index: np.ndarray
+    keys: np.ndarray
+    mean_weight: float
+    prior_weight: float
+
+
 class Workspace(NamedTuple):
     """What one thread trains in, one member after another.
 
@@ -117,23 +137,9 @@ def _prior(model: NonCentred, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 @entry_point
 def run_batches(
-    space: Workspace,
-    adam: Adam,
-    table: np.ndarray,
-    index: np.ndarray,
-    keys: np.ndarray,
-    mean_weight: float,
-    prior_weight: float,
-    learning: bool,
+    space: Workspace, adam: Adam, rows: Rows, widening: float, learning: bool
 ) -> tuple[float, float]:
-    """Go through a member's batches, and if `learning` take a step after each.
-
-    Args:
-        table: of `Layout.table`.
-        index, keys: the rows of each batch, and their keys, (steps, B). A key of zero marks the
-            padding at a batch's end.
-        mean_weight: over the member's rows, by which their weights are divided.
-        prior_weight: the prior's share in a step's loss.
+    """Go through the batches with the scale times `widening`. If `learning`, step after each.
 
     Returns:
         The weighted sum of the rows' negative log-likelihoods, and the sum of their weights.
@@ -141,26 +147,30 @@ def run_batches(
     network = space.network
     _exchange(space, adam, 4 if learning else 1, np.bool_(True))
     loss = weight = 0.0
-    for step in range(len(index)):
-        n_rows, batch_weight = _gather(space, table, index[step], keys[step], mean_weight)
+    for step in range(len(rows.index)):
+        n_rows, batch_weight = _gather(space, rows, step)
         if not n_rows:
             continue
         if learning or step == 0:
             _set_scales(space)
         blocks = space.blocks[: (n_rows + WIDTH - 1) // WIDTH]
-        loss -= n_rows * log_likelihood(network, blocks, space.keys, learning)
+        loss -= n_rows * log_likelihood(network, blocks, space.keys, learning, widening)
         weight += batch_weight
         if learning:
-            _step(space, adam, prior_weight)
+            _step(space, adam, rows.prior_weight)
     _exchange(space, adam, 4 if learning else 0, np.bool_(False))
     return loss, weight
 
 
 @inner
-def _gather(
-    space: Workspace, table: np.ndarray, index: np.ndarray, keys: np.ndarray, mean_weight: float
-) -> tuple[int, float]:
+def _gather(space: Workspace, rows: Rows, step: int) -> tuple[int, float]:
     """Fill the blocks with a batch, weighted for its mean. Returns its rows and their weight."""
+    table, index, keys, mean_weight = (
+        rows.table,
+        rows.index[step],
+        rows.keys[step],
+        rows.mean_weight,
+    )
     n_rows, weight = len(index), 0.0
     while n_rows and not keys[n_rows - 1]:
         n_rows -= 1
@@ -170,6 +180,8 @@ def _gather(
         row = np.uintp(index[source])
         for column in range(np.uintp(table.shape[1])):
             space.blocks[block, column, lane] = table[row, column]
+        if len(rows.own_input):
+            space.blocks[block, space.network.shape.n_dense - 1, lane] = rows.own_input[row]
         relative = table[row, WEIGHT] / mean_weight if place < n_rows else 0.0
         space.blocks[block, WEIGHT, lane], space.keys[block, lane] = relative / n_rows, keys[source]
         weight += relative

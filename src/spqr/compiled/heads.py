@@ -68,6 +68,7 @@ def warped_head(
     weight: Lanes,
     warp: tuple[float, float, float],
     tails: tuple[float, float],
+    widening: float,
 ) -> tuple[Lanes, float, float]:
     """`WarpedSplineMixture.log_likelihood`, and its weighted sum's slopes by the log tail indices.
 
@@ -77,7 +78,7 @@ def warped_head(
     min_scale, least, most = warp
     loc = load(values, first + n_knots)
     log_scale_slope, minus_softplus = log_sigmoids(load(values, first + n_knots + 1))
-    scale, zero = min_scale - minus_softplus, broadcast(0)
+    scale, zero = widening * (min_scale - minus_softplus), broadcast(0)
     is_interval, slopes = lower < upper, (zero, zero, zero, zero)
     lower, upper = clip(lower, least, most), clip(upper, least, most)
     has_intervals, is_bounded = any_lane(is_interval), math.isfinite(least) or math.isfinite(most)
@@ -115,7 +116,7 @@ def warped_head(
     by_loc, by_log_scale, by_left, by_right = slopes
     per_scale = weight / scale
     store(deltas, first + n_knots, per_scale * by_loc)
-    store(deltas, first + n_knots + 1, per_scale * by_log_scale * exp(log_scale_slope))
+    store(deltas, first + n_knots + 1, widening * per_scale * by_log_scale * exp(log_scale_slope))
     log_likelihood = log_spline + high[1] + low[2] + log_gap - log_mass
     return log_likelihood, total(weight * by_left), total(weight * by_right)
 

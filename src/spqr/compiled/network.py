@@ -31,12 +31,15 @@ _TANH, _RELU, _SIGMOID, _SILU = range(4)
 
 
 @inner
-def log_likelihood(network: Network, blocks: np.ndarray, keys: np.ndarray, learning: bool) -> float:
+def log_likelihood(
+    network: Network, blocks: np.ndarray, keys: np.ndarray, learning: bool, widening: float = 1.0
+) -> float:
     """Σᵢ wᵢ log p(yᵢ | xᵢ). When `learning`, it adds the gradient to `network.gradient`.
 
     Args:
         blocks: of `Layout.table`, (blocks, columns, WIDTH).
         keys: for dropout, (blocks, WIDTH). Only a network that has it reads them, when `learning`.
+        widening: a factor on the adaptive model's scale.
     """
     shape, layers, weights, gradient, _, values, deltas, _ = network
     left = right = TAIL_INDEX
@@ -62,6 +65,7 @@ def log_likelihood(network: Network, blocks: np.ndarray, keys: np.ndarray, learn
                 weight,
                 shape.warp,
                 (left, right),
+                widening,
             )
             by_left, by_right = by_left + of_left, by_right + of_right
         else:

@@ -4,6 +4,7 @@ A code is the number itself, a date's seconds since 1970, or a category's index.
 """
 
 import warnings
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -16,10 +17,21 @@ from spqr.limits import check_limit
 from spqr.options import Options
 
 _DATE_TYPES = {"datetime64", "datetime", "date"}
+# A date's cycles, and the names of each one's indicators.
+_CYCLES = {
+    "weekday": ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"],
+    "season": ["January", "April"],
+    "time of day": ["midnight", "6:00"],
+}
 
 
 class NumberColumn(Options):
-    """A number or a date. A missing value becomes `fill`, the training median."""
+    """A number or a date. A missing value becomes `fill`, the training median.
+
+    Attributes:
+        cycles: those of `_CYCLES` that a date also gives, by the clock of the time zone `zone`.
+            Each is its phase, as a number, and indicators that join its end to its start.
+    """
 
     kind: Literal["number", "date"]
     name: str
@@ -28,10 +40,12 @@ class NumberColumn(Options):
     fill: float
     has_missing: bool
     softened: bool
+    cycles: tuple[Literal["weekday", "season", "time of day"], ...] = ()
+    zone: str = "UTC"
 
     @property
     def n_indicators(self) -> int:
-        return int(self.has_missing)
+        return len(self.indicator_names())
 
     def codes(self, values: pd.Series) -> np.ndarray:
         codes = _numbers(values, self.kind)
@@ -46,29 +60,50 @@ class NumberColumn(Options):
         """The inverse of `codes`."""
         return pd.to_datetime(codes, unit="s").to_numpy() if self.kind == "date" else codes
 
-    def scaled(self, codes: np.ndarray) -> np.ndarray:
-        if not self.spread:
-            return np.zeros_like(codes)
-        scaled = (np.where(np.isnan(codes), self.fill, codes) - self.centre) / self.spread
-        return soften(scaled) if self.softened else scaled
+    def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
+        """The inputs that get cosine terms, scaled."""
+        scaled = np.zeros_like(codes)
+        if self.spread:
+            scaled = (np.where(np.isnan(codes), self.fill, codes) - self.centre) / self.spread
+        phases = (np.nan_to_num(_even(phase)) for phase in self._phases(codes).values())
+        return [soften(scaled) if self.softened else scaled, *phases]
 
     def indicators(self, codes: np.ndarray) -> np.ndarray:
-        return np.isnan(codes)[:, None][:, : self.n_indicators]
+        columns = [np.isnan(codes)] * self.has_missing
+        for cycle, phase in self._phases(codes).items():
+            if cycle == "weekday":
+                columns += [np.round(7 * phase) == day for day in range(7)]
+            else:
+                columns += [np.cos(2 * np.pi * phase), np.sin(2 * np.pi * phase)]
+        return np.nan_to_num(np.column_stack(columns))
+
+    def number_names(self) -> list[str]:
+        return [self.name, *(f"{self.name}: {cycle}" for cycle in self.cycles)]
 
     def indicator_names(self) -> list[str]:
-        return [f"{self.name}=missing"] * self.n_indicators
+        parts = [part for cycle in self.cycles for part in _CYCLES[cycle]]
+        return [f"{self.name}={part}" for part in ["missing"] * self.has_missing + parts]
+
+    def _phases(self, codes: np.ndarray) -> dict[str, np.ndarray]:
+        return (
+            {k: v for k, v in _phases(codes, self.zone).items() if k in self.cycles}
+            if self.cycles
+            else {}
+        )
 
 
 class CategoryColumn(Options):
     """One indicator per level, and one for missing values if training had any.
 
-    A value that training never saw gets each indicator's training mean, `shares`.
+    A value that training never saw gets each indicator's training mean, `shares`. Where the levels
+    are `ordered`, a level's rank among the training rows is an input too.
     """
 
     kind: Literal["category"] = "category"
     name: str
     levels: tuple[str, ...]
     shares: tuple[float, ...]
+    ordered: bool = False
 
     @property
     def n_indicators(self) -> int:
@@ -105,6 +140,16 @@ class CategoryColumn(Options):
         """The index of each row's indicator, or −1 for a value that training never saw."""
         return np.nan_to_num(codes, nan=len(self.levels) if self.has_missing else -1)
 
+    def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
+        if not self.ordered:
+            return []
+        shares = np.array(self.shares[: len(self.levels)])
+        ranks = _even((shares.cumsum() - shares / 2) / shares.sum())
+        return [np.append(ranks, 0)[np.nan_to_num(codes, nan=-1).astype(int)]]
+
+    def number_names(self) -> list[str]:
+        return [self.name] * self.ordered
+
     def indicators(self, codes: np.ndarray) -> np.ndarray:
         return indicators_of(self.level(codes), self.shares)
 
@@ -121,10 +166,13 @@ def indicators_of(level: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
 
 
 def learn_column(values: pd.Series, scaling: Scaling) -> Column:
-    """Decide what a training column is, and learn its scale or its levels."""
-    kind = _kind(values)
+    """Decide what a training column is, and learn its scale or its levels.
+
+    Only robust scaling, which is the adaptive model's, takes an order or a calendar into account.
+    """
+    kind, is_rich = _kind(values), scaling == "robust"
     if kind == "category":
-        return _learn_levels(values)
+        return _learn_levels(values, is_rich)
     codes = _numbers(values, kind)
     present = codes[~np.isnan(codes)]
     known = present if len(present) else np.zeros(1)
@@ -138,8 +186,36 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
         spread=spread,
         fill=np.median(known),
         has_missing=len(present) < len(codes),
-        softened=scaling == "robust",
+        softened=is_rich,
+        **(_learn_calendar(values, known) if is_rich and kind == "date" else {}),
     )
+
+
+def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
+    """A cycle counts if the dates differ in it. A season needs more than a year to tell."""
+    zone = "UTC"
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        with suppress(ValueError, LookupError):  # A zone with no name that can be saved.
+            zone = str(pd.Timestamp(0, tz=str(values.dtype.tz)).tz)
+    cycles = [cycle for cycle, phase in _phases(seconds, zone).items() if np.ptp(phase)]
+    has_years = np.ptp(seconds) > 366 * 86_400
+    return {"cycles": [cycle for cycle in cycles if has_years or cycle != "season"], "zone": zone}
+
+
+def _phases(seconds: np.ndarray, zone: str) -> dict[str, np.ndarray]:
+    """How far through each cycle the dates are, from 0 to 1."""
+    local = pd.to_datetime(np.round(seconds), unit="s", utc=True).tz_convert(zone)
+    phases = (
+        local.weekday / 7,
+        (local.dayofyear - 1) / (365 + local.is_leap_year),
+        (local.hour + local.minute / 60) / 24,
+    )
+    return {cycle: np.asarray(phase, float) for cycle, phase in zip(_CYCLES, phases, strict=True)}
+
+
+def _even(share: np.ndarray) -> np.ndarray:
+    """A value that is spread evenly over [0, 1], standardised."""
+    return (share - 0.5) * 12**0.5
 
 
 def _kind(values: pd.Series) -> Literal["number", "date", "category"]:
@@ -174,16 +250,21 @@ def _numbers(values: pd.Series, kind: str) -> np.ndarray:
     return numbers
 
 
-def _learn_levels(values: pd.Series) -> CategoryColumn:
+def _learn_levels(values: pd.Series, use_order: bool) -> CategoryColumn:
     rows, labels = _labels(values)
     cure = f"Leave out column {values.name!r}, or merge its rare levels."
     check_limit("category levels", len(labels), cure)
     counts = pd.Series(np.bincount(rows[rows >= 0]), labels).groupby(level=0, sort=False).sum()
-    if not getattr(values.dtype, "ordered", False):
+    if not (ordered := bool(getattr(values.dtype, "ordered", False))):
         counts = counts.sort_index()
     missing = [count] if (count := (rows < 0).sum()) else []
     shares = np.array([*counts, *missing]) / len(values)
-    return CategoryColumn(name=values.name, levels=tuple(counts.index), shares=shares.tolist())
+    return CategoryColumn(
+        name=values.name,
+        levels=tuple(counts.index),
+        shares=shares.tolist(),
+        ordered=use_order and ordered and len(counts) > 2,
+    )
 
 
 def _labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:

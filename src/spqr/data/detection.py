@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from spqr.data.observations import ends, has_events, is_censored, refuse_targets, typical
+from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling, centre_and_spread
 from spqr.data.target import Curve, TargetScale, multiples, on_step
 from spqr.errors import InputError
@@ -19,8 +20,8 @@ _MOST_STEPS_IN_A_SPREAD = 10_000
 # The ridge regression that chooses the transform sees at most this many rows.
 _RIDGE_ROWS = 1000
 
-# The network's inputs for some of the rows.
-Inputs = Callable[[np.ndarray], np.ndarray]
+# A regression on the features of some of the rows.
+RidgeOf = Callable[[np.ndarray], Ridge]
 
 
 def learn_target(
@@ -29,7 +30,7 @@ def learn_target(
     name: str,
     scaling: Scaling,
     options: EncodingOptions,
-    inputs: Inputs,
+    ridge_of: RidgeOf,
 ) -> TargetScale:
     """From the rows of y that the mask `used` keeps. Errors count all of the caller's rows."""
     _check_rows(y, used, options)
@@ -41,7 +42,7 @@ def learn_target(
         lower, upper = 0.0, 1.0
     _check_support(kept, name, lower, upper, scaling)
     if scaling == "robust":
-        fields = _any_outcome(kept, lower, upper, options, inputs)
+        fields = _any_outcome(kept, lower, upper, options, ridge_of)
     else:
         fields = _unit_interval(kept, lower, upper, scaling, options.y_range is not None)
     if not fields["spread"]:
@@ -77,7 +78,7 @@ def _any_outcome(
     lower: float | None,
     upper: float | None,
     options: EncodingOptions,
-    inputs: Inputs,
+    ridge_of: RidgeOf,
 ) -> dict[str, Any]:
     """The fields of the adaptive model's `TargetScale`. A given y_range settles the support."""
     low, high = ends(y)
@@ -114,7 +115,7 @@ def _any_outcome(
     elif options.y_transform and non_negative and (free or (lower is not None and lower >= 0)):
         # A mass says nothing of the scale, and nor does a row with an open end.
         telling = np.isfinite(high[rows]) & (bool(step) | ~np.isin(values, masses))
-        curve = _find_curve(values, rows, telling, step, inputs)
+        curve = _find_curve(values, rows, telling, step, ridge_of)
     plainly = inferring and free and non_negative and (has_events(y) or _stops_at_zero(values))
     if lower is None and (curve or plainly):
         lower = 0.0
@@ -191,7 +192,7 @@ def _curve(kind: Literal["sqrt", "log"], values: np.ndarray) -> Curve:
 
 
 def _find_curve(
-    values: np.ndarray, rows: np.ndarray, telling: np.ndarray, step: float | None, inputs: Inputs
+    values: np.ndarray, rows: np.ndarray, telling: np.ndarray, step: float | None, ridge_of: RidgeOf
 ) -> Curve | None:
     """The scale on which ridge regression has the best leave-one-out likelihood of y.
 
@@ -208,25 +209,18 @@ def _find_curve(
     scales = np.column_stack([y, *(curve.forward(y) for curve in curves)])
     slopes = np.column_stack([np.ones(len(y)), *(curve.slope(y) for curve in curves)])
     with np.errstate(all="ignore"):
-        units = np.ptp(scales, axis=0)
-        squares = _left_out_residuals(inputs(rows[chosen]), scales / units) ** 2
-        variances = squares.mean(0)
+        ridge, units = ridge_of(rows[chosen]), np.ptp(scales, axis=0)
+        squares = np.column_stack([z - ridge.left_out(z)[0] for z in (scales / units).T]) ** 2
+        variances = ridge.shares @ squares
         scores = np.log(slopes / units) - (np.log(variances) + squares / variances) / 2
         gains = np.nan_to_num(scores[:, 1:] - scores[:, :1])
-    best = int(gains.mean(0).argmax())
+    means = ridge.shares @ gains
+    best = int(means.argmax())
     # One wild row would make the plain scale's own errors too noisy to reject it.
     noise = np.clip(gains[:, best], *np.quantile(gains[:, best], [0.01, 0.99])).std()
-    return curves[best] if gains[:, best].mean() > max(2 * noise / len(y) ** 0.5, 0.01) else None
-
-
-def _left_out_residuals(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of ridge regression with an intercept, for each column of y at its best penalty."""
-    basis, singular, _ = np.linalg.svd(x - x.mean(0), full_matrices=False)
-    y = y - y.mean(0)
-    shrinkage = singular**2 / (singular**2 + np.logspace(-3, 4, 15)[:, None])
-    fits = basis @ (shrinkage[..., None] * (basis.T @ y))
-    residuals = (y - fits) / (1 - 1 / len(y) - shrinkage @ basis.T**2)[..., None]
-    return residuals[(residuals**2).sum(1).argmin(0), :, range(y.shape[1])].T
+    return (
+        curves[best] if means[best] > max(2 * noise * np.linalg.norm(ridge.shares), 0.01) else None
+    )
 
 
 def _on_grid(value: float, step: float, rounding: np.ufunc | Callable[..., Any]) -> float:

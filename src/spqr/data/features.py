@@ -5,7 +5,7 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
-from spqr.data.columns import CategoryColumn, Column, NumberColumn, indicators_of, learn_column
+from spqr.data.columns import CategoryColumn, Column, indicators_of, learn_column
 from spqr.data.inputs import Table, as_table
 from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
@@ -16,6 +16,8 @@ from spqr.options import Options
 
 # Up to here, multiplying by a category's indicators is quicker than looking its weights up.
 _MOST_DENSE_LEVELS = 16
+# Over all lookups, for a model that needs their indicators.
+_MOST_PLAIN_LEVELS = 250
 
 
 class FeatureEncoding(Options):
@@ -45,7 +47,7 @@ class FeatureEncoding(Options):
 
     @property
     def n_numbers(self) -> int:
-        return sum(isinstance(column, NumberColumn) for column in self.columns)
+        return sum(len(column.number_names()) for column in self.columns)
 
     @property
     def width(self) -> int:
@@ -63,7 +65,7 @@ class FeatureEncoding(Options):
 
     @property
     def input_names(self) -> list[str]:
-        numbers = [column.name for column in self.columns if isinstance(column, NumberColumn)]
+        numbers = [name for column in self.columns for name in column.number_names()]
         return numbers + [name for column in self.columns for name in column.indicator_names()]
 
     def codes(self, X: Any) -> np.ndarray:
@@ -93,8 +95,8 @@ class FeatureEncoding(Options):
         inputs: np.ndarray = np.empty((len(codes), self.compact_width), dtype)
         number, indicator, lookup = 0, self.n_numbers, -len(self.lookups)
         for column, values in zip(self.columns, codes.T, strict=True):
-            if isinstance(column, NumberColumn):
-                inputs[:, number] = column.scaled(values)
+            for scaled in column.numbers(values):
+                inputs[:, number] = scaled
                 number += 1
             if _is_lookup(column):
                 inputs[:, lookup] = column.level(values)
@@ -104,27 +106,45 @@ class FeatureEncoding(Options):
                 indicator += column.n_indicators
         return inputs
 
-    def dense(self, codes: np.ndarray) -> np.ndarray:
-        """Plain inputs for a linear model, without the levels of lookups that are rare here."""
-        inputs = self.spread_out(self.inputs(codes))
-        is_kept = np.ones(self.width, bool)
-        for lookup in self.lookups:
-            is_kept[lookup.inputs] = inputs[:, lookup.inputs].sum(0) >= 5
-        return inputs[:, is_kept]
+    def plain(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Compact rows for a linear model, with indicators of the lookups' commonest levels only.
+
+        Returns:
+            The rows, and the position of each of their columns among the `width` inputs.
+        """
+        lookups, dense = self.lookups, self._dense_inputs()
+        found = inputs[:, len(dense) :].astype(int) + [lookup.start for lookup in lookups]
+        levels, counts = np.unique(found.astype(int), return_counts=True)
+        levels = levels[np.argsort(-counts, kind="stable")[:_MOST_PLAIN_LEVELS]]
+        indicators = np.zeros((len(inputs), len(levels)), bool)
+        for column in found.T:
+            indicators |= column[:, None] == levels
+        return np.hstack([inputs[:, : len(dense)], indicators]), np.r_[dense, levels]
+
+    def times(self, inputs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """`spread_out(inputs) @ slopes`, for rows that hold no unseen level."""
+        dense = self._dense_inputs()
+        total = inputs[:, : len(dense)] @ slopes[dense].astype(inputs.dtype)
+        for lookup, level in zip(self.lookups, inputs[:, len(dense) :].T, strict=True):
+            total += slopes[lookup.inputs][level.astype(int)]
+        return total
 
     def spread_out(self, inputs: np.ndarray) -> np.ndarray:
         """Compact rows with all their indicators: (…, compact_width) → (…, width)."""
         if not (lookups := self.lookups):
             return inputs
-        dense, is_plain = (
-            np.empty((*inputs.shape[:-1], self.width), inputs.dtype),
-            np.ones(self.width, bool),
-        )
+        wide = np.empty((*inputs.shape[:-1], self.width), inputs.dtype)
+        wide[..., self._dense_inputs()] = inputs[..., : -len(lookups)]
         for place, lookup in enumerate(lookups, start=-len(lookups)):
-            dense[..., lookup.inputs] = indicators_of(inputs[..., place], lookup.shares)
-            is_plain[lookup.inputs] = False
-        dense[..., is_plain] = inputs[..., : -len(lookups)]
-        return dense
+            wide[..., lookup.inputs] = indicators_of(inputs[..., place], lookup.shares)
+        return wide
+
+    def _dense_inputs(self) -> np.ndarray:
+        """The positions of the inputs that belong to no lookup."""
+        is_dense = np.ones(self.width, bool)
+        for lookup in self.lookups:
+            is_dense[lookup.inputs] = False
+        return np.flatnonzero(is_dense)
 
 
 def _is_lookup(column: Column) -> TypeGuard[CategoryColumn]:

@@ -13,6 +13,7 @@ from spqr.data.detection import learn_target
 from spqr.data.features import FeatureEncoding
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
 from spqr.data.observations import as_target, has_events, is_missing, name_of
+from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling
 from spqr.data.target import TargetScale
 from spqr.errors import DataWarning, InputError
@@ -63,18 +64,16 @@ class Sample:
         features = FeatureEncoding.learn(table, scaling)
         codes = features.codes(table)
         name = name_of(y) or ("time" if has_events(values) else "y")
-        target = learn_target(
-            values, used, name, scaling, options, lambda rows: features.dense(codes[rows])
-        )
-        return cls(
-            features,
-            target,
-            codes,
-            values[used],
-            weight[used],
-            None if labels is None else pd.factorize(labels[used])[0],
-            used,
-        )
+        weight, units = weight[used], None if labels is None else pd.factorize(labels[used])[0]
+
+        def ridge_of(rows: np.ndarray) -> Ridge:
+            x, _ = features.plain(features.inputs(codes[rows]))
+            return Ridge(
+                x, weight[rows] / weight[rows].max(), None if units is None else units[rows]
+            )
+
+        target = learn_target(values, used, name, scaling, options, ridge_of)
+        return cls(features, target, codes, values[used], weight, units, used)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -8,10 +8,12 @@ import numpy as np
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError
+from spqr.estimator.methods import method_of
 from spqr.estimator.paper import SPQR
+from spqr.estimator.plan import Settings
 from spqr.estimator.signature import takes_options_of
 from spqr.model.network import Warp
-from spqr.options import NetworkOptions
+from spqr.options import NetworkOptions, TrainingOptions
 
 _LEAST_SCALE = 1e-3
 # By transform. Equal logits would start with several times a logistic's tails, and training is far
@@ -22,6 +24,30 @@ _TAILS: dict[str | None, dict[str, Any]] = {
     "sqrt": {"end_logits": (-3.0, -0.5), "least_tail": 2.0},
     "log": {"end_logits": (-6.0, -0.5), "least_tail": 4.0},
 }
+# No one amount of flexibility suits every table, so both are trained and held-out rows choose.
+_RECIPES: dict[str, dict[str, Any]] = {
+    "flexible": {"hidden": (64, 64), "guide": "input", "prior_weight": 0.3, "anneal": True},
+    "smooth": {
+        "hidden": (32, 32),
+        "embedding": 0,
+        "guide": "start",
+        "prior_weight": 2.0,
+        "relevance_speed": 10.0,
+    },
+}
+# With no rows to stop on or to choose by, the prior must do that work.
+_UNVALIDATED: dict[str, Any] = {"hidden": (64, 64), "members": 5, "guide": "input"}
+_SAMPLED: dict[str, Any] = {"hidden": (16,), "members": 1, "embedding": 0}
+_AUTOMATIC = [
+    "n_knots",
+    "hidden",
+    "members",
+    "embedding",
+    "batch_size",
+    "epochs",
+    "patience",
+    "averaging",
+]
 
 
 @takes_options_of("adaptive")
@@ -48,18 +74,48 @@ class AdaptiveSPQR(SPQR):
             raise InputError("AdaptiveSPQR always standardises the data. Leave normalize=True.")
         return "robust"
 
-    def _settings(self, sample: Sample) -> dict[str, Any]:
-        defaults = _defaults(sample, self.method)
-        chosen = {
-            k: v for k, v in self.get_params().items() if k not in defaults or str(v) != "auto"
+    def _recipes(self, sample: Sample, n_folds: int = 1) -> dict[str, Settings]:
+        given = self.get_params()
+        automatic = [k for k in _AUTOMATIC if str(given[k]) == "auto"]
+        given = {name: value for name, value in given.items() if name not in automatic}
+        recipes = {"": _SAMPLED} if method_of(given).posterior else _RECIPES
+        if recipes is _RECIPES and n_folds == 1 and not given["valid_fraction"]:
+            recipes = {"": _UNVALIDATED}
+        return {
+            name: _settings(sample, recipe | given, n_folds) for name, recipe in recipes.items()
         }
-        settings = defaults | chosen
-        n_knots = NetworkOptions.pick(settings).n_knots
-        lower, upper = sample.target.network_bounds
-        a, b = sample.intervals.T
-        floor, tails = scale_floor(a[a == b], n_knots), _TAILS[sample.target.transform]
-        warp = Warp(min_scale=floor, lower=lower, upper=upper, learn_tails=True, **tails)
-        return settings | {"warp": warp, "n_embedded": sample.features.n_numbers}
+
+
+def _settings(sample: Sample, settings: dict[str, Any], n_folds: int) -> Settings:
+    """Fill in what is left open, from the table and from what is set.
+
+    A small table gets enough steps, and a large one a time that grows slowly.
+    """
+    n_rows, features = len(sample), sample.features
+    members = 10 if n_rows <= 5000 else 5
+    settings = {
+        "n_knots": int(np.clip(math.sqrt(n_rows) / 2, 10, 24)),
+        "members": math.ceil(members / n_folds),
+        "embedding": min(8, 256 // max(features.n_numbers, 1)),
+        "batch_size": int(np.clip(n_rows // 6, 32, np.clip(n_rows // 200, 256, 2048))),
+        # The fewer rows per feature, the sooner the useless features must be switched off.
+        "relevance_speed": float(np.clip(600 * len(features.columns) / n_rows, 10, 50)),
+        "max_grad_norm": 1.0,
+        "stop_together": True,
+    } | settings
+    network = NetworkOptions.pick(settings)
+    steps = math.ceil(n_rows / TrainingOptions.pick(settings).batch_size)
+    step_cost = 1 + min(features.width + 8 * features.n_numbers, 300) / 100
+    lower, upper = sample.target.network_bounds
+    a, b = sample.intervals.T
+    floor, tails = scale_floor(a[a == b], network.n_knots), _TAILS[sample.target.transform]
+    return {
+        "epochs": max(20, round(1050 / math.sqrt(steps * step_cost))),
+        "patience": int(np.clip(250 // steps, 5, 40)),
+        "averaging": min(0.03, 0.7 / steps),
+        "warp": Warp(min_scale=floor, lower=lower, upper=upper, learn_tails=True, **tails),
+        "n_embedded": features.n_numbers,
+    } | settings
 
 
 def scale_floor(z: np.ndarray, n_knots: int) -> float:
@@ -77,29 +133,3 @@ def scale_floor(z: np.ndarray, n_knots: int) -> float:
     tie_chance = (counts * (counts - 1.0)).sum() / (len(z) * (len(z) - 1))
     rounding = gap * 3 * (n_knots - 2) / 16 if tie_chance else 0.0
     return float(np.float32(max(rounding, tie_chance / 10, _LEAST_SCALE)))
-
-
-def _defaults(sample: Sample, method: str) -> dict[str, Any]:
-    """Enough steps for a small table, and a time that grows slowly for a large one."""
-    n_rows, features = len(sample), sample.features
-    terms = min(8, 256 // max(features.n_numbers, 1))
-    batch_size = int(np.clip(n_rows // 6, 32, np.clip(n_rows // 200, 256, 2048)))
-    steps = math.ceil(n_rows / batch_size)
-    step_cost = 1 + min(features.width + terms * features.n_numbers, 300) / 100
-    epochs = max(20, round(1050 / math.sqrt(steps * step_cost)))
-    defaults = {
-        "n_knots": int(np.clip(math.sqrt(n_rows) / 2, 10, 24)),
-        "hidden": (64, 64),
-        "members": 5,
-        "embedding": terms,
-        "batch_size": batch_size,
-        "epochs": epochs,
-        "patience": int(np.clip(600 // steps, 5, 100)),
-        "averaging": min(0.03, 0.7 / steps),
-        # The fewer rows per feature, the sooner the useless features must be switched off.
-        "relevance_speed": float(np.clip(600 * len(features.columns) / n_rows, 10, 50)),
-        "max_grad_norm": 1.0,
-    }
-    if method == "mcmc":
-        defaults |= {"hidden": (16,), "members": 1, "embedding": 0}
-    return defaults

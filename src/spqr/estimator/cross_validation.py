@@ -15,7 +15,6 @@ from spqr.estimator.paper import SPQR
 from spqr.estimator.plan import planned
 from spqr.fitted.model import FittedModel
 from spqr.hardware import is_rank_zero
-from spqr.options import TrainingOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,13 @@ class CrossValidation:
 
 
 def cross_validate(
-    model: SPQR, X: Any, y: Any, folds: int | Iterable[Any] = 5, sample_weight: Any = None
+    model: SPQR,
+    X: Any,
+    y: Any,
+    folds: int | Iterable[Any] = 5,
+    sample_weight: Any = None,
+    *,
+    groups: Any = None,
 ) -> CrossValidation:
     """Score the settings of an MLE or MAP `model`, which itself is left as it is.
 
@@ -57,8 +62,10 @@ def cross_validate(
     Args:
         folds: each fold's held-out row indices, as from `make_folds`; or a number of folds, which
             are then the same in every call.
+        groups: a label per row. Folds that are made here keep a group's rows together, and so does
+            all that `AdaptiveSPQR` leaves out within a fold.
     """
-    from spqr.training.fit import train
+    from spqr.estimator.selection import train_and_select
 
     if not isinstance(model, SPQR):
         raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
@@ -67,16 +74,15 @@ def cross_validate(
             "Cross-validation is for method 'mle' and 'map'. Compare MCMC fits by the elpd_loo "
             "of their summary, which `spqr fit -m` ranks."
         )
-    sample = model._prepare(X, y, sample_weight, None)
+    sample = model._prepare(X, y, sample_weight, groups)
     if not isinstance(folds, Iterable):
-        folds = make_folds(y, folds, random_state=0)
+        folds = make_folds(y, folds, groups=groups, random_state=0)
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
-    settings = model._settings(sample)
-    with planned(sample, settings, held_out) as job:
-        network, summary, diverged = train(job, TrainingOptions.pick(settings), folds)
-        stack = FittedModel(sample.features, sample.target, network)
-        members = np.arange(network.members).reshape(len(held_out), -1)
+    recipes = model._recipes(sample, len(held_out))
+    with planned(sample, recipes, held_out) as jobs:
+        stack, summary, diverged = train_and_select(jobs, folds)
+        members = np.arange(stack.n_members).reshape(len(held_out), -1)
         errors = [
             np.nan if diverged[own].any() else _error(stack.select(own), sample, rows)
             for own, rows in zip(members, held_out, strict=True)
@@ -87,8 +93,8 @@ def cross_validate(
         result = CrossValidation(
             np.array(errors), summary.epochs, summary.seconds, target.likelihood, target.describe()
         )
-        if job.folder and is_rank_zero():
-            job.folder.finish(model._hyperparameters(settings), {"cv_error": result.error})
+        if jobs[0].folder and is_rank_zero():
+            model._finish(jobs, recipes, {"cv_error": result.error})
     return result
 
 

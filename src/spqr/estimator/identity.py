@@ -18,7 +18,7 @@ _DERIVED = ("lookups",)
 Folds = Sequence[np.ndarray] | None
 
 
-def identity(job: Job, options: Options, held_out: Folds) -> dict[str, Any]:
+def identity(job: Job, held_out: Folds) -> dict[str, Any]:
     """Plain JSON. A field at its default is left out, so that a new one orphans no checkpoint."""
     fields = {
         "version": VERSION,
@@ -26,7 +26,7 @@ def identity(job: Job, options: Options, held_out: Folds) -> dict[str, Any]:
         "data": job.sample.identity(),
         "network": _chosen(job.architecture, _DERIVED),
         "prior": job.prior and _chosen(job.prior),
-        "options": _chosen(options, METHODS[job.method].incidental),
+        "options": _chosen(job.options, METHODS[job.method].incidental),
         "folds": [hashlib.sha256(rows.tobytes()).hexdigest() for rows in held_out or ()] or None,
     }
     return {name: value for name, value in fields.items() if value is not None}
@@ -36,7 +36,7 @@ def _chosen(options: Options, ignored: Collection[str] = ()) -> dict[str, Any]:
     return options.model_dump(mode="json", exclude_defaults=True, exclude=set(ignored))
 
 
-def released_digest(job: Job, options: Options, held_out: Folds) -> str:
+def released_digest(job: Job, held_out: Folds) -> str:
     """The name that spqr 0.1.0 gave this run: a hash of the `repr` that its settings had then.
 
     Never change its result. Whatever was added since counts once it leaves its default, and so
@@ -53,7 +53,7 @@ def released_digest(job: Job, options: Options, held_out: Folds) -> str:
     def as_tuple(texts: list[str]) -> str:
         return f"({', '.join(texts)}{',' if len(texts) == 1 else ''})"
 
-    sample = job.sample
+    sample, options = job.sample, job.options
     columns = [
         show("CategoryColumn", column, "kind name levels shares")
         if column.kind == "category"

@@ -1,6 +1,6 @@
 """The table of fitting methods. Each imports its library only once it is used."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -8,16 +8,16 @@ from spqr.errors import DivergenceError
 from spqr.options import ChainOptions, Options, PriorOptions, TrainingOptions, option
 
 if TYPE_CHECKING:
+    from spqr.fitted.model import FittedModel
     from spqr.fitted.summary import Summary
     from spqr.job import Job
-    from spqr.model.network import SplineNetwork
 
-Fit = tuple["SplineNetwork", "Summary"]
+Fit = tuple["FittedModel", "Summary"]
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way from a job, and the settings that hold its options, to a weight stack and a summary.
+    """A way from a job for each recipe to a weight stack and a summary.
 
     Attributes:
         options: the group that it alone reads.
@@ -26,7 +26,7 @@ class Method:
     """
 
     help: str
-    fit: Callable[["Job", Mapping[str, Any]], Fit]
+    fit: Callable[[Sequence["Job"]], Fit]
     options: type[Options]
     has_prior: bool = True
     posterior: bool = False
@@ -43,21 +43,24 @@ class Method:
         return self.fit is _train
 
 
-def _train(job: "Job", settings: Mapping[str, Any]) -> Fit:
-    from spqr.training.fit import train
+def _train(jobs: Sequence["Job"]) -> Fit:
+    from spqr.estimator.selection import train_and_select
     from spqr.training.module import DIVERGED
 
-    network, summary, diverged = train(job, TrainingOptions.pick(settings))
+    model, summary, diverged = train_and_select(jobs)
     if diverged.any():
         raise DivergenceError(DIVERGED)
-    return network, summary
+    return model, summary
 
 
-def _sample(job: "Job", settings: Mapping[str, Any]) -> Fit:
+def _sample(jobs: Sequence["Job"]) -> Fit:
+    from spqr.fitted.model import FittedModel
     from spqr.mcmc.fit import sample_posterior
     from spqr.mcmc.options import SamplerOptions
 
-    return sample_posterior(job, SamplerOptions.pick(settings))
+    (job,) = jobs
+    network, summary = sample_posterior(job, SamplerOptions(**dict(job.options)))
+    return FittedModel(job.sample.features, job.sample.target, network), summary
 
 
 METHODS = {

@@ -8,20 +8,19 @@ from typing import Any, Self
 from sklearn.base import clone
 
 from spqr.atomic import user_path
-from spqr.data.folds import validation_rows
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
 from spqr.estimator.methods import method_of
-from spqr.estimator.plan import planned
+from spqr.estimator.plan import Settings, planned
 from spqr.estimator.signature import takes_options_of
 from spqr.fitted import advice
 from spqr.fitted.file import ModelFile, write_model
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.summary import Summary, TrainingSummary
+from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero
 from spqr.job import Job
-from spqr.options import EncodingOptions, TrainingOptions
+from spqr.options import EncodingOptions
 from spqr.run_folder import RunFolder
 
 _MOST_PIT_ROWS = 1000
@@ -57,16 +56,15 @@ class SPQR(Predictor):
             groups: a label per row. A group never straddles the validation split.
         """
         sample = self._prepare(X, y, sample_weight, groups)
-        settings = self._settings(sample)
-        with planned(sample, settings) as job:
-            network, summary = method_of(settings).fit(job, settings)
-            fitted = FittedModel(sample.features, sample.target, network)
-            summary = self._reviewed(summary, fitted, job, settings)
-            if job.folder and is_rank_zero():
+        recipes = self._recipes(sample)
+        with planned(sample, recipes) as jobs:
+            fitted, summary = method_of(self.get_params()).fit(jobs)
+            summary = _reviewed(summary, fitted, sample)
+            if (folder := jobs[0].folder) and is_rank_zero():
                 # Through a copy, so that a failure here leaves this estimator as it was.
-                copy.copy(self)._adopt(fitted, summary).save(job.folder.root / "model.spqr")
-                _log_calibration(job.folder, fitted, sample)
-                job.folder.finish(self._hyperparameters(settings), summary._results())
+                copy.copy(self)._adopt(fitted, summary).save(folder.root / "model.spqr")
+                _log_calibration(folder, fitted, sample)
+                self._finish(jobs, recipes, summary._results())
         return self._adopt(fitted, summary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -88,28 +86,29 @@ class SPQR(Predictor):
         options, scaling = EncodingOptions.pick(self.get_params()), self._scaling()
         return Sample.prepare(X, y, sample_weight, groups, scaling=scaling, **dict(options))
 
-    def _settings(self, sample: Sample) -> dict[str, Any]:
-        """The arguments, and whatever follows from them and the data."""
-        return self.get_params()
+    def _recipes(self, sample: Sample, n_folds: int = 1) -> dict[str, Settings]:
+        """By name, the settings to try: the arguments, and what follows from them and the data."""
+        return {"": self.get_params()}
 
-    def _reviewed(
-        self, summary: Summary, fitted: FittedModel, job: Job, settings: dict[str, Any]
-    ) -> Summary:
-        """The summary, with what the rows show of the target and of the fit."""
-        sample, design = job.sample, job.architecture
-        notes = [] if design.warp else advice.on_the_papers_model(sample, design.n_knots)
-        if isinstance(summary, TrainingSummary) and summary.valid_loss is not None:
-            fraction = TrainingOptions.pick(settings).valid_fraction
-            rows = validation_rows(len(sample), fraction, design.members, sample.groups, job.seed)
-            notes += advice.on_calibration(fitted, sample, rows)
-        found = sample.target.describe()
-        if design.warp and "(" in found:
-            found += "; set an argument in brackets to overrule it"
-        return replace(summary, target=found, likelihood=sample.target.likelihood, notes=notes)
-
-    def _hyperparameters(self, settings: dict[str, Any]) -> dict[str, Any]:
+    def _finish(
+        self, jobs: list[Job], recipes: dict[str, Settings], results: dict[str, float]
+    ) -> None:
         shown = [name for name in self.get_params() if name not in ("save_path", "verbose")]
-        return {"model": self._name} | {name: settings[name] for name in shown}
+        for job in jobs:
+            assert job.folder is not None
+            settings = {name: recipes[job.recipe][name] for name in shown}
+            named = {"recipe": job.recipe} if job.recipe else {}
+            job.folder.finish({"model": self._name} | named | settings, results)
+
+
+def _reviewed(summary: Summary, fitted: FittedModel, sample: Sample) -> Summary:
+    """The summary, with what the rows show of the target."""
+    design, found = fitted.network.architecture, sample.target.describe()
+    notes = [] if design.warp else advice.on_the_papers_model(sample, design.n_knots)
+    if design.warp and "(" in found:
+        found += "; set an argument in brackets to overrule it"
+    likelihood = sample.target.likelihood
+    return replace(summary, target=found, likelihood=likelihood, notes=notes + summary.notes)
 
 
 def copy_for(model: SPQR, part: str) -> SPQR:

@@ -1,4 +1,4 @@
-"""From an estimator's arguments to a checked job, in the folder where it can resume."""
+"""From an estimator's arguments to checked jobs, in the folders where they can resume."""
 
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spqr.compiled.jit import announce_compiling
 from spqr.data.sample import Sample
 from spqr.errors import InputError
 from spqr.estimator.identity import identity, released_digest
@@ -20,39 +21,51 @@ from spqr.model.priors import Prior
 from spqr.options import RunOptions
 from spqr.run_folder import RunFolder, locked
 
+Settings = Mapping[str, Any]
+
 
 @contextmanager
 def planned(
-    sample: Sample, settings: Mapping[str, Any], held_out: Sequence[np.ndarray] | None = None
-) -> Iterator[Job]:
-    """Check the settings, and hold the run's folder. `held_out` are cross-validation's folds."""
-    method, run = method_of(settings), RunOptions.pick(settings)
+    sample: Sample, recipes: Mapping[str, Settings], held_out: Sequence[np.ndarray] | None = None
+) -> Iterator[list[Job]]:
+    """Check each recipe's settings, and hold the run's folder. `held_out` are a caller's folds."""
+    run = RunOptions.pick(next(iter(recipes.values())))
+    seed, verbose = seed_of(run.random_state), bool(run.verbose) and is_rank_zero()
+    jobs = [_job(sample, name, settings, seed, verbose) for name, settings in recipes.items()]
+    with announce_compiling(verbose):
+        if run.save_path is None:
+            yield jobs
+            return
+        with locked(run.save_path):
+            folders = RunFolder.open(
+                run.save_path,
+                [identity(job, held_out) for job in jobs],
+                seed,
+                any_seed=run.random_state is None,
+                former_digest=released_digest(jobs[0], held_out),
+            )
+            pairs = zip(jobs, folders, strict=True)
+            yield [replace(job, seed=folder.seed, folder=folder) for job, folder in pairs]
+
+
+def _job(sample: Sample, recipe: str, settings: Settings, seed: int, verbose: bool) -> Job:
+    method = method_of(settings)
     options = method.options.pick(settings)
     inputs = {"n_features": sample.features.width, "lookups": sample.features.lookups}
     architecture = Architecture.pick({**settings, **inputs})
     architecture.check_size()
-    job = Job(
+    return Job(
         method=settings["method"],
         sample=sample,
         architecture=architecture,
         prior=Prior.pick(settings) if method.has_prior else None,
-        seed=seed_of(run.random_state),
+        options=options,
+        recipe=recipe,
+        seed=seed,
         hardware=Hardware.pick(settings),
         folder=None,
-        verbose=bool(run.verbose) and is_rank_zero(),
+        verbose=verbose,
     )
-    if run.save_path is None:
-        yield job
-        return
-    with locked(run.save_path):
-        folder = RunFolder.open(
-            run.save_path,
-            identity(job, options, held_out),
-            job.seed,
-            any_seed=run.random_state is None,
-            former_digest=released_digest(job, options, held_out),
-        )
-        yield replace(job, seed=folder.seed, folder=folder)
 
 
 def seed_of(random_state: Any) -> int:

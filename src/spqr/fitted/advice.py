@@ -1,14 +1,10 @@
 """Checks of a finished fit against its rows, for the summary's advice."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from spqr.data.observations import ends
 from spqr.data.sample import Sample
-from spqr.fitted.model import FittedModel
-
-_MOST_ROWS = 2000
+from spqr.fitted.out_of_fold import OutOfFold
 
 
 def on_the_papers_model(sample: Sample, n_knots: int) -> list[str]:
@@ -38,32 +34,26 @@ def on_the_papers_model(sample: Sample, n_knots: int) -> list[str]:
     ]
 
 
-def on_calibration(model: FittedModel, sample: Sample, held_out: Sequence[np.ndarray]) -> list[str]:
-    """Whether the PIT of each member's own validation rows is uniform, by a margin that matters.
+def on_held_out_rows(rows: OutOfFold, stretch: float, scores: dict[str, float]) -> list[str]:
+    """Whether the fit beats its baseline, and has a uniform PIT, by margins that matter."""
+    notes = [_on_calibration(rows, stretch)]
+    for score in "crps", "brier":
+        if scores.get(f"valid_{score}", 0) > 0.99 * scores.get(f"baseline_{score}", np.inf):
+            notes.append("On the validation rows, the fit is no better than ignoring the features.")
+    return [note for note in notes if note]
 
-    A censored row's PIT is drawn from its interval, which leaves it uniform if the model is right.
-    """
-    pit = np.full(len(sample), np.nan)
-    for member, rows in enumerate(held_out):
-        rows = rows[:: max(1, len(rows) * len(held_out) // _MOST_ROWS)]
-        own = model.select(slice(member, member + 1))
-        pit[rows] = own.pit(sample.codes[rows], sample.y[rows], np.random.default_rng([7, member]))
-    rows = np.flatnonzero(~np.isnan(pit))
-    if not len(rows):
-        return []
-    pit, weight = pit[rows], sample.weight[rows] / sample.weight[rows].max()
-    units = weight if sample.groups is None else np.bincount(sample.groups[rows], weight)
-    n_effective = units.sum() ** 2 / (units**2).sum()
 
-    inside = np.average(np.abs(pit - 0.5) <= 0.45, weights=weight)
+def _on_calibration(rows: OutOfFold, stretch: float) -> str | None:
     levels = np.linspace(0.1, 0.9, 9)
-    shares = np.average(pit[:, None] <= levels, axis=0, weights=weight)
-    worst = np.abs(shares - levels).argmax()
-    if abs(inside - 0.9) > max(0.06, 4 * np.sqrt(0.9 * 0.1 / n_effective)):
-        fault = f"90% intervals hold {inside:.0%} of them"
-    elif abs(shares - levels)[worst] > max(0.1, 2 / np.sqrt(n_effective)):
+    low, high, *shares = rows.share_below([0.05, 0.95, *levels], stretch)
+    errors = np.abs(shares - levels)
+    if abs(high - low - 0.9) > max(0.06, 4 * np.sqrt(0.9 * 0.1 / rows.n_effective)):
+        fault = f"90% intervals hold {high - low:.0%} of them"
+    elif errors[worst := errors.argmax()] > max(0.1, 2 / np.sqrt(rows.n_effective)):
         fault = f"{shares[worst]:.0%} of them lie below their {levels[worst]:.1f} quantile"
     else:
-        return []
-    cure = "" if sample.target.censored else " `calibrate` corrects intervals, from held-out rows."
-    return [f"The validation rows show poor calibration: {fault}.{cure}"]
+        return None
+    cure = " `calibrate` corrects intervals, from held-out rows." * (
+        not rows.sample.target.censored
+    )
+    return f"The validation rows show poor calibration: {fault}.{cure}"

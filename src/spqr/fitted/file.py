@@ -89,6 +89,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "features": model.features.model_dump(),
         "target": model.target.model_dump(),
         "architecture": model.network.architecture.model_dump(exclude={"lookups"}),
+        "stretch": model.stretch,
         "summary_kind": summary._kind,
         "summary": facts,
         "table_format": contents.table_format,
@@ -131,7 +132,7 @@ def _read_checked(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def _from_format_1(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> None:
     """Its target was continuous on its own scale, and stays so if the model is fitted again."""
-    description["table_format"] = {}
+    description |= {"table_format": {}, "stretch": 1.0}
     if description["estimator"] == "AdaptiveSPQR":
         description["params"] |= dict.fromkeys(["y_step", "y_masses", "y_transform"])
     if "calibration" in tensors:
@@ -153,6 +154,7 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         features,
         TargetScale(**description["target"]),
         SplineNetwork.from_weights(design, weights),
+        description["stretch"],
     )
     summary = _SUMMARIES[description["summary_kind"]](
         **description["summary"], **section("summary.")

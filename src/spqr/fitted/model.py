@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -19,6 +19,7 @@ from spqr.limits import check_limit
 from spqr.model.distribution import InvertibleDistribution
 from spqr.model.ensemble import Members
 from spqr.model.network import SplineNetwork
+from spqr.model.warped import WarpedSplineMixture
 
 Kind = Literal["quantile", "pdf", "cdf", "survival"]
 
@@ -33,12 +34,13 @@ class FittedModel:
     """Takes feature codes (see `FeatureEncoding`) and answers in the data's own units.
 
     The network is frozen, float64 and on the CPU. Its S members are one fit, an ensemble, or
-    posterior draws.
+    posterior draws. `stretch` calibrates an ensemble: see `OutOfFold`.
     """
 
     features: FeatureEncoding
     target: TargetScale
     network: SplineNetwork
+    stretch: float = 1.0
 
     @property
     def n_members(self) -> int:
@@ -48,7 +50,7 @@ class FittedModel:
         """The same model with only some of its members."""
         weights = {name: value[members] for name, value in self.network.state_dict().items()}
         network = SplineNetwork.from_weights(self.network.architecture, weights)
-        return FittedModel(self.features, self.target, network)
+        return replace(self, network=network)
 
     def blocks(self, codes: np.ndarray, width: int = 1) -> Iterator[tuple[slice, Members]]:
         """Runs of rows and their distributions of scaled y, (S, rows).
@@ -60,7 +62,7 @@ class FittedModel:
         forward = forward_pass(self.network)
         for start in range(0, len(codes), size):
             rows = slice(start, start + size)
-            yield rows, forward(self.features.inputs(codes[rows]))
+            yield rows, stretched(forward(self.features.inputs(codes[rows])), self.stretch)
 
     def collect(
         self,
@@ -153,6 +155,11 @@ class FittedModel:
     def _on_model_scale(self, y: np.ndarray) -> tuple[Tensor, Tensor]:
         z, log_jacobian = self.target.intervals(y), self.target.log_jacobian(y)
         return torch.from_numpy(z), torch.from_numpy(log_jacobian)
+
+
+def stretched(members: Members, factor: float) -> Members:
+    """The paper's model has no location or scale to move."""
+    return members._stretched(factor) if isinstance(members, WarpedSplineMixture) else members
 
 
 def _log_likelihood(distribution: InvertibleDistribution, lower: Tensor, upper: Tensor) -> Tensor:

@@ -66,6 +66,13 @@ class TrainingSummary(Summary):
             for validation when there was none.
         best_epochs: the zero-based epoch each member was restored to.
         prior_scales: for MAP, σλ of the first layer by input name, averaged over members.
+        valid_crps, valid_coverage: out of fold, each validation row being predicted by the member
+            that held it out. The coverage is that of the 90% interval.
+        baseline_crps: that of y's own distribution, which ignores the features.
+        valid_brier, baseline_brier: in their place for a right-censored target, the integrated
+            Brier score, and that of Kaplan–Meier.
+        recipes: those of `AdaptiveSPQR` that the members come from.
+        stretch: the factor by which calibration widened the predictions.
     """
 
     _kind: ClassVar[str] = "training"
@@ -77,6 +84,13 @@ class TrainingSummary(Summary):
     valid_history: np.ndarray
     best_epochs: np.ndarray
     prior_scales: dict[str, float]
+    valid_crps: float | None = None
+    baseline_crps: float | None = None
+    valid_coverage: float | None = None
+    valid_brier: float | None = None
+    baseline_brier: float | None = None
+    recipes: list[str] = field(default_factory=list)
+    stretch: float = 1.0
 
     @property
     def epochs(self) -> int:
@@ -105,12 +119,28 @@ class TrainingSummary(Summary):
 
     def _details(self) -> dict[str, str]:
         validation = "" if self.valid_loss is None else f", validation {self.valid_loss:.4f}"
-        return {
+        best = ", ".join(map(str, dict.fromkeys(self.best_epochs + 1)))
+        lines = {
             "optimiser": f"Adam, learning rate {self.lr:g}, batches of {self.batch_size}",
-            "epochs": f"{self.epochs}, best {', '.join(map(str, self.best_epochs + 1))}",
+            "epochs": f"{self.epochs}, best {best}",
             "loss": f"training {self.train_loss:.4f}{validation}",
         }
+        if self.recipes:
+            stretch = f"stretched by {self.stretch:.2f}"
+            lines["members"] = f"{len(self.best_epochs)}, {' and '.join(self.recipes)}, {stretch}"
+        if self.valid_crps is not None:
+            lines["out of fold"] = (
+                f"CRPS {self.valid_crps:.4g}, against {self.baseline_crps:.4g} without the "
+                f"features; 90% intervals hold {self.valid_coverage:.0%}"
+            )
+        if self.valid_brier is not None:
+            lines["out of fold"] = (
+                f"integrated Brier score {self.valid_brier:.4f}, against "
+                f"{self.baseline_brier:.4f} without the features"
+            )
+        return lines
 
     def _results(self) -> dict[str, float]:
-        validation = {} if self.valid_loss is None else {"valid_loss": self.valid_loss}
-        return {"train_loss": self.train_loss} | validation
+        names = ["train_loss", "valid_loss", "valid_crps", "baseline_crps", "valid_coverage"]
+        names += ["valid_brier", "baseline_brier"]
+        return {name: value for name in names if (value := getattr(self, name)) is not None}

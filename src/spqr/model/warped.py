@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+from torch.distributions.utils import lazy_property
 from torch.nn.functional import logsigmoid
 
 from spqr.model import splines
@@ -79,6 +80,27 @@ class WarpedSplineMixture(InvertibleDistribution):
         loc, scale = self.loc.expand(*batch_shape), self.scale.expand(*batch_shape)
         logits = self.logits.expand(*batch_shape, -1)
         return WarpedSplineMixture(logits, loc, scale, self.lower, self.upper, tails=self.tails)
+
+    def _stretched(self, factor: float) -> "WarpedSplineMixture":
+        """For a batch (S, n): each distance from the mean of a row's S medians, times `factor`."""
+        if factor == 1:
+            return self
+        return self._moved(self._centre.lerp(self.loc, factor), factor * self.scale)
+
+    def _widened(self, factor: float) -> "WarpedSplineMixture":
+        """With s times `factor`."""
+        return self._moved(self.loc, factor * self.scale)
+
+    @lazy_property
+    def _centre(self) -> Tensor:
+        return self.icdf(self._tensor(0.5)).mean(0)
+
+    def _moved(self, loc: Tensor, scale: Tensor) -> "WarpedSplineMixture":
+        moved = WarpedSplineMixture(
+            self.logits, loc, scale, self.lower, self.upper, tails=self.tails
+        )
+        moved._spline = self._spline
+        return moved
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log f(u) + log du/dy, where du/dy = logistic′(g) / (s cosh(g / c)) without bounds."""

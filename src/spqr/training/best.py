@@ -16,13 +16,15 @@ class BestWeights(nn.Module):
     best losses falls for as long as any of them improves, so Lightning's `EarlyStopping` and
     `ModelCheckpoint` can monitor one number for the whole stack.
 
+    Members that stop `together` go by the mean of their validation losses, which is steadier.
+
     The counts are NumPy's on any device: they are too small to be worth a tensor's overhead.
     """
 
-    def __init__(self, model: nn.Module, members: int, patience: int) -> None:
+    def __init__(self, model: nn.Module, members: int, patience: int, together: bool) -> None:
         super().__init__()
         self.model = copy.deepcopy(model).requires_grad_(False)
-        self.members, self.patience = members, patience
+        self.members, self.patience, self.together = members, patience, together
         self.reset()
 
     def reset(self) -> None:
@@ -55,6 +57,8 @@ class BestWeights(nn.Module):
             return running
         loss = train_loss if valid_loss is None else valid_loss
         self.diverged |= running & ~(np.isfinite(train_loss) & np.isfinite(loss))
+        if self.together and not self.diverged.all():
+            loss = np.full_like(loss, loss[~self.diverged].mean())
         better = running & ~self.diverged & ((loss < self.loss) | (valid_loss is None))
         self.loss[better], self.epoch[better] = loss[better], len(self.history)
         losses = [train_loss, np.full_like(loss, math.nan) if valid_loss is None else valid_loss]

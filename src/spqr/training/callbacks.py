@@ -25,9 +25,12 @@ _FREE_SECONDS, _SHARE_OF_TIME = 0.2, 0.03
 class EpochProgress(Callback):
     """One bar for the whole fit."""
 
+    def __init__(self, title: str) -> None:
+        self._title = title
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
-            desc="Fitting",
+            desc=self._title,
             total=trainer.max_epochs,
             initial=trainer.current_epoch,
             unit="epoch",

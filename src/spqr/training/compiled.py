@@ -59,10 +59,16 @@ class CompiledModule(SPQRModule):
         self._data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         assert self._design is not None
         layout = Layout(self._design)
-        self._table = layout.table(*self._data._arrays)
+        x, ends, weight = self._data._arrays
+        self._own_inputs = np.empty((self.members, 0), np.float32)
+        if self._data._own_inputs is not None:
+            self._own_inputs = self._data._own_inputs
+            x = np.insert(x, x.shape[1] - len(self._design.lookups), 0, axis=1)
+        self._table = layout.table(x, ends, weight)
         rows = {True: self._data.train_rows, False: self._data.valid_rows}
         self._mean_weights = {k: self._data._mean_weights(own) for k, own in rows.items()}
-        self._totals = {learning: np.zeros((self.members, 2)) for learning in rows}
+        self._totals = {True: np.zeros((1, self.members, 2))}
+        self._totals[False] = np.zeros((len(self._widenings), self.members, 2))
         most_rows = max(self._data.batch_size, self._data._valid_batch_size)
         most_rows = min(most_rows, len(self._table))
         self._spaces: SimpleQueue[descent.Workspace] = SimpleQueue()
@@ -110,26 +116,29 @@ class CompiledModule(SPQRModule):
         limit = optimizer.max_grad_norm or math.inf
         constants = optimizer.rates.numpy(), float(optimizer.lr), optimizer.epsilon, float(limit)
 
+        prior_weight = self.hparams["prior_weight"] * isinstance(self.model, NonCentred)
+
         def run_member(member: int) -> None:
+            adam = descent.Adam._make([*(part[member] for part in state), *constants])
+            rows = descent.Rows(
+                self._table,
+                self._own_inputs[member],
+                np.ascontiguousarray(run.rows[member]),
+                np.ascontiguousarray(run.keys[member]),
+                self._mean_weights[learning][member],
+                prior_weight / self._n_rows[member],
+            )
             space = self._spaces.get()
             try:
-                self._totals[learning][member] += descent.run_batches(
-                    space,
-                    descent.Adam._make([*(part[member] for part in state), *constants]),
-                    self._table,
-                    np.ascontiguousarray(run.rows[member]),
-                    np.ascontiguousarray(run.keys[member]),
-                    self._mean_weights[learning][member],
-                    1 / self._n_rows[member] if isinstance(self.model, NonCentred) else 0.0,
-                    learning,
-                )
+                for totals, widening in zip(self._totals[learning], self._widenings, strict=False):
+                    totals[member] += descent.run_batches(space, adam, rows, widening, learning)
             finally:
                 self._spaces.put(space)
 
         list(self._map(run_member, np.flatnonzero(self.best.running)))
 
     def _take_loss(self, learning: bool) -> np.ndarray | None:
-        loss, weight = self._totals[learning].T.copy()
+        loss, weight = self._totals[learning].reshape(-1, 2).T.copy()
         self._totals[learning][:] = 0
         with np.errstate(invalid="ignore"):
             return loss / weight if weight.any() else None

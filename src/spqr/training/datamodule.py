@@ -43,6 +43,8 @@ class SPQRDataModule(LightningDataModule):
     """
 
     _valid_batch_size = 2048
+    # One more input, in which the members differ, (S, n). It comes before the lookups.
+    _own_inputs: np.ndarray | None = None
 
     def __init__(
         self,
@@ -139,6 +141,9 @@ class SPQRDataModule(LightningDataModule):
 
         def take(index: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
             x, ends, weight = (array[index] for array in self._arrays)
+            if self._own_inputs is not None:
+                own = self._own_inputs[np.arange(len(rows))[:, None], index]
+                x = np.insert(x, x.shape[-1] - len(self._features.lookups), own, axis=-1)
             parts = x if is_compact else self._features.spread_out(x), ends, weight
             x, ends, weight = (torch.from_numpy(part).to(dtype) for part in parts)
             return x, ends[..., 0], ends[..., 1] if self._has_intervals else None, weight

@@ -4,13 +4,13 @@ import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
+from inspect import signature
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback
 
-from spqr.compiled.jit import announce_compiling
 from spqr.data.sample import Sample
 from spqr.fitted.summary import TrainingSummary
 from spqr.hardware import torch_threads
@@ -21,46 +21,64 @@ from spqr.options import TrainingOptions
 from spqr.training.callbacks import EpochProgress, PriorScaleLogger
 from spqr.training.compiled import CompiledDataModule, CompiledModule, obstacle
 from spqr.training.datamodule import SPQRDataModule
+from spqr.training.guide import Guide
 from spqr.training.module import SPQRModule
 from spqr.training.trainer import run_trainer
 
 
+class Trained(NamedTuple):
+    """The best weights in float64, a mask of the members that diverged, and each one's rows."""
+
+    network: SplineNetwork
+    summary: TrainingSummary
+    diverged: np.ndarray
+    held_out: list[np.ndarray]
+
+
 @torch.inference_mode(False)
 @torch.enable_grad()
-def train(
-    job: Job, options: TrainingOptions, folds: Sequence[Any] | None = None
-) -> tuple[SplineNetwork, TrainingSummary, np.ndarray]:
-    """Train the job's members, or that many for each fold, as one stack.
-
-    Returns:
-        The best weights in float64, the summary, and a mask of the members that diverged.
-    """
-    started = time.perf_counter()
-    is_compiled = _is_compiled(job, options.engine)
+def train(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> list[Trained]:
+    """Train each job's members, or that many for each fold, as one stack, on the same split."""
+    first, options = jobs[0], jobs[0].options
+    is_compiled = _is_compiled(first, options.engine)
     data = (CompiledDataModule if is_compiled else SPQRDataModule)(
-        job.sample,
+        first.sample,
         batch_size=options.batch_size,
         valid_fraction=options.valid_fraction,
-        members=job.architecture.members,
+        members=first.architecture.members,
         folds=folds,
-        seed=job.seed,
+        seed=first.seed,
     )
+    guide = None
+    if options.guide:
+        guide = Guide.fit(first.sample, data.train_rows)
+        data._own_inputs = guide.predictions
+    return [_train(job, data, guide) for job in jobs]
+
+
+def _train(job: Job, data: SPQRDataModule, guide: Guide | None) -> Trained:
+    started, is_compiled = time.perf_counter(), isinstance(data, CompiledDataModule)
+    options: TrainingOptions = job.options
     design = job.architecture.with_members(len(data.train_rows))
+    widened = guide.widen(design) if guide else design
+    network = SplineNetwork(**widened.model_dump(), seed=job.seed).float()
+    if guide and options.guide == "start":
+        guide.start(network)
     module = (CompiledModule if is_compiled else SPQRModule)(
-        SplineNetwork(**design.model_dump(), seed=job.seed).float(),
+        network,
         job.prior,
-        **options.model_dump(exclude={"epochs", "batch_size", "valid_fraction", "engine"}),
+        anneal_over=options.epochs if options.anneal else None,
+        **options.model_dump(include=set(signature(SPQRModule).parameters)),
     )
     callbacks: list[Callback] = [PriorScaleLogger(job.sample.features.input_names)]
     if job.verbose:
-        callbacks.append(EpochProgress())
+        callbacks.append(EpochProgress(f"Fitting, {job.recipe}" if job.recipe else "Fitting"))
     # Threads would spin against other jobs: one unless asked.
     threads = 1 if job.hardware.n_jobs is None else job.hardware.n_cores
     with ExitStack() as stack:
         stack.enter_context(torch_threads(1 if is_compiled else threads))
         if isinstance(module, CompiledModule):
             stack.enter_context(module.threaded(threads))
-            stack.enter_context(announce_compiling(job.verbose))
         run_trainer(module, data, options.epochs, job.hardware, job.folder, callbacks)
 
     history = np.array(module.best.history)
@@ -74,9 +92,10 @@ def train(
         best_epochs=module.best.epoch,
         prior_scales=_input_scales(module, job.sample),
     )
-    network = SplineNetwork.from_weights(design, module.best_network().double().state_dict())
+    weights = module.best_network().double().state_dict()
+    network = SplineNetwork.from_weights(design, guide.fold(weights) if guide else weights)
     finite = np.all([p.flatten(1).isfinite().all(1) for p in network.parameters()], axis=0)
-    return network, summary, module.best.diverged | ~finite
+    return Trained(network, summary, module.best.diverged | ~finite, data.valid_rows)
 
 
 def _is_compiled(job: Job, engine: str) -> bool:

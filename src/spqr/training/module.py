@@ -1,6 +1,7 @@
 """The LightningModule: maximum likelihood, or MAP under a non-centred prior."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ DIVERGED = (
 
 # The scores that need quantiles cost several training steps, and only a logger reads them.
 _SCORE_EVERY = 10
+_WIDENINGS = 1.0, 1.35, 2.0
 
 
 class SPQRModule(LightningModule):
@@ -47,6 +49,11 @@ class SPQRModule(LightningModule):
         max_grad_norm, averaging: see `StackedAdam`. The running average is what gets validated.
         relevance_speed: how many times faster than `lr` MAP moves the scales of the inputs.
         n_rows: the number of training rows, which MAP needs unless `SPQRDataModule` tells it.
+        prior_weight: a factor on the log prior.
+        anneal_over: the epochs over which the learning rate falls to zero, along half a cosine.
+        stop_together: all members stop at one epoch, by their mean validation loss. For a network
+            with a scale, that is the least over some factors on it: the scale overfits before the
+            location has been learned, and is easily corrected afterwards.
     """
 
     def __init__(
@@ -60,6 +67,9 @@ class SPQRModule(LightningModule):
         averaging: float = 0.0,
         relevance_speed: float = 1.0,
         n_rows: int | None = None,
+        prior_weight: float = 1.0,
+        anneal_over: int | None = None,
+        stop_together: bool = False,
     ) -> None:
         super().__init__()
         network = SplineNetwork(**network) if isinstance(network, Mapping) else network
@@ -77,8 +87,11 @@ class SPQRModule(LightningModule):
         if prior is not None:
             self.model = NonCentred(network, prior, self.members, relevance_speed)
         self.average = copy.deepcopy(self.model).requires_grad_(False) if averaging else None
-        self.best = BestWeights(self.model, self.members, patience)
-        self.train_nll, self.valid_nll = RowMean(self.members), RowMean(self.members)
+        self.best = BestWeights(self.model, self.members, patience, stop_together)
+        has_scale = self._design is not None and self._design.warp is not None
+        self._widenings = _WIDENINGS if stop_together and has_scale else _WIDENINGS[:1]
+        self.train_nll = RowMean(self.members)
+        self.valid_nll = RowMean(len(self._widenings) * self.members)
         stack: dict[str, Any] = {"members": self.members}
         scores = {
             "pinball": PinballLoss(**stack),
@@ -124,8 +137,16 @@ class SPQRModule(LightningModule):
     def on_train_start(self) -> None:
         if self.trainer.ckpt_path is None:
             self.best.reset()
-        self._prior_weight = 1 / torch.tensor(self._n_rows, device=self.device)
+        self._prior_weight = self.hparams["prior_weight"] / torch.tensor(
+            self._n_rows, device=self.device
+        )
         self._seen: list[tuple[Tensor, Tensor]] = []
+
+    def on_train_epoch_start(self) -> None:
+        # From the epoch alone, so that a checkpoint needs no scheduler's state.
+        if epochs := self.hparams["anneal_over"]:
+            share = (1 + math.cos(math.pi * min(self.current_epoch / epochs, 1))) / 2
+            self._optimizer.param_groups[0]["lr"] = share * self.hparams["lr"]
 
     def training_step(self, batch: Sequence[Any]) -> Tensor:
         batch = Batch(*batch)
@@ -148,8 +169,14 @@ class SPQRModule(LightningModule):
 
     def validation_step(self, batch: Sequence[Any], batch_index: int) -> None:
         batch = Batch(*batch)
+        distribution = self._distribution(self._candidate, batch.x)
+        widened = (distribution._widened(factor) for factor in self._widenings[1:])
+        nll = torch.cat(
+            [_nll(each, batch).view(self.members, -1) for each in (distribution, *widened)]
+        )
+        weight = None if batch.weight is None else batch.weight.view(self.members, -1)
         self.valid_nll.update(
-            _nll(self._distribution(self._candidate, batch.x), batch), batch.weight
+            nll, None if weight is None else weight.repeat(len(self._widenings), 1)
         )
         if self._is_time_to_score(batch_index):
             self._score(batch)
@@ -157,7 +184,8 @@ class SPQRModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         if (valid_loss := self._take_loss(learning=False)) is None:
             return
-        valid_loss += self._loss_offsets[-1]
+        by_widening = valid_loss.reshape(-1, self.members)
+        valid_loss = by_widening[np.nansum(by_widening, axis=1).argmin()] + self._loss_offsets[-1]
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             logs = self._end_epoch(valid_loss)
         else:

@@ -1,0 +1,187 @@
+"""What the rows that each member held out say of a fit: its scores, and how wide it should be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import optimize, special
+
+from spqr.compiled.quantiles import mix
+from spqr.data.observations import ends, time_and_event
+from spqr.data.sample import Sample
+from spqr.fitted import survival
+from spqr.fitted.model import FittedModel, stretched
+from spqr.model.distribution import SplineMixture
+from spqr.model.ensemble import Members
+from spqr.model.warped import WarpedSplineMixture
+
+COVERAGE = 0.9
+_MOST_ROWS, _ROWS_FOR_DISAGREEMENT = 5000, 500
+# Twice the mean pinball loss at these is the CRPS, to about a thousandth.
+_LEVELS = (np.arange(40) + 0.5) / 40
+# The standard deviation of a prior on the log stretch, which keeps few rows from moving it far.
+_STRETCH_PRIOR = 0.3
+
+
+@dataclass(frozen=True)
+class OutOfFold:
+    """Held-out rows, each with its predictions by R stacks that held out the same rows.
+
+    Attributes:
+        rows: in the sample, (N,). A row that several members held out comes once for each.
+        members: of each stack the member that held the row out, with batch shape (R, N).
+    """
+
+    sample: Sample
+    models: Sequence[FittedModel]
+    rows: np.ndarray
+    members: Members
+
+    @classmethod
+    def of(
+        cls, sample: Sample, models: Sequence[FittedModel], held_out: Sequence[np.ndarray]
+    ) -> Self:
+        """Member s of every model held out the rows `held_out[s]`."""
+        most = max(_MOST_ROWS // len(held_out), 20)
+        rng = np.random.default_rng(0)
+        held_out = [np.sort(rng.permutation(rows)[:most]) for rows in held_out]
+        counts = np.array([len(rows) for rows in held_out])
+        padded = np.stack([np.resize(rows, counts.max()) for rows in held_out])
+        is_real = np.arange(counts.max()) < counts[:, None]
+        x = sample.features.inputs(sample.codes[padded.ravel()]).reshape(*padded.shape, -1)
+        stacks = [model.network(torch.from_numpy(x)) for model in models]
+        return cls(sample, models, padded[is_real], _side_by_side(stacks, torch.tensor(is_real)))
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """Each row's share, (N,)."""
+        weight = self.sample.weight[self.rows] / self.sample.weight.max()
+        return weight / weight.sum()
+
+    @cached_property
+    def n_effective(self) -> float:
+        """As how many independent rows of equal weight these count."""
+        groups = self.rows if self.sample.groups is None else self.sample.groups[self.rows]
+        return 1 / float((np.bincount(groups, self.weight) ** 2).sum())
+
+    def share_below(self, levels: Any, stretch: float = 1.0) -> np.ndarray:
+        """The share of the rows whose PIT is under each level.
+
+        Where a row is an interval, its PIT is spread evenly over what it may be.
+        """
+        mixture = mix(self._stretched(stretch))
+        low, high = (mixture.cdf(end).numpy() for end in self._thresholds)
+        reach = (np.array(levels)[:, None] - low) / np.maximum(high - low, 1e-300)
+        return reach.clip(0, 1) @ self.weight
+
+    def stretch_for(self, coverage: float) -> float:
+        """The factor on every distance from the centre that makes 90% intervals hold so much."""
+        variance = coverage * (1 - coverage) / self.n_effective
+
+        def misfit(log_stretch: float) -> float:
+            tails = self.share_below(
+                [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2], math.exp(log_stretch)
+            )
+            return (np.ptp(tails) - coverage) ** 2 / variance + (log_stretch / _STRETCH_PRIOR) ** 2
+
+        # Coverage is flat far out, where a search could get lost.
+        grid = np.linspace(-2.5, 1.5, 9)
+        near = min(grid, key=misfit)
+        bounds, tolerance = (near - 0.5, near + 0.5), {"xatol": 0.005}
+        return math.exp(optimize.minimize_scalar(misfit, bounds=bounds, options=tolerance).x)
+
+    def stretch_of_ensemble(self, stretch: float) -> float:
+        """From the `stretch` that suits one fold's members, that for all folds' together.
+
+        Their mixture is wider than one fold's by their disagreement, and errs less by as much. If
+        that is a variance ρ on the scale of normal scores, intervals should shrink by
+        √((1 − ρ / stretch²) / (1 + ρ)). They are asked for the coverage that this means for normal
+        errors, so that a distribution with narrow modes is moved only as far as it bears.
+        """
+        rho = self._disagreement()
+        shrink = math.sqrt(max(1 - rho / stretch**2, 0.25) / (1 + rho))
+        reach = shrink * special.ndtri((1 + COVERAGE) / 2)
+        return self.stretch_for(2 * special.ndtr(reach) - 1)
+
+    def loss(self, stretch: float) -> float:
+        """A proper score to choose by: the CRPS, or for censored rows the NLL."""
+        if not self.sample.target.censored:
+            return self._crps(self._quantiles(_LEVELS, stretch))
+        intervals = torch.from_numpy(self.sample.target.intervals(self.sample.y[self.rows]))
+        return -float(
+            mix(self._stretched(stretch)).log_likelihood(*intervals.T).numpy() @ self.weight
+        )
+
+    def scores(self, stretch: float) -> dict[str, float]:
+        """For the summary. The baselines ignore the features."""
+        y, target = self.sample.y[self.rows], self.sample.target
+        if not target.censored:
+            quantiles = self._quantiles([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2, *_LEVELS], stretch)
+            values = self._values
+            plain = np.quantile(values, _LEVELS, weights=self.weight, method="inverted_cdf")
+            is_inside = (quantiles[:, 0] <= values) & (values <= quantiles[:, 1])
+            return {
+                "valid_crps": self._crps(quantiles[:, 2:]),
+                "baseline_crps": self._crps(plain),
+                "valid_coverage": float(is_inside @ self.weight),
+            }
+        if (observed := time_and_event(y)) is None:
+            return {}
+        at = survival.brier_times(observed[0])
+        below = mix(self._stretched(stretch)).cdf(target.through(torch.from_numpy(at)[:, None]))
+        plain = np.tile(survival.kaplan_meier(*observed, at, self.weight), (len(y), 1))
+        return {
+            name: survival.integrated_brier(curves, at, *observed, self.weight)
+            for name, curves in {
+                "valid_brier": 1 - below.T.numpy(),
+                "baseline_brier": plain,
+            }.items()
+        }
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.sample.target.snap(ends(self.sample.y[self.rows])[0])
+
+    @cached_property
+    def _thresholds(self) -> list[torch.Tensor]:
+        return list(map(torch.from_numpy, self.sample.target.thresholds(self.sample.y[self.rows])))
+
+    def _stretched(self, stretch: float) -> Any:
+        return stretched(self.members, stretch)
+
+    def _quantiles(self, levels: Any, stretch: float) -> np.ndarray:
+        z = mix(self._stretched(stretch)).icdf(torch.tensor(np.array(levels))[:, None])
+        return self.sample.target.from_model(z.T.numpy())
+
+    def _crps(self, quantiles: np.ndarray) -> float:
+        errors = self._values[:, None] - quantiles
+        return float(2 * (errors * (_LEVELS - (errors < 0))).mean(1) @ self.weight)
+
+    def _disagreement(self) -> float:
+        """The variance over folds of a row's normal score, averaged over some rows."""
+        chosen = slice(None, None, -(-len(self.rows) // _ROWS_FOR_DISAGREEMENT))
+        x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[self.rows[chosen]]))
+        stacks = [model.network(x) for model in self.models]
+        pits = [stack.cdf(end[chosen]).numpy() for stack in stacks for end in self._thresholds]
+        normal_scores = special.ndtri(np.mean(pits, axis=0).clip(1e-4, 1 - 1e-4))
+        return float(np.average(normal_scores.var(0), weights=self.weight[chosen]))
+
+
+def _side_by_side(stacks: Sequence[Any], is_real: torch.Tensor) -> Members:
+    """R distributions of batch shape (S, n) as one of (R, N), of the entries that are real."""
+
+    def joined(parts: Any) -> torch.Tensor:
+        return torch.stack(
+            [part.expand(*is_real.shape, *part.shape[2:])[is_real] for part in parts]
+        )
+
+    first, logits = stacks[0], joined(stack.logits for stack in stacks)
+    if isinstance(first, SplineMixture):
+        return SplineMixture(logits)
+    loc, scale = joined(stack.loc for stack in stacks), joined(stack.scale for stack in stacks)
+    left, right = (joined(stack.tails[side] for stack in stacks) for side in (0, 1))
+    return WarpedSplineMixture(logits, loc, scale, first.lower, first.upper, tails=(left, right))

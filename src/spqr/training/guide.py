@@ -1,0 +1,124 @@
+"""A ridge regression's prediction, as one more input while a network trains.
+
+It finds what a network learns slowly or not at all: a sum of many weak or collinear effects.
+Being linear in the other inputs, it is folded into the first layer afterwards, and leaves no trace
+in the fitted model.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from spqr.data.observations import typical
+from spqr.data.ridge import Ridge
+from spqr.data.sample import Sample
+from spqr.model.network import Architecture, SplineNetwork
+
+# Enough for a linear fit. A wide table gets fewer: time grows with the cube of its lesser side.
+_MOST_ROWS, _MOST_OF_BOTH = 5000, 1000
+# In robust standard deviations, so that an outlier cannot steer the fit.
+_REACH = 6.0
+_IMPUTATIONS = 4
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Each member's own regression, which has seen none of the rows that the member holds out.
+
+    Attributes:
+        predictions: (S, n). Each is made without its row, and without that row's group.
+        slopes, intercepts: by the network's inputs, (S, width) and (S,).
+        errors: the root mean square error of the predictions, (S,).
+    """
+
+    predictions: np.ndarray
+    slopes: np.ndarray
+    intercepts: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def fit(cls, sample: Sample, train_rows: Sequence[np.ndarray]) -> Self:
+        inputs, intervals = sample.features.inputs(sample.codes, np.float32), sample.intervals
+        members = [_regress(sample, inputs, intervals, rows) for rows in train_rows]
+        return cls(*map(np.array, zip(*members, strict=True)))
+
+    def widen(self, design: Architecture) -> Architecture:
+        """With this as its last input."""
+        return design.model_copy(
+            update={"n_features": design.n_features + 1, "n_embedded": design.embedded_features}
+        )
+
+    @torch.no_grad()
+    def start(self, network: SplineNetwork) -> None:
+        """Begin at the regression itself, if the network can carry it: φ(a) − φ(−a) = a.
+
+        Two units of each layer pass it on to the location, and the scale starts at its error.
+        """
+        design = network.architecture
+        is_plain = design.activation in ("silu", "relu") and not design.batchnorm
+        if not (is_plain and design.warp and min(design.hidden, default=0) > 2):
+            return
+        *hidden, (weight, bias) = (list(layer.parameters()) for layer in network.layers)
+        signs = torch.tensor([1.0, -1.0])
+        for depth, (own_weight, own_bias) in enumerate(hidden):
+            own_weight[:, :2], own_bias[:, :2] = 0, 0
+            if depth:
+                own_weight[:, :2, :2] = signs.outer(signs)
+            else:
+                own_weight[:, :2, design.n_features - 1] = signs
+        weight *= 0.1
+        weight[:, -2, :2], bias[:, -2] = signs, 0
+        # A logistic distribution of scale s has the standard deviation s π / √3.
+        scales = np.maximum(self.errors * 3**0.5 / math.pi, 0.01)
+        bias[:, -1, 0] = torch.from_numpy(np.log(np.expm1(scales)))
+
+    def fold(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The float64 state dict of a widened network, as that of one without this input."""
+        width = self.slopes.shape[1]
+        own, by_guide, cosines = weights["layers.0.weight"].tensor_split([width, width + 1], dim=2)
+        own = own + by_guide * torch.from_numpy(self.slopes)[:, None]
+        folded = weights | {"layers.0.weight": torch.cat([own, cosines], dim=2)}
+        shift = by_guide * torch.from_numpy(self.intercepts)[:, None, None]
+        if "layers.0.bias" in weights:
+            return folded | {"layers.0.bias": weights["layers.0.bias"] + shift}
+        return folded | {"norms.0.running_mean": weights["norms.0.running_mean"] - shift}
+
+
+def _regress(
+    sample: Sample, inputs: np.ndarray, intervals: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    features = sample.features
+    most = _MOST_ROWS if features.compact_width < _MOST_OF_BOTH else _MOST_OF_BOTH
+    rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:most])]
+    x, columns = features.plain(inputs[rows].astype(float))
+    weight = sample.weight[rows] / sample.weight[rows].max()
+    ridge = Ridge(x, weight, None if sample.groups is None else sample.groups[rows])
+
+    lower, upper = intervals[rows].T
+    z, is_open = np.nan_to_num(typical(lower, upper)), np.isinf(lower) | np.isinf(upper)
+    for remaining in range(_IMPUTATIONS * is_open.any(), -1, -1):
+        z = z.clip(-_REACH, _REACH)
+        left_out, penalty = ridge.left_out(z)
+        error = max(math.sqrt(np.average((z - left_out) ** 2, weights=weight)), 1e-6)
+        if remaining:
+            z[is_open] = _mean_beyond(left_out[is_open], error, lower[is_open], upper[is_open])
+
+    slopes = np.zeros(features.width)
+    slopes[columns], intercept = ridge.coefficients(z, penalty)
+    predictions = features.times(inputs, slopes) + intercept
+    predictions[rows] = left_out
+    return predictions.astype(np.float32), slopes, intercept, error
+
+
+def _mean_beyond(centre: np.ndarray, sd: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The mean of a normal variable within an interval that has an open end, as in a Tobit fit."""
+    side = np.where(np.isinf(upper), 1, -1)
+    start = side * (np.where(side > 0, lower, upper) - centre) / sd
+    start = start.clip(-30, 1e4)
+    return centre + side * sd * np.exp(stats.norm.logpdf(start) - stats.norm.logsf(start))
