@@ -208,7 +208,7 @@ class EngineOptions(Options):
 class TrainingOptions(EngineOptions):
     title = "Training"
 
-    lr: Positive = option(0.01, "Adam's learning rate", adaptive=0.007)
+    lr: Positive = option(0.01, "Adam's learning rate", adaptive=0.012)
     epochs: Count = option(200, "at most this many", adaptive="auto")
     batch_size: Count = option(128, "rows per step, over all devices", adaptive="auto")
     valid_fraction: Fraction = option(

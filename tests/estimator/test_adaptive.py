@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -66,7 +68,9 @@ def test_a_rounded_target_cannot_win_by_spiking():
     model = fit(
         lambda x, _: 5 * np.round(x), n=300, epochs=150, hidden=(16,), lr=0.03, **CONTINUOUS
     )
-    assert model.predict_pdf(AT, np.linspace(-10, 10, 4001)).max() <= 1 / 5
+    # Calibration may narrow it afterwards, but goes by coverage, which a spike does not improve.
+    trained = replace(model._fitted, stretch=1.0)
+    assert trained.curves(model._codes(AT), "pdf", np.linspace(-10, 10, 4001)).max() <= 1 / 5
 
 
 def test_a_mostly_zero_target_keeps_its_upper_tail():

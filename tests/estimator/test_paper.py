@@ -104,19 +104,21 @@ def test_tensorboard_gets_losses_scores_scales_and_the_pit_plot(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "stop", "expected"),
     [
-        quick(epochs=9, dropout=(0.2, 0), batchnorm=True),
-        quick(epochs=9, valid_fraction=0, random_state=None),
-        spqr.AdaptiveSPQR(epochs=9, hidden=(8,), random_state=0),
+        (quick(epochs=9, dropout=(0.2, 0), batchnorm=True), 5, [*range(5), *range(4, 9)]),
+        (quick(epochs=9, valid_fraction=0, random_state=None), 5, [*range(5), *range(4, 9)]),
+        (spqr.AdaptiveSPQR(epochs=4, hidden=(8,), random_state=0), 3, [0, 1, 2, 2, 3, 0, 1, 2, 3]),
+        # Within the second recipe, once the first has finished.
+        (spqr.AdaptiveSPQR(epochs=4, hidden=(8,)), 7, [0, 1, 2, 3, 0, 1, 2, 2, 3]),
     ],
 )
-def test_an_interrupted_fit_resumes_to_the_same_model(model, tmp_path, monkeypatch):
+def test_an_interrupted_fit_resumes_to_the_same_model(model, stop, expected, tmp_path, monkeypatch):
     epochs = []
 
     def press_ctrl_c_once(self, trainer, *_):
         epochs.append(trainer.current_epoch)
-        if len(epochs) == 5:
+        if len(epochs) == stop:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(EpochProgress, "on_train_epoch_start", press_ctrl_c_once)
@@ -126,7 +128,7 @@ def test_an_interrupted_fit_resumes_to_the_same_model(model, tmp_path, monkeypat
         model.fit(X, Y)
     assert signal.getsignal(signal.SIGINT) is handler
     resumed = model.fit(X, Y).predict(X)
-    assert epochs == [0, 1, 2, 3, 4, 4, 5, 6, 7, 8]
+    assert epochs == expected
     model.set_params(save_path=None, random_state=model.summary().seed)
     np.testing.assert_array_equal(resumed, model.fit(X, Y).predict(X))
 

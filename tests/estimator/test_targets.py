@@ -189,8 +189,10 @@ def test_poor_calibration_is_reported_and_good_calibration_is_not():
     rows, y = spqr.simulate(N, random_state=0)
     assert not SPQR(**QUIET).fit(rows, y).summary().notes
     sharp = SIGNAL[TRAIN] + 0.01 * np.random.default_rng(1).normal(size=N)
-    for model in (SPQR(**QUIET), AdaptiveSPQR(epochs=1, lr=1e-6, **QUIET)):
-        (note,) = model.fit(X[TRAIN], sharp).summary().notes
+    # No stretch gives an untrained network two modes.
+    two_modes = sharp + 0.3 * np.random.default_rng(2).choice([-1, 1], N)
+    for model, y in (SPQR(**QUIET), sharp), (AdaptiveSPQR(epochs=1, lr=1e-6, **QUIET), two_modes):
+        (note,) = model.fit(X[TRAIN], y).summary().notes
         assert "validation rows show poor calibration" in note
 
 

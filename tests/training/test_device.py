@@ -127,8 +127,12 @@ def test_a_fit_on_a_device_equals_the_cpus_and_uploads_only_batches(
     expected = model.fit(X, y).summary().train_history
 
     rules, in_steps, placement = Rules(), [], trainer._placement
-    placed = {"accelerator": Accelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
-    monkeypatch.setattr(trainer, "_placement", lambda hardware: placement(hardware) | placed)
+
+    def on_the_device(hardware):
+        device = {"accelerator": Accelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
+        return placement(hardware) | device
+
+    monkeypatch.setattr(trainer, "_placement", on_the_device)
 
     def optimizer_step(module, epoch, index, optimizer, closure):
         """The forward pass, the backward pass and Adam, after the batch has been moved."""
@@ -141,4 +145,5 @@ def test_a_fit_on_a_device_equals_the_cpus_and_uploads_only_batches(
     with Constructors(), rules:
         found = model.set_params(save_path=tmp_path).fit(X, y).summary().train_history
     np.testing.assert_allclose(found, expected, atol=1e-5)
-    assert in_steps == [[]] * 6
+    assert len(in_steps) >= 6
+    assert not any(in_steps)

@@ -26,7 +26,7 @@ _TAILS: dict[str | None, dict[str, Any]] = {
 }
 # No one amount of flexibility suits every table, so both are trained and held-out rows choose.
 _RECIPES: dict[str, dict[str, Any]] = {
-    "flexible": {"hidden": (64, 64), "guide": "input", "prior_weight": 0.3, "anneal": True},
+    "flexible": {"hidden": (64, 64), "guide": "input", "anneal": True},
     "smooth": {
         "hidden": (32, 32),
         "embedding": 0,
@@ -36,7 +36,12 @@ _RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 # With no rows to stop on or to choose by, the prior must do that work.
-_UNVALIDATED: dict[str, Any] = {"hidden": (64, 64), "members": 5, "guide": "input"}
+_UNVALIDATED: dict[str, Any] = {
+    "hidden": (64, 64),
+    "members": 5,
+    "guide": "input",
+    "prior_weight": 1.0,
+}
 _SAMPLED: dict[str, Any] = {"hidden": (16,), "members": 1, "embedding": 0}
 _AUTOMATIC = [
     "n_knots",
@@ -92,14 +97,15 @@ def _settings(sample: Sample, settings: dict[str, Any], n_folds: int) -> Setting
     A small table gets enough steps, and a large one a time that grows slowly.
     """
     n_rows, features = len(sample), sample.features
-    members = 10 if n_rows <= 5000 else 5
+    members, crowding = 10 if n_rows <= 5000 else 5, len(features.columns) / n_rows
     settings = {
         "n_knots": int(np.clip(math.sqrt(n_rows) / 2, 10, 24)),
         "members": math.ceil(members / n_folds),
         "embedding": min(8, 256 // max(features.n_numbers, 1)),
         "batch_size": int(np.clip(n_rows // 6, 32, np.clip(n_rows // 200, 256, 2048))),
-        # The fewer rows per feature, the sooner the useless features must be switched off.
-        "relevance_speed": float(np.clip(600 * len(features.columns) / n_rows, 10, 50)),
+        # The fewer rows per feature, the sooner and the harder useless ones must be switched off.
+        "relevance_speed": float(np.clip(600 * crowding, 10, 50)),
+        "prior_weight": min(0.4 + 1.5 * crowding, 1.0),
         "max_grad_norm": 1.0,
         "stop_together": True,
     } | settings

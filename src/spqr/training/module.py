@@ -1,7 +1,6 @@
 """The LightningModule: maximum likelihood, or MAP under a non-centred prior."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,6 +29,7 @@ DIVERGED = (
 
 # The scores that need quantiles cost several training steps, and only a logger reads them.
 _SCORE_EVERY = 10
+_ANNEALING_SHARE = 0.3
 _WIDENINGS = 1.0, 1.35, 2.0
 
 
@@ -50,7 +50,7 @@ class SPQRModule(LightningModule):
         relevance_speed: how many times faster than `lr` MAP moves the scales of the inputs.
         n_rows: the number of training rows, which MAP needs unless `SPQRDataModule` tells it.
         prior_weight: a factor on the log prior.
-        anneal_over: the epochs over which the learning rate falls to zero, along half a cosine.
+        anneal_over: a number of epochs, in the last 30% of which the learning rate falls to zero.
         stop_together: all members stop at one epoch, by their mean validation loss. For a network
             with a scale, that is the least over some factors on it: the scale overfits before the
             location has been learned, and is easily corrected afterwards.
@@ -145,7 +145,7 @@ class SPQRModule(LightningModule):
     def on_train_epoch_start(self) -> None:
         # From the epoch alone, so that a checkpoint needs no scheduler's state.
         if epochs := self.hparams["anneal_over"]:
-            share = (1 + math.cos(math.pi * min(self.current_epoch / epochs, 1))) / 2
+            share = min(max(1 - self.current_epoch / epochs, 0) / _ANNEALING_SHARE, 1)
             self._optimizer.param_groups[0]["lr"] = share * self.hparams["lr"]
 
     def training_step(self, batch: Sequence[Any]) -> Tensor:
