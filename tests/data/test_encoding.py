@@ -155,3 +155,30 @@ def test_an_index_in_another_order_is_reported():
         assert Sample.prepare(X, y[::-1]).y.tolist() == [6, 5, 4]
     Sample.prepare(X[::-1], y[::-1])
     Sample.prepare(X, y.set_axis([7, 8, 9]))
+
+
+def adaptive_inputs(train, new):
+    features = Sample.prepare(train, np.arange(len(train)), scaling="robust").features
+    return pd.DataFrame(features.inputs(features.codes(new)), columns=features.input_names)
+
+
+def test_the_adaptive_model_reads_a_dates_calendar_by_its_own_clock():
+    dates = pd.to_datetime(["2023-01-02 00:00", "2024-07-06 18:00", None]).tz_localize("CET")
+    table = pd.DataFrame({"t": dates})
+    inputs = adaptive_inputs(table, table)
+    assert inputs[["t=Monday", "t=Saturday", "t=missing"]].to_numpy().tolist() == np.eye(3).tolist()
+    np.testing.assert_allclose(
+        inputs[["t=midnight", "t=6:00"]], [[1, 0], [0, -1], [0, 0]], atol=1e-9
+    )
+    np.testing.assert_allclose(inputs["t=January"], [1, -1, 0], atol=0.01)
+    sundays = pd.DataFrame({"t": pd.date_range("2024-01-07", periods=9, freq="7D")})
+    assert list(adaptive_inputs(sundays, sundays)) == ["t"]
+
+
+def test_the_adaptive_model_ranks_ordered_levels():
+    sizes = pd.Categorical(["S", "L", "M", "S"], ["S", "M", "L"], ordered=True)
+    with pytest.warns(DataWarning, match="unseen"):
+        inputs = adaptive_inputs(
+            pd.DataFrame({"size": sizes}), pd.DataFrame({"size": list("SMLX")})
+        )
+    np.testing.assert_allclose(inputs["size"] / 12**0.5 + 0.5, [0.25, 0.625, 0.875, 0.5])

@@ -203,7 +203,8 @@ def _find_curve(
     if len(y) < _LEAST_ROWS or len(np.unique(y)) < (3 if step else _LEAST_ROWS):
         return None
     # Over so narrow a bulk a curve is nearly a line, and would be chosen for the outliers alone.
-    if np.quantile(y, 0.9) < 2.5 * np.quantile(y, 0.1):
+    low, high = np.quantile(y, [0.1, 0.9])
+    if high < 2.5 * low:
         return None
     curves = [_curve("sqrt", values), _curve("log", values)]
     scales = np.column_stack([y, *(curve.forward(y) for curve in curves)])
@@ -218,9 +219,12 @@ def _find_curve(
     best = int(means.argmax())
     # One wild row would make the plain scale's own errors too noisy to reject it.
     noise = np.clip(gains[:, best], *np.quantile(gains[:, best], [0.01, 0.99])).std()
-    return (
-        curves[best] if means[best] > max(2 * noise * np.linalg.norm(ridge.shares), 0.01) else None
-    )
+    if not means[best] > max(2 * noise * np.linalg.norm(ridge.shares), 0.01):
+        return None
+    # With little noise, the logarithm's gain is a straighter mean, which a network finds by itself.
+    # It costs precision among the large values, and is worth that only over several decades.
+    is_noisy = variances[2] > 0.1 * (scales / units)[:, 2].var()
+    return curves[best if is_noisy or high > 300 * low else 0]
 
 
 def _on_grid(value: float, step: float, rounding: np.ufunc | Callable[..., Any]) -> float:

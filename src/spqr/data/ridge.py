@@ -1,5 +1,7 @@
 """Ridge regression at every penalty at once, scored on rows that it leaves out."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -66,10 +68,14 @@ class _Path:
 
     def one_out_residuals(self, z: np.ndarray) -> np.ndarray:
         """eᵢ / (1 − hᵢ), (penalties, n)."""
-        centred, shrinkage = self._centred(z), self._squares * self._inverses
-        residuals = centred - shrinkage * (centred @ self._basis) @ self._basis.T
-        leverage = self._shares + shrinkage @ self._basis.T**2
-        return residuals / self._root / np.maximum(1 - leverage, 1e-12)
+        centred = self._centred(z)
+        fits = self._squares * self._inverses * (centred @ self._basis) @ self._basis.T
+        return (centred - fits) * self._inflation
+
+    @cached_property
+    def _inflation(self) -> np.ndarray:
+        leverage = self._shares + self._squares * self._inverses @ self._basis.T**2
+        return 1 / (self._root * np.maximum(1 - leverage, 1e-12))
 
     def _centred(self, z: np.ndarray) -> np.ndarray:
         return (z - self._shares @ z) * self._root

@@ -117,7 +117,7 @@ def _settings(sample: Sample, settings: dict[str, Any], n_folds: int) -> Setting
     floor, tails = scale_floor(a[a == b], network.n_knots), _TAILS[sample.target.transform]
     return {
         "epochs": max(20, round(1050 / math.sqrt(steps * step_cost))),
-        "patience": int(np.clip(250 // steps, 5, 40)),
+        "patience": int(np.clip(80 / math.sqrt(steps), 5, 40)),
         "averaging": min(0.03, 0.7 / steps),
         "warp": Warp(min_scale=floor, lower=lower, upper=upper, learn_tails=True, **tails),
         "n_embedded": features.n_numbers,

@@ -9,7 +9,7 @@ import numpy as np
 
 from spqr.fitted import advice
 from spqr.fitted.model import FittedModel
-from spqr.fitted.out_of_fold import COVERAGE, OutOfFold
+from spqr.fitted.out_of_fold import OutOfFold
 from spqr.fitted.summary import TrainingSummary
 from spqr.job import Job
 from spqr.model.network import SplineNetwork
@@ -38,28 +38,22 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
         network, summary, diverged, _ = stacks[0]
         return Selected(FittedModel(sample.features, sample.target, network), summary, diverged)
 
-    is_adaptive = jobs[0].architecture.warp is not None
     sizes = range(min(len(models), len(held_out)), 0, -1)
     blends = [blend for size in sizes for blend in combinations(models, size)]
     trials = {blend: OutOfFold.of(sample, [models[i] for i in blend], held_out) for blend in blends}
-    stretches = {b: trials[b].stretch_for(COVERAGE) if is_adaptive else 1.0 for b in blends}
-    best = blends[0]
-    if len(blends) > 1:
-        best = min(blends, key=lambda blend: trials[blend].loss(stretches[blend]))
+    best = min(blends, key=lambda blend: trials[blend].loss) if len(blends) > 1 else blends[0]
 
-    rows, stretch = trials[best], stretches[best]
     network, summary = _in_turn([stacks[index] for index in best])
-    final = rows.stretch_of_ensemble(stretch) if is_adaptive else 1.0
-    scores = rows.scores(stretch)
+    scores, stretch = trials[best].scores(), trials[best].stretch_of_ensemble()
     summary = replace(
         summary,
         **scores,
         seconds=seconds,
         recipes=[jobs[index].recipe for index in best if jobs[index].recipe],
-        stretch=final,
-        notes=advice.on_held_out_rows(rows, stretch, scores),
+        stretch=stretch,
+        notes=advice.on_held_out_rows(trials[best], scores),
     )
-    model = FittedModel(sample.features, sample.target, network, final)
+    model = FittedModel(sample.features, sample.target, network, stretch)
     return Selected(model, summary, np.zeros(len(held_out), bool))
 
 

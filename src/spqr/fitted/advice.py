@@ -34,18 +34,18 @@ def on_the_papers_model(sample: Sample, n_knots: int) -> list[str]:
     ]
 
 
-def on_held_out_rows(rows: OutOfFold, stretch: float, scores: dict[str, float]) -> list[str]:
+def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
     """Whether the fit beats its baseline, and has a uniform PIT, by margins that matter."""
-    notes = [_on_calibration(rows, stretch)]
+    notes = [_on_calibration(rows)]
     for score in "crps", "brier":
         if scores.get(f"valid_{score}", 0) > 0.99 * scores.get(f"baseline_{score}", np.inf):
             notes.append("On the validation rows, the fit is no better than ignoring the features.")
     return [note for note in notes if note]
 
 
-def _on_calibration(rows: OutOfFold, stretch: float) -> str | None:
+def _on_calibration(rows: OutOfFold) -> str | None:
     levels = np.linspace(0.1, 0.9, 9)
-    low, high, *shares = rows.share_below([0.05, 0.95, *levels], stretch)
+    low, high, *shares = rows.share_below([0.05, 0.95, *levels], rows.stretch)
     errors = np.abs(shares - levels)
     if abs(high - low - 0.9) > max(0.06, 4 * np.sqrt(0.9 * 0.1 / rows.n_effective)):
         fault = f"90% intervals hold {high - low:.0%} of them"

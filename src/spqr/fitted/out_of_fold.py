@@ -78,8 +78,23 @@ class OutOfFold:
         reach = (np.array(levels)[:, None] - low) / np.maximum(high - low, 1e-300)
         return reach.clip(0, 1) @ self.weight
 
-    def stretch_for(self, coverage: float) -> float:
-        """The factor on every distance from the centre that makes 90% intervals hold so much."""
+    @cached_property
+    def stretch(self) -> float:
+        """The factor on every distance from the centre that calibrates these 90% intervals.
+
+        Where that would spoil the loss, as with ties at a bound, width is not what is wrong.
+        """
+        if not isinstance(self.members, WarpedSplineMixture):
+            return 1.0
+        stretch = self._stretch_for(COVERAGE)
+        return stretch if self._loss(stretch) < 1.03 * self._loss(1.0) else 1.0
+
+    @property
+    def loss(self) -> float:
+        """A proper score to choose by: the CRPS, or for censored rows exp(NLL)."""
+        return self._loss(self.stretch)
+
+    def _stretch_for(self, coverage: float) -> float:
         variance = coverage * (1 - coverage) / self.n_effective
 
         def misfit(log_stretch: float) -> float:
@@ -94,31 +109,33 @@ class OutOfFold:
         bounds, tolerance = (near - 0.5, near + 0.5), {"xatol": 0.005}
         return math.exp(optimize.minimize_scalar(misfit, bounds=bounds, options=tolerance).x)
 
-    def stretch_of_ensemble(self, stretch: float) -> float:
-        """From the `stretch` that suits one fold's members, that for all folds' together.
+    def stretch_of_ensemble(self) -> float:
+        """The stretch for all folds' members together, which no row has been held out from.
 
-        Their mixture is wider than one fold's by their disagreement, and errs less by as much. If
-        that is a variance ρ on the scale of normal scores, intervals should shrink by
-        √((1 − ρ / stretch²) / (1 + ρ)). They are asked for the coverage that this means for normal
-        errors, so that a distribution with narrow modes is moved only as far as it bears.
+        Their mixture is wider than one fold's by their disagreement, and errs less by as much. On
+        the scale of normal scores, let that be a variance ρ, and one fold's squared error e. Then
+        intervals should shrink by √((1 − ρ / e) / (1 + ρ)). They are asked for the coverage that
+        this means for normal errors, so that narrow modes are moved only as far as they bear.
         """
+        if self.stretch == 1:
+            return 1.0
         rho = self._disagreement()
-        shrink = math.sqrt(max(1 - rho / stretch**2, 0.25) / (1 + rho))
+        error = _normal_scores([mix(self.members)], self._thresholds) ** 2 @ self.weight
+        shrink = math.sqrt(max(1 - rho / max(error, 1e-12), 0.25) / (1 + rho))
         reach = shrink * special.ndtri((1 + COVERAGE) / 2)
-        return self.stretch_for(2 * special.ndtr(reach) - 1)
+        return self._stretch_for(2 * special.ndtr(reach) - 1)
 
-    def loss(self, stretch: float) -> float:
-        """A proper score to choose by: the CRPS, or for censored rows the NLL."""
+    def _loss(self, stretch: float) -> float:
         if not self.sample.target.censored:
             return self._crps(self._quantiles(_LEVELS, stretch))
         intervals = torch.from_numpy(self.sample.target.intervals(self.sample.y[self.rows]))
-        return -float(
-            mix(self._stretched(stretch)).log_likelihood(*intervals.T).numpy() @ self.weight
+        return math.exp(
+            -mix(self._stretched(stretch)).log_likelihood(*intervals.T).numpy() @ self.weight
         )
 
-    def scores(self, stretch: float) -> dict[str, float]:
+    def scores(self) -> dict[str, float]:
         """For the summary. The baselines ignore the features."""
-        y, target = self.sample.y[self.rows], self.sample.target
+        y, target, stretch = self.sample.y[self.rows], self.sample.target, self.stretch
         if not target.censored:
             quantiles = self._quantiles([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2, *_LEVELS], stretch)
             values = self._values
@@ -166,9 +183,14 @@ class OutOfFold:
         chosen = slice(None, None, -(-len(self.rows) // _ROWS_FOR_DISAGREEMENT))
         x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[self.rows[chosen]]))
         stacks = [model.network(x) for model in self.models]
-        pits = [stack.cdf(end[chosen]).numpy() for stack in stacks for end in self._thresholds]
-        normal_scores = special.ndtri(np.mean(pits, axis=0).clip(1e-4, 1 - 1e-4))
-        return float(np.average(normal_scores.var(0), weights=self.weight[chosen]))
+        scores = _normal_scores(stacks, [end[chosen] for end in self._thresholds])
+        return float(np.average(scores.var(0), weights=self.weight[chosen]))
+
+
+def _normal_scores(distributions: Sequence[Any], ends: Sequence[torch.Tensor]) -> np.ndarray:
+    """Φ⁻¹ of the PIT under their equal mixture, midway through a row that is an interval."""
+    pits = [distribution.cdf(end).numpy() for distribution in distributions for end in ends]
+    return special.ndtri(np.mean(pits, axis=0).clip(1e-4, 1 - 1e-4))
 
 
 def _side_by_side(stacks: Sequence[Any], is_real: torch.Tensor) -> Members:

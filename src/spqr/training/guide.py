@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from spqr.data.observations import typical
@@ -24,7 +24,7 @@ from spqr.model.network import Architecture, SplineNetwork
 _MOST_ROWS, _MOST_OF_BOTH = 5000, 1000
 # In robust standard deviations, so that an outlier cannot steer the fit.
 _REACH = 6.0
-_IMPUTATIONS = 4
+_IMPUTATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -102,12 +102,15 @@ def _regress(
 
     lower, upper = intervals[rows].T
     z, is_open = np.nan_to_num(typical(lower, upper)), np.isinf(lower) | np.isinf(upper)
+    unseen = np.zeros(len(z))
+    # Rows with an open end are filled in by expectation-maximisation, as in a Tobit model.
     for remaining in range(_IMPUTATIONS * is_open.any(), -1, -1):
         z = z.clip(-_REACH, _REACH)
         left_out, penalty = ridge.left_out(z)
-        error = max(math.sqrt(np.average((z - left_out) ** 2, weights=weight)), 1e-6)
+        error = max(math.sqrt(ridge.shares @ ((z - left_out) ** 2 + unseen)), 1e-6)
         if remaining:
-            z[is_open] = _mean_beyond(left_out[is_open], error, lower[is_open], upper[is_open])
+            bounds = lower[is_open], upper[is_open]
+            z[is_open], unseen[is_open] = _moments_beyond(left_out[is_open], error, *bounds)
 
     slopes = np.zeros(features.width)
     slopes[columns], intercept = ridge.coefficients(z, penalty)
@@ -116,9 +119,11 @@ def _regress(
     return predictions.astype(np.float32), slopes, intercept, error
 
 
-def _mean_beyond(centre: np.ndarray, sd: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The mean of a normal variable within an interval that has an open end, as in a Tobit fit."""
+def _moments_beyond(
+    centre: np.ndarray, sd: float, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of a normal variable, within an interval that has an open end."""
     side = np.where(np.isinf(upper), 1, -1)
-    start = side * (np.where(side > 0, lower, upper) - centre) / sd
-    start = start.clip(-30, 1e4)
-    return centre + side * sd * np.exp(stats.norm.logpdf(start) - stats.norm.logsf(start))
+    start = (side * (np.where(side > 0, lower, upper) - centre) / sd).clip(-30, 100)
+    hazard = math.sqrt(2 / math.pi) / special.erfcx(start / math.sqrt(2))
+    return centre + side * sd * hazard, sd**2 * (1 + hazard * (start - hazard))

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from sklearn import linear_model
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
+
+from spqr.data.ridge import _PENALTIES, Ridge
+
+
+@pytest.mark.parametrize("n_features", [3, 50])
+@pytest.mark.parametrize("n_groups", [None, 5])
+def test_it_matches_refitting_without_each_row_or_group(n_features, n_groups):
+    rng = np.random.default_rng(0)
+    x, weight = rng.normal(size=(20, n_features)), rng.uniform(0.5, 2, 20)
+    z, weight = 3 + x[:, 0] + rng.normal(size=20), weight / weight.mean()
+    groups = np.arange(20) % (n_groups or 20)
+    ridge = Ridge(x, 7 * weight, groups if n_groups else None)
+    found, penalty = ridge.left_out(z)
+
+    def refitted(alpha):
+        split = {"groups": groups, "cv": LeaveOneGroupOut(), "params": {"sample_weight": weight}}
+        return cross_val_predict(linear_model.Ridge(alpha), x, z, **split)
+
+    nearby = _PENALTIES[max(penalty - 1, 0) : penalty + 2]
+    best = min(nearby, key=lambda alpha: weight @ (z - refitted(alpha)) ** 2)
+    np.testing.assert_allclose(found, refitted(best), rtol=1e-6)
+    whole = linear_model.Ridge(best).fit(x, z, weight)
+    slopes, intercept = ridge.coefficients(z, penalty)
+    np.testing.assert_allclose([*slopes, intercept], [*whole.coef_, whole.intercept_], atol=1e-8)
