@@ -79,6 +79,10 @@ class SPQR(Predictor):
             self._name, params, self._fitted, summary, self._calibration, self._table_format
         )
 
+    @property
+    def _is_posterior(self) -> bool:
+        return method_of({"method": self.summary().method}).posterior
+
     def _scaling(self) -> Scaling:
         return "minmax" if self.normalize else "none"
 

@@ -30,7 +30,7 @@ DRAWS_AT_ONCE = 128
 
 @dataclass(frozen=True)
 class Subject(ABC):
-    """`posterior` tells MCMC's draws from the members of an ensemble."""
+    """`posterior` tells posterior draws from the members of an ensemble."""
 
     names: list[str]
     target: str
@@ -74,7 +74,7 @@ class ModelSubject(Subject):
 
     @classmethod
     def of_codes(cls, model: Predictor, codes: np.ndarray) -> Self:
-        fitted, posterior = model._fitted, model.summary().method == "mcmc"
+        fitted, posterior = model._fitted, model._is_posterior
         return cls(
             fitted.features.names, fitted.target.name, fitted.n_members, posterior, fitted, codes
         )

@@ -194,6 +194,11 @@ class Predictor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @property
+    def _is_posterior(self) -> bool:
+        """Whether the members are posterior draws, and not an ensemble."""
+        raise NotImplementedError
+
     def _adopt(
         self,
         fitted: FittedModel,
