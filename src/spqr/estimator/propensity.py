@@ -80,9 +80,9 @@ def measure_overlap(
             "compare. Leave it out if it is a copy or a result of the treatment, or a row's label. "
             "If it decided the treatment, adjusting cannot find the effect."
         )
-    inputs = (
-        confounders if isinstance(classifier, Pipeline) else pd.DataFrame(encoding.dense(codes))
-    )
+    inputs = confounders
+    if not isinstance(classifier, Pipeline):
+        inputs = pd.DataFrame(encoding.plain(encoding.inputs(codes))[0])
     classifier, propensity = _with_probabilities(classifier, seed), np.empty(len(treated))
     for held_out in folds:
         rest = np.delete(np.arange(len(treated)), held_out)
