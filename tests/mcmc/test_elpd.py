@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from scipy import stats
+from arviz_stats.base import array_stats
+from scipy import special, stats
 
 from spqr.mcmc.elpd import score_rows
 
@@ -31,3 +32,13 @@ def test_draws_without_a_tail_give_the_plain_estimate_and_an_infinite_k(n_draws)
     scores = score_rows(np.full((3, n_draws), -1.5), np.ones(3))
     np.testing.assert_allclose([scores.loo, scores.waic], -1.5)
     assert np.isposinf(scores.pareto_k).all()
+
+
+@pytest.mark.parametrize("n_draws", [25, 200, 3000])
+def test_smoothing_matches_arviz(n_draws):
+    spreads = np.array([0.01, 0.3, 1, 5])[:, None]
+    log_likelihood = -((spreads * np.random.default_rng(0).normal(size=(4, n_draws))) ** 2)
+    log_ratios, k = zip(*map(array_stats.psislw, log_likelihood), strict=True)
+    scores = score_rows(log_likelihood, np.ones(4))
+    np.testing.assert_allclose(scores.pareto_k, k, rtol=1e-9)
+    np.testing.assert_allclose(scores.loo, special.logsumexp(log_ratios + log_likelihood, axis=1))

@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from arviz_stats.base import array_stats
-from scipy.special import logsumexp
+from scipy.special import exprel, logsumexp, softmax
 
 
 class RowScores(NamedTuple):
@@ -20,20 +19,44 @@ class RowScores(NamedTuple):
 def score_rows(log_likelihood: np.ndarray, weight: np.ndarray) -> RowScores:
     """From log-likelihoods (rows, S). Leaving out a row takes away its whole sample weight."""
     n_draws = log_likelihood.shape[1]
-    log_ratios, pareto_k = zip(*map(_smooth, weight[:, None] * log_likelihood), strict=True)
+    log_ratios, pareto_k = _smoothed(-weight[:, None] * log_likelihood)
     fitted = logsumexp(log_likelihood, axis=1) - math.log(n_draws)
-    loo = logsumexp(np.array(log_ratios) + log_likelihood, axis=1)
+    loo = logsumexp(log_ratios + log_likelihood, axis=1)
     waic = fitted - weight * log_likelihood.var(axis=1, ddof=min(n_draws - 1, 1))
-    return RowScores(fitted, loo, waic, np.array(pareto_k))
+    return RowScores(fitted, loo, waic, pareto_k)
 
 
-def _smooth(log_likelihood: np.ndarray) -> tuple[np.ndarray, float]:
-    """One row's normalised log importance ratios, and k. Without a tail to fit, k is infinite."""
-    try:
+def _smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised log importance ratios with a Pareto tail, (rows, S), and each row's k.
+
+    Without a tail to fit, k is infinite. ArviZ gives the same, but a row at a time, which would
+    take a quarter of a fit.
+    """
+    n_draws, pareto_k = log_ratios.shape[1], np.full(len(log_ratios), math.inf)
+    log_ratios = log_ratios - log_ratios.max(1, keepdims=True)
+    if (size := int(min(n_draws / 5, 3 * math.sqrt(n_draws)))) >= 5:
+        largest = log_ratios.argsort(1)[:, -size - 1 :]
+        cutoff, tail = np.hsplit(np.exp(np.take_along_axis(log_ratios, largest, 1)), [1])
         with np.errstate(all="ignore"):
-            log_ratios, k = array_stats.psislw(log_likelihood)
-        if np.isfinite(k) and not np.isnan(log_ratios).any():
-            return log_ratios, float(k)
-    except (ValueError, IndexError):  # Too few draws, or a chain that stood still.
-        pass
-    return -log_likelihood - logsumexp(-log_likelihood), math.inf
+            k, scale = _fit_pareto(tail - cutoff)
+            hazard = -np.log1p(-(np.arange(size) + 0.5) / size)
+            smooth = np.log(cutoff + scale * hazard * exprel(k * hazard)).clip(max=0)
+        fits = np.flatnonzero(np.isfinite(smooth).all(1) & (np.ptp(tail, axis=1) > 0))
+        log_ratios[fits[:, None], largest[fits, 1:]], pareto_k[fits] = smooth[fits], k[fits, 0]
+    return log_ratios - logsumexp(log_ratios, axis=1, keepdims=True), pareto_k
+
+
+def _fit_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The generalised Pareto's k and σ, each (rows, 1), from rising values (rows, M).
+
+    θ = −k / σ is averaged over a grid, weighted by its profile likelihood (Zhang and Stephens,
+    2009). Then k is drawn towards ½, as by ten more values.
+    """
+    size = excess.shape[1]
+    count, quartile = 30 + math.isqrt(size), excess[:, int(size / 4 + 0.5) - 1, None]
+    grid = 1 / excess[:, -1:] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
+    shapes = np.column_stack([np.log1p(-theta[:, None] * excess).mean(1) for theta in grid.T])
+    weights = softmax(size * (np.log(-grid / shapes) - shapes - 1), axis=1)
+    theta = (weights * grid).sum(1, keepdims=True)
+    k = np.log1p(-theta * excess).mean(1, keepdims=True)
+    return (size * k + 5) / (size + 10), -k / theta
