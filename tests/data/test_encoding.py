@@ -171,6 +171,8 @@ def test_the_adaptive_model_reads_a_dates_calendar_by_its_own_clock():
         inputs[["t=midnight", "t=6:00"]], [[1, 0], [0, -1], [0, 0]], atol=1e-9
     )
     np.testing.assert_allclose(inputs["t=January"], [1, -1, 0], atol=0.01)
+    with pytest.warns(DataWarning, match="time zone None, but had CET"):
+        adaptive_inputs(table, table.assign(t=dates.tz_localize(None)))
     sundays = pd.DataFrame({"t": pd.date_range("2024-01-07", periods=9, freq="7D")})
     assert list(adaptive_inputs(sundays, sundays)) == ["t"]
 

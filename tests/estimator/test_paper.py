@@ -111,6 +111,12 @@ def test_tensorboard_gets_losses_scores_scales_and_the_pit_plot(tmp_path):
         (spqr.AdaptiveSPQR(epochs=4, hidden=(8,), random_state=0), 3, [0, 1, 2, 2, 3, 0, 1, 2, 3]),
         # Within the second recipe, once the first has finished.
         (spqr.AdaptiveSPQR(epochs=4, hidden=(8,)), 7, [0, 1, 2, 3, 0, 1, 2, 2, 3]),
+        # The first stopped early, and its Trainer takes an idle epoch to find that out again.
+        (
+            spqr.AdaptiveSPQR(epochs=9, patience=2, lr=1e-20, averaging=0),
+            6,
+            [0, 1, 2, 0, 1, 2, 3, 2],
+        ),
     ],
 )
 def test_an_interrupted_fit_resumes_to_the_same_model(model, stop, expected, tmp_path, monkeypatch):

@@ -166,3 +166,22 @@ def test_a_date_gives_its_calendar_and_stays_one_feature():
     in_utc = X[750:].assign(when=when[750:].tz_convert("UTC"))
     assert np.std(model.predict(in_utc) - truth[750:]) < 0.25  # The least of the three is 0.45.
     assert list(spqr.importance(model, X[:100], 0.5).index) == ["when"]
+
+
+def test_a_feature_that_acts_through_the_guide_is_relevant_and_an_outlier_hides_nothing():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(90, 6))
+    y = 5 * X[:, 0] + 0.1 * rng.normal(size=90)
+    y[0] = 1e12
+    summary = AdaptiveSPQR(epochs=20, **QUIET).fit(X, y).summary()
+    assert max(summary.prior_scales, key=summary.prior_scales.get) == "x0"
+    assert "no better than ignoring" not in repr(summary)
+
+
+@pytest.mark.parametrize("n_folds", [5, 10])
+def test_cross_validation_estimates_the_loss_on_new_rows(n_folds):
+    X, y = linear(np.random.default_rng(0), 400)
+    weight = np.full(400, 1e308)  # Only the ratios count.
+    result = spqr.cross_validate(AdaptiveSPQR(epochs=30, **QUIET), X, y, n_folds, weight)
+    # A normal row's loss has the variance ½.
+    assert result.error == pytest.approx(stats.norm.entropy(), abs=3 * np.sqrt(0.5 / 400))

@@ -59,7 +59,7 @@ class Rows(NamedTuple):
     Attributes:
         table: of `Layout.table`.
         own_input: the member's values of the last dense input, (n,); empty to use the table's.
-        index, keys: the rows of each batch, and their keys, (steps, B). A key of zero marks the
+        batches, keys: the rows of each batch, and their keys, (steps, B). A key of zero marks the
             padding at a batch's end.
         mean_weight: over the member's rows, by which their weights are divided.
         prior_weight: the prior's share in a step's loss.
@@ -67,7 +67,7 @@ class Rows(NamedTuple):
 
     table: np.ndarray
     own_input: np.ndarray
-    index: np.ndarray
+    batches: np.ndarray
     keys: np.ndarray
     mean_weight: float
     prior_weight: float
@@ -147,7 +147,7 @@ def run_batches(
     network = space.network
     _exchange(space, adam, 4 if learning else 1, np.bool_(True))
     loss = weight = 0.0
-    for step in range(len(rows.index)):
+    for step in range(len(rows.batches)):
         n_rows, batch_weight = _gather(space, rows, step)
         if not n_rows:
             continue
@@ -167,7 +167,7 @@ def _gather(space: Workspace, rows: Rows, step: int) -> tuple[int, float]:
     """Fill the blocks with a batch, weighted for its mean. Returns its rows and their weight."""
     table, index, keys, mean_weight = (
         rows.table,
-        rows.index[step],
+        rows.batches[step],
         rows.keys[step],
         rows.mean_weight,
     )

@@ -29,7 +29,7 @@ class NumberColumn(Options):
     """A number or a date. A missing value becomes `fill`, the training median.
 
     Attributes:
-        cycles: those of `_CYCLES` that a date also gives, by the clock of the time zone `zone`.
+        cycles: those of `_CYCLES` that a date also gives, by the clock of its time `zone`, if any.
             Each is its phase, as a number, and indicators that join its end to its start.
     """
 
@@ -41,7 +41,7 @@ class NumberColumn(Options):
     has_missing: bool
     softened: bool
     cycles: tuple[Literal["weekday", "season", "time of day"], ...] = ()
-    zone: str = "UTC"
+    zone: str | None = None
 
     @property
     def n_indicators(self) -> int:
@@ -54,6 +54,13 @@ class NumberColumn(Options):
                 f"Column {self.name!r} is missing in {count} rows, but never was in training. "
                 "Its training median is used there."
             )
+        if self.cycles and values.dtype.kind == "M":
+            trained, given = self.zone, getattr(values.dtype, "tz", None)
+            if (trained is None) != (given is None) and str(trained or given) != "UTC":
+                _warn(
+                    f"Column {self.name!r} has the time zone {given}, but had {trained} in "
+                    "training. Times without one are taken as UTC, which may shift the day."
+                )
         return codes
 
     def values(self, codes: np.ndarray) -> np.ndarray:
@@ -193,8 +200,9 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
 
 def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
     """A cycle counts if the dates differ in it. A season needs more than a year to tell."""
-    zone = "UTC"
+    zone = None
     if isinstance(values.dtype, pd.DatetimeTZDtype):
+        zone = "UTC"
         with suppress(ValueError, LookupError):  # A zone with no name that can be saved.
             zone = str(pd.Timestamp(0, tz=str(values.dtype.tz)).tz)
     cycles = [cycle for cycle, phase in _phases(seconds, zone).items() if np.ptp(phase)]
@@ -202,9 +210,9 @@ def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
     return {"cycles": [cycle for cycle in cycles if has_years or cycle != "season"], "zone": zone}
 
 
-def _phases(seconds: np.ndarray, zone: str) -> dict[str, np.ndarray]:
+def _phases(seconds: np.ndarray, zone: str | None) -> dict[str, np.ndarray]:
     """How far through each cycle the dates are, from 0 to 1."""
-    local = pd.to_datetime(np.round(seconds), unit="s", utc=True).tz_convert(zone)
+    local = pd.to_datetime(np.round(seconds), unit="s", utc=True).tz_convert(zone or "UTC")
     phases = (
         local.weekday / 7,
         (local.dayofyear - 1) / (365 + local.is_leap_year),

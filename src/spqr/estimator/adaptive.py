@@ -35,13 +35,9 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "relevance_speed": 10.0,
     },
 }
-# With no rows to stop on or to choose by, the prior must do that work.
-_UNVALIDATED: dict[str, Any] = {
-    "hidden": (64, 64),
-    "members": 5,
-    "guide": "input",
-    "prior_weight": 1.0,
-}
+# With no rows to stop on or to choose by, the prior must do that work. Nor is there a guide: a
+# network that is never stopped can learn a row's target from the fit that left it out.
+_UNVALIDATED: dict[str, Any] = {"hidden": (64, 64), "members": 5, "prior_weight": 1.0}
 _SAMPLED: dict[str, Any] = {"hidden": (16,), "members": 1, "embedding": 0}
 _AUTOMATIC = [
     "n_knots",

@@ -100,4 +100,4 @@ def cross_validate(
 
 def _error(model: FittedModel, sample: Sample, rows: np.ndarray) -> float:
     log_prob = model.log_prob(sample.codes[rows], sample.y[rows])
-    return -float(np.average(log_prob, weights=sample.weight[rows]))
+    return -float(np.average(log_prob, weights=sample.weight[rows] / sample.weight[rows].max()))

@@ -38,20 +38,22 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
         network, summary, diverged, _ = stacks[0]
         return Selected(FittedModel(sample.features, sample.target, network), summary, diverged)
 
-    sizes = range(min(len(models), len(held_out)), 0, -1)
+    sizes = range(min(len(models), jobs[0].architecture.members), 0, -1)
     blends = [blend for size in sizes for blend in combinations(models, size)]
     trials = {blend: OutOfFold.of(sample, [models[i] for i in blend], held_out) for blend in blends}
     best = min(blends, key=lambda blend: trials[blend].loss) if len(blends) > 1 else blends[0]
 
     network, summary = _in_turn([stacks[index] for index in best])
-    scores, stretch = trials[best].scores(), trials[best].stretch_of_ensemble()
+    rows, scores = trials[best], trials[best].scores()
+    # Cross-validation scores each fold's members alone.
+    stretch = rows.stretch_of_ensemble() if folds is None else rows.stretch
     summary = replace(
         summary,
         **scores,
         seconds=seconds,
         recipes=[jobs[index].recipe for index in best if jobs[index].recipe],
         stretch=stretch,
-        notes=advice.on_held_out_rows(trials[best], scores),
+        notes=advice.on_held_out_rows(rows, scores),
     )
     model = FittedModel(sample.features, sample.target, network, stretch)
     return Selected(model, summary, np.zeros(len(held_out), bool))

@@ -37,9 +37,12 @@ def on_the_papers_model(sample: Sample, n_knots: int) -> list[str]:
 def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
     """Whether the fit beats its baseline, and has a uniform PIT, by margins that matter."""
     notes = [_on_calibration(rows)]
-    for score in "crps", "brier":
-        if scores.get(f"valid_{score}", 0) > 0.99 * scores.get(f"baseline_{score}", np.inf):
-            notes.append("On the validation rows, the fit is no better than ignoring the features.")
+    if "valid_brier" in scores:
+        ratio = scores["valid_brier"] / max(scores["baseline_brier"], 1e-300)
+    else:
+        ratio = rows.crps_over_baseline() if scores else 0
+    if ratio > 0.99:
+        notes.append("On the validation rows, the fit is no better than ignoring the features.")
     return [note for note in notes if note]
 
 

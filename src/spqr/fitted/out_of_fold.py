@@ -133,17 +133,16 @@ class OutOfFold:
             -mix(self._stretched(stretch)).log_likelihood(*intervals.T).numpy() @ self.weight
         )
 
-    def scores(self) -> dict[str, float]:
+    def scores(self) -> dict[str, Any]:
         """For the summary. The baselines ignore the features."""
         y, target, stretch = self.sample.y[self.rows], self.sample.target, self.stretch
         if not target.censored:
             quantiles = self._quantiles([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2, *_LEVELS], stretch)
             values = self._values
-            plain = np.quantile(values, _LEVELS, weights=self.weight, method="inverted_cdf")
             is_inside = (quantiles[:, 0] <= values) & (values <= quantiles[:, 1])
             return {
                 "valid_crps": self._crps(quantiles[:, 2:]),
-                "baseline_crps": self._crps(plain),
+                "baseline_crps": self._crps(self._baseline),
                 "valid_coverage": float(is_inside @ self.weight),
             }
         if (observed := time_and_event(y)) is None:
@@ -158,6 +157,18 @@ class OutOfFold:
                 "baseline_brier": plain,
             }.items()
         }
+
+    def crps_over_baseline(self) -> float:
+        """Within the bulk of y, so that one wild row cannot make the two look alike."""
+        bulk = self._baseline[0], self._baseline[-1]
+        baseline = self._crps(self._baseline, bulk)
+        return (
+            self._crps(self._quantiles(_LEVELS, self.stretch), bulk) / baseline if baseline else 0
+        )
+
+    @cached_property
+    def _baseline(self) -> np.ndarray:
+        return np.quantile(self._values, _LEVELS, weights=self.weight, method="inverted_cdf")
 
     @cached_property
     def _values(self) -> np.ndarray:
@@ -174,8 +185,10 @@ class OutOfFold:
         z = mix(self._stretched(stretch)).icdf(torch.tensor(np.array(levels))[:, None])
         return self.sample.target.from_model(z.T.numpy())
 
-    def _crps(self, quantiles: np.ndarray) -> float:
-        errors = self._values[:, None] - quantiles
+    def _crps(
+        self, quantiles: np.ndarray, within: tuple[float, float] = (-np.inf, np.inf)
+    ) -> float:
+        errors = self._values.clip(*within)[:, None] - quantiles.clip(*within)
         return float(2 * (errors * (_LEVELS - (errors < 0))).mean(1) @ self.weight)
 
     def _disagreement(self) -> float:

@@ -179,7 +179,7 @@ class SplineNetwork(nn.Module):
         weights = {k: torch.zeros(len(members), *v, dtype=torch.float64) for k, v in shapes.items()}
         for place, (network, member) in enumerate(members):
             for name, value in network.state_dict().items():
-                weights[name][place, *map(slice, value.shape[1:])] = value[member]
+                weights[name][place][tuple(slice(size) for size in value.shape[1:])] = value[member]
         return cls.from_weights(largest.architecture, weights)
 
     @property

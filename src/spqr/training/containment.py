@@ -30,8 +30,9 @@ def contained() -> Iterator[None]:
             undo.callback(signal.signal, signal.SIGINT, handler)
         if not launched_by_torchrun():
             # Lightning takes a Slurm task's number for its rank, and logs only on rank zero.
-            undo.callback(setattr, rank_zero_only, "rank", rank_zero_only.rank)
-            rank_zero_only.rank = 0
+            gate: Any = rank_zero_only
+            undo.callback(setattr, gate, "rank", gate.rank)
+            gate.rank = 0
         if "MASTER_PORT" not in os.environ:
             undo.callback(os.environ.pop, "MASTER_PORT", None)
         if multiprocessing.get_start_method(allow_none=True) == "loky":

@@ -86,11 +86,12 @@ class SPQRDataModule(LightningDataModule):
             held_out = check_folds(folds, sample.used)
             self.valid_rows = [rows for rows in held_out for _ in range(options.members)]
         self.train_rows = [np.delete(np.arange(len(sample)), rows) for rows in self.valid_rows]
+        weight = np.maximum(sample.weight / sample.weight.max(), 1e-30)
         # As arrays, because tensors would be moved to shared memory for spawned ranks.
         self._arrays = (
             sample.features.inputs(sample.codes, np.float32),
             rounded(sample.intervals),
-            (sample.weight / sample.weight.max()).astype(np.float32),
+            weight.astype(np.float32),
         )
         lower, upper = self._arrays[1].T
         self._has_intervals = bool((lower < upper).any())
@@ -98,7 +99,7 @@ class SPQRDataModule(LightningDataModule):
         self._is_linear = sample.target.is_linear and not self._has_intervals
         # What takes each member's mean training and validation loss to y's own units.
         self._loss_offsets = [
-            np.array([-np.average(jacobian[own], weights=sample.weight[own]) for own in rows])
+            np.array([-np.average(jacobian[own], weights=weight[own]) for own in rows])
             for rows in (self.train_rows, self.valid_rows)
             if len(rows[0])
         ]

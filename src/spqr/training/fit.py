@@ -90,7 +90,7 @@ def _train(job: Job, data: SPQRDataModule, guide: Guide | None) -> Trained:
         train_history=history[:, 0],
         valid_history=history[:, 1],
         best_epochs=module.best.epoch,
-        prior_scales=_input_scales(module, job.sample),
+        prior_scales=_input_scales(module, job.sample, guide),
     )
     weights = module.best_network().double().state_dict()
     network = SplineNetwork.from_weights(design, guide.fold(weights) if guide else weights)
@@ -105,8 +105,11 @@ def _is_compiled(job: Job, engine: str) -> bool:
     return engine != "torch" and not reason
 
 
-def _input_scales(module: SPQRModule, sample: Sample) -> dict[str, float]:
+def _input_scales(module: SPQRModule, sample: Sample, guide: Guide | None) -> dict[str, float]:
     if not isinstance(module.best.model, NonCentred):
         return {}
-    scales = module.best.model.scales()[0][:, 1:].mean(0).tolist()
-    return dict(zip(sample.features.input_names, scales, strict=False))
+    scales, width = module.best.model.scales()[0][:, 1:].numpy(), sample.features.width
+    own = scales[:, :width]
+    if guide:  # An input also acts through the guide.
+        own = np.hypot(own, scales[:, width, None] * guide.slopes)
+    return dict(zip(sample.features.input_names, own.mean(0).tolist(), strict=True))

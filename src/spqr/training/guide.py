@@ -72,7 +72,7 @@ class Guide:
                 own_weight[:, :2, :2] = signs.outer(signs)
             else:
                 own_weight[:, :2, design.n_features - 1] = signs
-        weight *= 0.1
+        weight.mul_(0.1)
         weight[:, -2, :2], bias[:, -2] = signs, 0
         # A logistic distribution of scale s has the standard deviation s π / √3.
         scales = np.maximum(self.errors * 3**0.5 / math.pi, 0.01)

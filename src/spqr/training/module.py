@@ -183,6 +183,8 @@ class SPQRModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         if (valid_loss := self._take_loss(learning=False)) is None:
+            if self.best.history and not self.best.running.any():  # Resumed after its end.
+                self._log({MONITOR: self.best.mean_loss})
             return
         by_widening = valid_loss.reshape(-1, self.members)
         valid_loss = by_widening[np.nansum(by_widening, axis=1).argmin()] + self._loss_offsets[-1]
