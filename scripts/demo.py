@@ -6,7 +6,7 @@ import spqr
 
 X, y = spqr.simulate(1000, random_state=0)
 new_X, new_y = spqr.simulate(1000, random_state=1)
-model = spqr.SPQR(random_state=0, save_path="outputs/demo").fit(X, y)
+model = spqr.AdaptiveSPQR(random_state=0, save_path="outputs/demo").fit(X, y)
 print(model.summary())
 
 tau = np.arange(1, 10) / 10

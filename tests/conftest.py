@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from contextlib import contextmanager, redirect_stderr
 from functools import cache
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 
 # Before torch loads, and for every process the tests start: one thread each, ranks on loopback.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if os.uname().sysname == "Darwin" else "lo")
+os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 REFERENCE = Path(__file__).parent / "reference"

@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -184,3 +186,24 @@ def test_the_adaptive_model_ranks_ordered_levels():
             pd.DataFrame({"size": sizes}), pd.DataFrame({"size": list("SMLX")})
         )
     np.testing.assert_allclose(inputs["size"] / 12**0.5 + 0.5, [0.25, 0.625, 0.875, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("values", "seconds"),
+    [
+        (pd.PeriodIndex(["1970-01", None, "1970-03"], freq="M"), [0, np.nan, 59 * 86_400]),
+        ([datetime.time(0, 1), None, datetime.time(13, 0, 0, 500_000)], [60, np.nan, 46_800.5]),
+        (
+            pd.Series([datetime.timedelta(1), None, datetime.timedelta(0)], dtype=object),
+            [86_400, np.nan, 0],
+        ),
+    ],
+)
+def test_periods_times_of_day_and_durations_are_seconds(values, seconds):
+    sample = Sample.prepare(pd.DataFrame({"t": values}), [1, 2, 3])
+    np.testing.assert_array_equal(sample.codes[:, 0], seconds)
+
+
+def test_an_unscaled_constant_has_no_effect():
+    features = Sample.prepare([[5, 0.1], [5, 0.7]], [0.2, 0.4], scaling="none").features
+    assert features.inputs(features.codes([[5, 0.3], [90, 0.3]])).tolist() == [[0, 0.3]] * 2

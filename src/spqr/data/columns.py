@@ -16,7 +16,9 @@ from spqr.errors import DataWarning, InputError
 from spqr.limits import check_limit
 from spqr.options import Options
 
-_DATE_TYPES = {"datetime64", "datetime", "date"}
+_DATE_TYPES = {"datetime64", "datetime", "date", "period"}
+# Numbers of seconds: since midnight, or long.
+_CLOCK_TYPES = {"time", "timedelta", "timedelta64"}
 # A date's cycles, and the names of each one's indicators.
 _CYCLES = {
     "weekday": ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"],
@@ -183,7 +185,9 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
     codes = _numbers(values, kind)
     present = codes[~np.isnan(codes)]
     known = present if len(present) else np.zeros(1)
-    centre, spread = centre_and_spread(known, scaling)
+    # A constant gets no spread even where nothing is scaled: no effect of it can be learned.
+    is_constant = known.min() == known.max()
+    centre, spread = centre_and_spread(known, "minmax" if is_constant else scaling)
     if not np.isfinite(spread):
         raise InputError(f"Column {values.name!r} spans more than a float holds. Rescale it.")
     return NumberColumn(
@@ -231,8 +235,8 @@ def _kind(values: pd.Series) -> Literal["number", "date", "category"]:
         return "category"
     if values.dtype.kind in "biufcm":
         return "number"
-    if pd.api.types.infer_dtype(values) in _DATE_TYPES:
-        return "date"
+    if (inferred := pd.api.types.infer_dtype(values.dropna())) in _DATE_TYPES | _CLOCK_TYPES:
+        return "date" if inferred in _DATE_TYPES else "number"
     # Mostly numbers: a stray word is then reported, and does not make categories of them all.
     numbers = np.count_nonzero(~np.isnan(parse_numbers(values)))
     return "number" if 2 * numbers >= values.count() else "category"
@@ -243,6 +247,7 @@ def _numbers(values: pd.Series, kind: str) -> np.ndarray:
     present = values.notna().to_numpy()
     if not present.any():
         return np.full(len(values), np.nan)
+    values = _in_plain_time(values)
     if kind == "date":
         if values.dtype.kind in "biuf":
             raise InputError(f"{name} held dates in training, but now holds numbers.")
@@ -256,6 +261,18 @@ def _numbers(values: pd.Series, kind: str) -> np.ndarray:
     refuse_rows(values, np.isnan(numbers) & present, name, "is not a number", cure)
     refuse_rows(values, np.isinf(numbers), name, "is infinite", "Make it finite, or missing.")
     return numbers
+
+
+def _in_plain_time(values: pd.Series) -> pd.Series:
+    """A period as the date of its start, and a time of day as the time since midnight."""
+    if values.dtype.kind != "O":
+        return values
+    inferred = pd.api.types.infer_dtype(values.dropna())
+    if inferred == "period":
+        return values.astype(object).map(lambda period: period.start_time, na_action="ignore")
+    if inferred == "time":
+        values = values.map(lambda time: f"{time:%H:%M:%S.%f}", na_action="ignore")
+    return pd.to_timedelta(values) if inferred in _CLOCK_TYPES else values
 
 
 def _learn_levels(values: pd.Series, use_order: bool) -> CategoryColumn:
