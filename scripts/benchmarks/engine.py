@@ -24,7 +24,7 @@ ROOT, RELEASE = Path(__file__).parents[2], "11b095c"
 DECILES = list(np.arange(1, 10) / 10)
 # What the release chooses for concrete's 927 training rows.
 CONCRETE = {"n_knots": 15, "hidden": (64, 64), "members": 5, "embedding": 8, "batch_size": 154}
-CONCRETE |= {"epochs": 303, "patience": 85, "averaging": 0.03, "valid_fraction": 0.1}
+CONCRETE |= {"epochs": 303, "patience": 85, "averaging": 0.03, "valid_fraction": 0.1, "lr": 0.007}
 FLIGHTS = [
     "month",
     "day",
@@ -63,6 +63,11 @@ def concrete(data, **settings):
     X, y = concrete_rows(data)
     model = adaptive(**CONCRETE, **settings)
     return {"seconds": best_seconds(lambda: model.fit(X, y)), "epochs": model.summary().epochs}
+
+
+def defaults(data, **settings):
+    X, y = concrete_rows(data)
+    return {"seconds": best_seconds(lambda: adaptive(**settings).fit(X, y))}
 
 
 def step(data):
@@ -162,6 +167,8 @@ def report(part, data, scratch):
         measure("concrete, two threads", concrete, data, cores=2, n_jobs=2)
         measure("concrete, with save_path", concrete, data, save_path=str(scratch / "run"))
         measure("concrete, torch", concrete, data, engine="torch")
+        measure("concrete, defaults", defaults, data)
+        measure("concrete, defaults, two threads", defaults, data, cores=2, n_jobs=2)
         measure("ms a step", step, data)
     elif part == "quantiles":
         beside_release("nine quantiles", quantiles, data, release)

@@ -111,6 +111,7 @@ def test_what_is_set_is_obeyed_and_the_rest_follows_it():
     X, y = spqr.simulate(600, random_state=0)
     model = AdaptiveSPQR(hidden=(5,), members=3, embedding=1, epochs=2, **QUIET).fit(X, y)
     assert model.summary().layers[:2] == [6, 5]
+    assert model.summary().recipes == ["flexible"]
     assert model.predict_draws(X[:1], "quantile", 0.5).shape == (3, 1, 1)
     sample = model._prepare(X, y, None, None)
     small, large = (AdaptiveSPQR(batch_size=n)._recipes(sample)["flexible"] for n in (6, 600))

@@ -79,9 +79,14 @@ class AdaptiveSPQR(SPQR):
         given = self.get_params()
         automatic = [k for k in _AUTOMATIC if str(given[k]) == "auto"]
         given = {name: value for name, value in given.items() if name not in automatic}
-        recipes = {"": _SAMPLED} if method_of(given).posterior else _RECIPES
-        if recipes is _RECIPES and n_folds == 1 and not given["valid_fraction"]:
+        if method_of(given).posterior:
+            recipes = {"": _SAMPLED}
+        elif n_folds == 1 and not given["valid_fraction"]:
             recipes = {"": _UNVALIDATED}
+        elif {"hidden", "embedding"} <= given.keys():  # The user has chosen the flexibility.
+            recipes = {"flexible": _RECIPES["flexible"]}
+        else:
+            recipes = _RECIPES
         return {
             name: _settings(sample, recipe | given, n_folds) for name, recipe in recipes.items()
         }

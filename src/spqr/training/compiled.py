@@ -99,6 +99,9 @@ class CompiledModule(SPQRModule):
     def on_validation_model_eval(self) -> None:
         """The kernel is told whether it learns, and switching every layer's mode takes time."""
 
+    def on_validation_model_zero_grad(self) -> None:
+        """There are no gradients to free."""
+
     def _score(self, batch: Batch) -> None:
         self.eval()  # Lightning restores the modes after validation.
         super()._score(batch)
