@@ -80,3 +80,22 @@ def process_state(request):
         "no grad": torch.no_grad,
         "no stderr": lambda: redirect_stderr(None),
     }[request.param]
+
+
+@pytest.fixture(scope="session")
+def in_miniature():
+    """Makes a context in which a few rows are a large table, with pieces, a sample and windows."""
+
+    @contextmanager
+    def shrunk(block=64, piece=7, sample=12, window=64):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("spqr.tables.files._BLOCK_BYTES", block)
+            patch.setattr("spqr.tables.pieces._PIECE_ROWS", piece)
+            patch.setattr("spqr.tables.large._MOST_CELLS", 0)
+            patch.setattr("spqr.tables.large._SAMPLE_ROWS", (sample, sample))
+            patch.setattr("spqr.training.spool._WINDOW_VALUES", 0)
+            patch.setattr("spqr.training.spool._LEAST_WINDOW_ROWS", window)
+            patch.setattr("spqr.training.spool._SLABS_IN_A_WINDOW", window // 2)
+            yield
+
+    return shrunk

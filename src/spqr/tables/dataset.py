@@ -1,20 +1,23 @@
 """Reading a file as a frame, or as features and a target: for training, or like training data."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
 from spqr.data.names import fold_name, list_names
-from spqr.errors import InputError
+from spqr.data.observations import between, censored
+from spqr.data.stream import Stream
+from spqr.errors import InputError, RowError
 from spqr.tables.files import FilePath, read_raw
 from spqr.tables.format import DETECT, TableFormat, cite
-from spqr.tables.kinds import ColumnKind, ColumnReader, ColumnValues
-from spqr.tables.raw import RawColumn, RawTable, matches
+from spqr.tables.kinds import ColumnReader, ColumnValues
+from spqr.tables.raw import ColumnKind, RawColumn, RawTable, matches
 from spqr.tables.targets import read_target, read_targets
 
 Names = Iterable[str] | str
@@ -30,7 +33,7 @@ def read_table(
     """Read a CSV, TSV, Excel, Parquet, .rds, Stata or SPSS file, compressed or not.
 
     Args:
-        path: The file. Its contents tell its format.
+        path: The file, whose contents tell its format, or a folder of Parquet files.
         columns: The columns to read, by default all but unnamed row numbers. Letter case and stray
             spaces do not matter, and a fault in another column does not stop the read.
         categorical: Columns to read as their literal text, so that 007 stays 007.
@@ -54,9 +57,9 @@ def read_table(
         }
         table.positions(name for name in chosen if name in table.names)  # Refuses duplicates.
     else:
-        names = _as_names(columns)
+        names = as_names(columns)
         chosen = dict(zip(names, table.positions(names), strict=True))
-    as_text = table.positions(_as_names(categorical))
+    as_text = table.positions(as_names(categorical))
     reader = ColumnReader(table, options)
     values = {
         name: reader.read(table.columns[position], "category" if position in as_text else None)
@@ -65,7 +68,7 @@ def read_table(
     return pd.DataFrame(values, index=range(len(table)), copy=False)
 
 
-def _as_names(names: Names) -> list[str]:
+def as_names(names: Names) -> list[str]:
     """A list of names, from one or many."""
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
@@ -76,6 +79,7 @@ class Dataset:
 
     Attributes:
         X: The features, as float64, datetime64 or category columns.
+        rows: Their positions among the file's.
         y: The target under its name, or a frame of several. With `upper` it is the lower end, −∞
             where that is open.
         event: Whether the event was seen at the time `y`. If not, the row is censored there.
@@ -83,13 +87,15 @@ class Dataset:
         weight: Row weights.
         groups: Group labels, as text.
         fold: Fold labels, as numbers if they all are.
-        kept: Columns to carry over, as their literal text.
+        kept: Columns to carry over, as their literal text or as the file stores them.
         left_out: Why each column that was not chosen as a feature was left out.
         dropped_rows: How many rows had no target.
         row_number: Maps an index into `X` to the row that a person sees in the file.
+        stream: All rows of a large table, of which these are then a sample.
     """
 
     X: pd.DataFrame
+    rows: np.ndarray
     y: pd.Series | pd.DataFrame | None = None
     event: np.ndarray | None = None
     upper: np.ndarray | None = None
@@ -99,11 +105,52 @@ class Dataset:
     kept: pd.DataFrame = field(default_factory=pd.DataFrame)
     left_out: dict[str, str] = field(default_factory=dict)
     dropped_rows: int = 0
-    row_number: Callable[[int], int] = field(default=lambda index: index + 1, repr=False)
+    row_number: Callable[[int], int | str] = field(default=lambda index: index + 1, repr=False)
+    stream: Stream | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return self.stream.n_rows if self.stream else len(self.X)
+
+    @property
+    def target(self) -> pd.Series | pd.DataFrame | np.ndarray | None:
+        """As the estimators take it."""
+        if self.event is not None:
+            return censored(self.y, self.event)
+        return self.y if self.upper is None else between(self.y, self.upper)
+
+    def pieces(self) -> Iterator[Self]:
+        """All rows, in order."""
+        return self.stream.pieces() if self.stream else iter([self])
+
+    def where(self, wanted: np.ndarray) -> Self:
+        """The rows at which `wanted` is true."""
+        if wanted.all():
+            return self
+        index, row_number = np.flatnonzero(wanted), self.row_number
+        parts: dict[str, Any] = {"row_number": lambda at: row_number(int(index[at]))}
+        for name, part in vars(self).items():
+            if isinstance(part, np.ndarray):
+                parts[name] = part[index]
+            elif isinstance(part, pd.Series | pd.DataFrame) and len(part):
+                parts[name] = part.iloc[index].reset_index(drop=True)
+        return replace(self, **parts)
+
+    def weighted(self) -> Self:
+        """Without the rows of weight zero."""
+        return self if self.weight is None else self.where(self.weight != 0)
+
+    @contextmanager
+    def naming_file_rows(self) -> Iterator[None]:
+        """An estimator counts the rows that it was given, which lack the header and any dropped."""
+        try:
+            yield
+        except RowError as error:
+            raise InputError(error.placed(lambda i: f"{self.row_number(i)} of the file")) from None
 
 
 def read_dataset(
-    path: FilePath,
+    path: FilePath | RawTable,
     *,
     target: str,
     listed: Sequence[str] = (),
@@ -121,23 +168,19 @@ def read_dataset(
     `listed` are the names in `target`, if that is written as a list. They are the targets unless a
     column has that very name.
     """
-    table = read_raw(path, format)
-    reader = ColumnReader(table, format)
-    targets = (
-        listed if listed and fold_name(target) not in map(fold_name, table.names) else [target]
-    )
+    table = path if isinstance(path, RawTable) else read_raw(path, format)
+    reader, targets = ColumnReader(table, format), targets_in(table, target, listed)
     table, outcome = _rows_with_target(table, reader, targets, event, upper, training=True)
-    as_text = table.positions(_as_names(categorical))
+    as_text = table.positions(as_names(categorical))
     roles = {"event": event, "upper end": upper, "weight": weight, "groups": groups, "fold": fold}
     taken = dict.fromkeys(table.positions(targets), "target")
     taken |= {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
     if features is None:
-        chosen, left_out = _choose_features(table, reader, taken, as_text)
+        chosen, left_out = choose_features(table, format, taken, as_text)
     else:
-        chosen, left_out = _find_features(table, _as_names(features), taken), {}
+        chosen, left_out = _find_features(table, as_names(features), taken), {}
     if not chosen:
-        reasons = "".join(f" {name!r} is left out: {why}." for name, why in left_out.items())
-        raise InputError(f"There are no features.{reasons} Name some in {cite('features')}.")
+        _refuse_no_features({})
     values = {
         name: reader.finite(table.columns[at], "category" if at in as_text else None)
         for name, at in chosen.items()
@@ -154,13 +197,14 @@ def read_dataset(
 
 
 def read_like(
-    path: FilePath,
+    path: FilePath | RawTable,
     kinds: Mapping[str, ColumnKind],
     *,
     target: Names | None = None,
     event: str | None = None,
     upper: str | None = None,
     keep: Names = (),
+    keep_types: bool = False,
     weight: str | None = None,
     format: TableFormat = DETECT,
     levels: Mapping[str, Collection[str]] | None = None,
@@ -168,13 +212,14 @@ def read_like(
     """Read the columns of training, under their names and as their `kinds`, from another file.
 
     Without a target there is one row for each of the file's, even if all its cells are empty.
-    `levels` gives the categories of training, which tell a level "NA" from a missing value.
+    `levels` gives the categories of training, which tell a level "NA" from a missing value. With
+    `keep_types`, the columns to `keep` stay numbers or dates where the file stores them so.
     """
-    table = read_raw(path, format)
+    table = path if isinstance(path, RawTable) else read_raw(path, format)
     reader = ColumnReader(table, format)
-    outcome: dict[str, Any] = {}
+    outcome: dict[str, Any] = {"rows": np.arange(len(table))}
     if target is not None:
-        targets = _as_names(target)
+        targets = as_names(target)
         table, outcome = _rows_with_target(table, reader, targets, event, upper, training=False)
     values: dict[str, ColumnValues] = {}
     for name, position in _find_features(table, list(kinds), {}).items():
@@ -183,7 +228,7 @@ def read_like(
             values[name] = reader.categories(column, (levels or {}).get(name))
         else:
             values[name] = reader.finite(column, kinds[name])
-    kept = {name: np.asarray(table.column(name).text()) for name in _as_names(keep)}
+    kept = {name: _carried(table.column(name), keep_types) for name in as_names(keep)}
     return Dataset(
         X=pd.DataFrame(values, copy=False),
         weight=_complete(table, weight, reader, "number"),
@@ -191,6 +236,16 @@ def read_like(
         row_number=table.columns[0].row_number,
         **outcome,
     )
+
+
+def targets_in(table: RawTable, target: str, listed: Sequence[str]) -> Sequence[str]:
+    return listed if listed and fold_name(target) not in map(fold_name, table.names) else [target]
+
+
+def _carried(column: RawColumn, keep_type: bool) -> Any:
+    if not keep_type:
+        return np.asarray(column.text())
+    return pd.arrays.ArrowExtensionArray(column.text() if column.content else column.cells)
 
 
 def _rows_with_target(
@@ -209,6 +264,7 @@ def _rows_with_target(
         found = read_targets(table, reader, targets, upper if event is None else event)
         y = pd.DataFrame(found.y, columns=targets)
     return table.where(found.present), {
+        "rows": np.flatnonzero(found.present),
         "y": y,
         "event": found.event,
         "upper": found.upper,
@@ -216,19 +272,26 @@ def _rows_with_target(
     }
 
 
-def _choose_features(
-    table: RawTable, reader: ColumnReader, taken: Collection[int], as_text: Collection[int]
+def choose_features(
+    table: RawTable, format: TableFormat, taken: Collection[int], as_text: Collection[int]
 ) -> tuple[dict[str, int], dict[str, str]]:
     """The features' positions by name, and the reasons for leaving out the rest."""
-    names, left_out = [], {}
+    names, left_out, reader = [], {}, ColumnReader(table, format)
     for position, column in enumerate(table.columns):
-        if position in taken:
+        if position in taken or not (column.name or len(column.cells)):
             continue
         if position not in as_text and (reason := _reason_to_leave_out(column, position, reader)):
             left_out[_title(column, position)] = reason
         else:
             names.append(column.name)
+    if not names:
+        _refuse_no_features(left_out)
     return _find_features(table, names, {}), left_out
+
+
+def _refuse_no_features(left_out: Mapping[str, str]) -> NoReturn:
+    reasons = "".join(f" {name!r} is left out: {why}." for name, why in left_out.items())
+    raise InputError(f"There are no features.{reasons} Name some in {cite('features')}.")
 
 
 def _find_features(table: RawTable, names: list[str], taken: Mapping[int, str]) -> dict[str, int]:

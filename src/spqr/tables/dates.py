@@ -12,7 +12,7 @@ from spqr.tables.raw import RawColumn, matches
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?:\d{4}|\d\d)"
-_ISO_DAY = r"\d{4}-\d\d-\d\d"
+_ISO = r"\d{4}-\d\d-\d\d([T ].*)?"
 _DAY = "|".join(
     [
         r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -43,6 +43,12 @@ def looks_like_date(text: pa.Array, date_format: str | None) -> np.ndarray:
     return found | _convert(text.to_pandas(), date_format).notna() if date_format else found
 
 
+def date_traits(text: pa.Array) -> pa.Array:
+    """All that one cell tells of its column's format: its day, unless that is in ISO 8601."""
+    days = pc.struct_field(pc.extract_regex(text, f"(?i)^{_DATE}$"), "day").fill_null("")
+    return pc.if_else(matches(text, _ISO), pa.scalar("ISO", days.type), days)
+
+
 def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.ndarray:
     """The column as datetime64, with NaT where missing. `cure` ends the message for a word."""
     text = text_of_values(column, format.na_values)
@@ -50,7 +56,7 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.nd
     index = np.asarray(pc.index_in(text, distinct))
     cells = distinct.to_pandas()
     # ISO 8601 needs no format, and a format is meant for the columns that do.
-    if stores_dates(column) or matches(distinct.drop_null(), f"{_ISO_DAY}([T ].*)?").all():
+    if stores_dates(column) or matches(distinct.drop_null(), _ISO).all():
         dates = _convert(cells, "ISO8601")
         if format.date_format and not stores_dates(column):
             dates = _convert(cells, format.date_format).fillna(dates)

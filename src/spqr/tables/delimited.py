@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from spqr.errors import InputError
-from spqr.tables.decoding import NOT_A_TABLE, to_utf8
+from spqr.tables.decoding import NOT_A_TABLE, Blocks, find_encoding, to_utf8
 from spqr.tables.format import TableFormat, cite
 from spqr.tables.margins import HEAD_ROWS, Row, find_header
+from spqr.tables.pieces import Source, batch_of
 from spqr.tables.raw import RawColumn, RawTable
 
 _BLOCK_BYTES = 1 << 24
@@ -30,25 +31,79 @@ _CANDIDATES = "\t;|,"
 # A character that text does not hold, to read each line as one field.
 _NO_SEPARATOR = "\x1f"
 _SAMPLE = 1 << 20
+_FILLED_LINE = re.compile(rb"[^\r\n]+")
+_END_OF_FILE = b"\x1a"  # of DOS
 
 
-def read_delimited(data: bytes, format: TableFormat) -> RawTable:
-    data = to_utf8(data, format.encoding)
-    if _OTHER_TEXT.match(data):
-        raise InputError(f"{NOT_A_TABLE} It looks like HTML, XML, JSON or PDF.")
-    sep = format.sep or _find_separator(data)
-    if sep == " ":
-        data = _with_times_quoted(data)
-    head = _first_rows(data, sep, HEAD_ROWS + (format.header_row or 0))
-    header = find_header(head, format.header_row)
-    names = _names(header, [row for row in head if row.number > header.number], sep)
-    if len(names) == 1:
-        data = data.rstrip()  # Empty lines at the end are not missing values.
-    body = _Body(data, sep, header.number, len(names))
-    cells = body.split()
-    _refuse_open_quote(data, sep, cells)
-    columns = [RawColumn(*column, body.row_number) for column in zip(names, cells, strict=True)]
-    return RawTable(columns, sep=None if sep == _NO_SEPARATOR else sep)
+class DelimitedText(Source):
+    """The first rows tell the layout. Then each block of whole rows is split on its own."""
+
+    def __init__(self, blocks: Blocks, format: TableFormat) -> None:
+        self._blocks, self._encoding = blocks, find_encoding(blocks, format.encoding)
+        n_rows = HEAD_ROWS + (format.header_row or 0)
+        data = self._first_lines(5 * n_rows)
+        if _OTHER_TEXT.match(data):
+            raise InputError(f"{NOT_A_TABLE} It looks like HTML, XML, JSON or PDF.")
+        self._sep = sep = format.sep or _find_separator(data)
+        self._quotes_times = sep == " " and _may_quote_times(data)
+        head = _first_rows(_with_times_quoted(data) if self._quotes_times else data, sep, n_rows)
+        header = find_header(head, format.header_row)
+        names = _names(header, [row for row in head if row.number > header.number], sep)
+        self._header_row, nothing = header.number, pa.chunked_array([], pa.string())
+        columns = [RawColumn(name.strip(), nothing, self.row_number) for name in names]
+        self.blank = RawTable(columns, sep=None if sep == _NO_SEPARATOR else sep)
+
+    def batches(self, columns: Collection[int] | None = None) -> Iterator[pa.Table]:
+        return (batch_of(body.split()) for body in self._bodies())
+
+    def row_number(self, position: int) -> int:
+        for body in self._bodies():
+            if position < (n_rows := len(body.split()[0])):
+                break
+            position -= n_rows
+        return body.row_number(position)
+
+    def _first_lines(self, count: int) -> bytes:
+        data = b""
+        for block in to_utf8(self._blocks(), self._encoding):
+            data += block
+            if len(data) >= _SAMPLE and len(_FILLED_LINE.findall(data)) > count:
+                break
+        return data.removesuffix(_END_OF_FILE)
+
+    def _bodies(self) -> Iterator["_Body"]:
+        line, width, waiting = 1, len(self.blank.columns), b""
+
+        def body(data: bytes) -> _Body:
+            data = _with_times_quoted(data) if self._quotes_times else data
+            return _Body(data, self._sep, self._header_row, width, line)
+
+        # One block behind, so that a file of one block is never searched for the ends of rows.
+        for block in filter(None, to_utf8(self._blocks(), self._encoding)):
+            if end := _end_of_whole_rows(waiting, self._sep):
+                yield body(data := waiting[:end])
+                line += data.count(b"\n")
+                if b"\r" in data:
+                    line += data.count(b"\r") - data.count(b"\r\n")
+            waiting = waiting[end:] + block
+        waiting = waiting.removesuffix(_END_OF_FILE)
+        # Empty lines at the end are not missing values.
+        yield body(waiting.rstrip() if width == 1 else waiting)
+
+
+def _end_of_whole_rows(data: bytes, sep: str) -> int:
+    """Where to cut: outside quotes, and before the last line that is not empty."""
+    filled = len(data.rstrip(b" \t\r\n" + _END_OF_FILE))
+    end = max(data.rfind(b"\n", 0, filled), data.rfind(b"\r", 0, filled)) + 1
+    if b'"' not in data:
+        return end
+    # A quote opens only at the start of a field, so counting them would not do.
+    mark = re.escape(sep.encode())
+    field = rb' *+(?:"[^"]*+(?:""[^"]*+)*+"|(?!"))[^%b\r\n]*+' % mark
+    rows = re.compile(rb"(?:%b(?:%b%b)*+[\r\n]++)*+" % (field, mark, field)).match(data, 0, end)
+    assert rows
+    # A quote that stays open for so long is a fault, which splitting the rows will name.
+    return rows.end() or (end if len(data) > _BLOCK_BYTES else 0)
 
 
 def _names(header: Row, body: list[Row], sep: str) -> list[str]:
@@ -66,27 +121,33 @@ def _names(header: Row, body: list[Row], sep: str) -> list[str]:
 
 @dataclass(frozen=True)
 class _Body:
-    """The rows under the header."""
+    """The rows under the header, in a block of the file that starts on `first_line`."""
 
     data: bytes
     sep: str
     header_row: int
     width: int
+    first_line: int
 
     def split(self) -> list[pa.ChunkedArray]:
         """The cells of each column, as text."""
+        cells = self._split()
+        self._refuse_open_quote(cells)
+        return cells
+
+    def row_number(self, index: int) -> int:
+        return next(islice(self._rows(), index, None)).number
+
+    def _split(self) -> list[pa.ChunkedArray]:
         # Arrow neither merges spaces nor sees a quote that follows one.
         if self.width > 1 and self.sep != " " and f'{self.sep} "'.encode() not in self.data:
             with suppress(pa.ArrowInvalid):
                 return self._split_regular()
         return self._split_irregular()
 
-    def row_number(self, index: int) -> int:
-        return next(islice(self._rows(), index, None)).number
-
     def _rows(self) -> Iterator[Row]:
         """In a file of one column an empty line is a missing value. Elsewhere it is no row."""
-        for row in _split_rows(self.data, self.sep):
+        for row in _split_rows(self.data, self.sep, self.first_line):
             is_row = self.width in (1, len(row.fields)) or row.filled
             if row.number > self.header_row and is_row:
                 yield row
@@ -99,7 +160,9 @@ class _Body:
         return pyarrow.csv.read_csv(
             pa.BufferReader(self.data),
             pyarrow.csv.ReadOptions(
-                column_names=names, skip_rows=first.number - 1, block_size=_BLOCK_BYTES
+                column_names=names,
+                skip_rows=first.number - self.first_line,
+                block_size=_BLOCK_BYTES,
             ),
             pyarrow.csv.ParseOptions(delimiter=self.sep, newlines_in_values=b'"' in self.data),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
@@ -124,18 +187,17 @@ class _Body:
             )
         return fields[: self.width]
 
+    def _refuse_open_quote(self, cells: list[pa.ChunkedArray]) -> None:
+        """A lenient reader takes all that follows a stray quote, whole rows too, for one cell."""
+        if b'"' not in (data := self.data):
+            return
+        ends_open = data.count(b'"', data.rfind(b"\n") + 1) % 2
+        if ends_open or any(pc.any(pc.match_substring(text, "\n")).as_py() for text in cells):
+            for _ in _split_rows(data, self.sep, self.first_line, strict=True):
+                pass
 
-def _refuse_open_quote(data: bytes, sep: str, cells: list[pa.ChunkedArray]) -> None:
-    """A lenient reader takes all that follows a stray quote, whole rows too, for one cell."""
-    if b'"' not in data:
-        return
-    ends_open = data.count(b'"', data.rfind(b"\n") + 1) % 2
-    if ends_open or any(pc.any(pc.match_substring(text, "\n")).as_py() for text in cells):
-        for _ in _split_rows(data, sep, strict=True):
-            pass
 
-
-def _split_rows(data: bytes, sep: str, strict: bool = False) -> Iterator[Row]:
+def _split_rows(data: bytes, sep: str, first_line: int = 1, strict: bool = False) -> Iterator[Row]:
     """Every row of UTF-8 text, numbered by the line on which it starts."""
     lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "replace", newline="")
     reader = csv.reader(
@@ -144,11 +206,11 @@ def _split_rows(data: bytes, sep: str, strict: bool = False) -> Iterator[Row]:
         skipinitialspace=True,
         strict=strict,
     )
-    start = 1
+    start = first_line
     try:
         for fields in reader:
             yield Row(start, fields)
-            start = reader.line_num + 1
+            start = reader.line_num + first_line
     except csv.Error as error:
         raise InputError(
             f"Row {start} opens a quote that does not close properly ({error}). "
@@ -206,16 +268,19 @@ def _is_spaced(sample: bytes) -> bool:
 
 
 def _with_times_quoted(data: bytes) -> bytes:
-    """R's write.table leaves the space within a date and time bare. The header's width tells."""
     if not _BARE_TIME.search(data):
         return data
-    quoted = _BARE_TIME_OR_TEXT.sub(
-        lambda found: b'"%b"' % found[1] if found[1] else found[0], data
-    )
-    header, *body = _first_rows(quoted, " ")
+    return _BARE_TIME_OR_TEXT.sub(lambda found: b'"%b"' % found[1] if found[1] else found[0], data)
+
+
+def _may_quote_times(data: bytes) -> bool:
+    """R's write.table leaves the space within a date and time bare. The header's width tells."""
+    if len(rows := _first_rows(quoted := _with_times_quoted(data), " ")) < 2:
+        return False
+    header, *body = rows
     extra = _usual_width(body) - len(header.fields)
     if extra < 0 or quoted == data:
-        return data
+        return extra >= 0
     labels = {row.fields[0] for row in body if row.fields[0].isdigit()}
     first_lines = data[:_SAMPLE].lstrip().splitlines()[:2]
     # R quotes the row names if it quotes the header.
@@ -226,7 +291,7 @@ def _with_times_quoted(data: bytes) -> bytes:
             f"Row {body[0].number} may start with a row name and have a date and a time in two "
             "columns, or have them in one. Save the table with commas or tabs between its fields."
         )
-    return quoted
+    return True
 
 
 def _is_one_column_of_numbers(sample: bytes) -> bool:

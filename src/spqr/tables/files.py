@@ -2,33 +2,43 @@
 
 import bz2
 import gzip
+import io
 import lzma
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from spqr.atomic import user_path
 from spqr.errors import InputError
-from spqr.tables.delimited import read_delimited
+from spqr.tables.decoding import Blocks
+from spqr.tables.delimited import DelimitedText
 from spqr.tables.excel import read_xls, read_xlsx
 from spqr.tables.format import TableFormat
 from spqr.tables.margins import without_totals
-from spqr.tables.raw import RawTable
+from spqr.tables.parquet import ParquetFiles
+from spqr.tables.pieces import Source, Watched
+from spqr.tables.raw import RawTable, reporting_damage
 from spqr.tables.typed import read_parquet, read_rds, read_spss, read_stata
 
 FilePath = str | os.PathLike[str]
 
-_COMPRESSIONS: dict[bytes, tuple[str, Callable[[bytes], bytes]]] = {
-    rb"\x1f\x8b": ("gzip", gzip.decompress),
-    rb"BZh\d1AY": ("bzip2", bz2.decompress),
-    rb"\xfd7zXZ": ("xz", lzma.decompress),
+_BLOCK_BYTES = 1 << 23
+_SIGNATURE_BYTES = 32
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh\d1AY": ("bzip2", bz2.open),
+    rb"\xfd7zXZ": ("xz", lzma.open),
 }
+_PARQUET = rb"PAR1[\x00-\x08\x15]"
 _FORMATS = {
     rb"PK\x03\x04": ("an .xlsx workbook", read_xlsx),
     rb"\xd0\xcf\x11\xe0": ("an .xls workbook", read_xls),
-    rb"PAR1[\x00-\x08\x15]": ("Parquet", read_parquet),
+    _PARQUET: ("Parquet", read_parquet),
     rb"X\n\x00\x00|A\n[23]\n\d{6}\n\d{6}\n": (".rds", read_rds),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": ("Stata's .dta", read_stata),
     rb"\$FL[23]@\(#\)": ("SPSS's .sav", read_spss),
@@ -37,7 +47,31 @@ _FORMATS = {
 
 def read_raw(path: FilePath, format: TableFormat) -> RawTable:
     """A file's cells, with tidy names and without columns that have neither name nor value."""
-    table = _parse(_decompress(_read_bytes(path)), format)
+    return whole_table(open_table(path, format), path, format)
+
+
+def open_table(path: FilePath, format: TableFormat) -> Source | RawTable:
+    """A source where the format can be read in pieces, and otherwise the cells."""
+    file = user_path(path)
+    if file.is_dir():
+        return ParquetFiles(file)
+    with _reporting_refusal(path):
+        # A pipe can be read only once.
+        held = None if file.is_file() else file.read_bytes()
+    stored = partial(_blocks, path, Watched(file), held)
+    if not (start := next(stored(None, _SIGNATURE_BYTES), b"")):
+        raise InputError(f"{os.fspath(path)} is empty.")
+    if held is None and re.match(_PARQUET, start):
+        return ParquetFiles(file)
+    compression = next(
+        (each for mark, each in _COMPRESSIONS.items() if re.match(mark, start)), None
+    )
+    start = next(stored(compression, _SIGNATURE_BYTES), b"")
+    return _parse(start, partial(stored, compression, _BLOCK_BYTES), format)
+
+
+def whole_table(opened: Source | RawTable, path: FilePath, format: TableFormat) -> RawTable:
+    table = opened.head(math.inf) if isinstance(opened, Source) else opened
     columns = [
         replace(column, name=column.name.strip())
         for column in table.columns
@@ -49,43 +83,37 @@ def read_raw(path: FilePath, format: TableFormat) -> RawTable:
     return without_totals(table, format)
 
 
-def _read_bytes(path: FilePath) -> bytes:
-    try:
-        data = user_path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
-    if not data:
-        raise InputError(f"{os.fspath(path)} is empty.")
-    return data
+def _blocks(
+    path: FilePath,
+    watched: Watched,
+    held: bytes | None,
+    compression: tuple[str, Callable[..., Any]] | None,
+    size: int,
+) -> Iterator[bytes]:
+    """The file's bytes, or those `held` of it, decompressed."""
+    with watched.reading(), _reporting_refusal(path), ExitStack() as stack:
+        file = stack.enter_context(watched.path.open("rb") if held is None else io.BytesIO(held))
+        if compression:
+            stack.enter_context(reporting_damage(compression[0]))
+            file = stack.enter_context(compression[1](file))
+        while block := file.read(size):
+            watched.check()
+            yield block
 
 
-def _decompress(data: bytes) -> bytes:
-    for signature, (name, decompress) in _COMPRESSIONS.items():
-        if re.match(signature, data):
-            with _reporting_damage(name):
-                return decompress(data)
-    return data
-
-
-def _parse(data: bytes, format: TableFormat) -> RawTable:
-    if re.match(rb"RD[AX][23]\n", data):
+def _parse(start: bytes, blocks: Blocks, format: TableFormat) -> Source | RawTable:
+    if re.match(rb"RD[AX][23]\n", start):
         raise InputError("The file is an R workspace. Save one data frame with saveRDS().")
     for signature, (name, read) in _FORMATS.items():
-        if re.match(signature, data):
-            with _reporting_damage(name):
-                return read(data, format)
-    return read_delimited(data, format)
+        if re.match(signature, start):
+            with reporting_damage(name):
+                return read(b"".join(blocks()), format)
+    return DelimitedText(blocks, format)
 
 
 @contextmanager
-def _reporting_damage(format_name: str) -> Iterator[None]:
-    """On a damaged file the parsers raise almost anything, from KeyError to AssertionError."""
+def _reporting_refusal(path: FilePath) -> Iterator[None]:
     try:
         yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The file starts like {format_name} but cannot be read as that: it is cut short, "
-            f"damaged or of another kind ({error or type(error).__name__}). Export it again."
-        ) from error
+    except OSError as error:
+        raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None

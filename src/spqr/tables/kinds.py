@@ -3,7 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Collection
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,8 @@ from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
 from spqr.tables.format import TableFormat, cite
 from spqr.tables.missing import text_of_levels, text_of_values
 from spqr.tables.numbers import NumberParser, looks_measured, looks_numeric, stores_numbers
-from spqr.tables.raw import RawColumn, RawTable, matches
+from spqr.tables.raw import ColumnKind, RawColumn, RawTable, matches
 
-ColumnKind = Literal["number", "category", "date"]
 ColumnValues: TypeAlias = np.ndarray | pd.Categorical
 
 _SAMPLE = 2000
@@ -34,6 +33,8 @@ class ColumnReader:
 
     def detect(self, column: RawColumn) -> ColumnKind:
         """The kind of most cells, so that a stray word is an error and not a new kind."""
+        if column.kind:
+            return column.kind
         if stores_dates(column):
             return "date"
         if column.declared_text:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from spqr.errors import DataWarning, InputError
 from spqr.tables.format import TableFormat, cite
-from spqr.tables.numbers import NumberParser
+from spqr.tables.numbers import NumberParser, looks_numeric
 from spqr.tables.raw import RawColumn, RawTable, matches
 
 HEAD_ROWS = 200
@@ -83,15 +83,25 @@ def _is_data(row: Row, below: Row) -> bool:
     return not are_years and labels != [str(count) for count in range(len(labels))]
 
 
-def without_totals(table: RawTable, format: TableFormat) -> RawTable:
-    """Leave out a last row that is labelled as a total and is the sum of a column above it."""
+def without_totals(
+    table: RawTable, format: TableFormat, whole: Callable[[int], RawColumn] | None = None
+) -> RawTable:
+    """Leave out a last row that is labelled as a total and is the sum of a column above it.
+
+    Where the table is only a file's last rows, `whole` gives all of the column at a position.
+    """
     last = np.flatnonzero(~table.blank_rows())[-1:]
     if not table.has_layout or not any(
         matches(column.take(last).text(), _LABEL).any() for column in table.columns
     ):
         return table
     parser = NumberParser(table, format)
-    if not any(_sums_to(column, last[0], parser) for column in table.columns):
+    columns = (
+        whole(at) if whole else column
+        for at, column in enumerate(table.columns)
+        if not whole or looks_numeric(column.take(last).text()).all()
+    )
+    if not any(_sums_to(column, last[0] - len(table), parser) for column in columns):
         return table
     row = table.columns[0].row_number(int(last[0]))
     warnings.warn(f"Row {row} holds totals, and was left out.", DataWarning, stacklevel=2)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,6 +14,7 @@ from spqr.tables.raw import RawColumn, matches
 
 _AMONG_TEXT = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _WORDS = (*_AMONG_TEXT, "n.a.", "#NA", "#NV", "-nan", "NaT", "None", "nil", "missing", "(null)")
+_CODE = "(?-i:[A-Z]{2})"
 _AMONG_NUMBERS = {
     *("-", "--", "–", "—", ".", "..", "?"),
     *(spell(word) for word in _WORDS for spell in (str, str.lower, str.upper, str.title)),
@@ -49,9 +51,15 @@ def text_of_levels(
     return _without(text, missing)
 
 
+def level_traits(text: pa.Array) -> list[np.ndarray]:
+    """All that one cell tells of whether NA is a level, and of what to warn about."""
+    spelling = pc.index_in(text, pa.array(["", *_AMONG_TEXT])).fill_null(-1)
+    return [np.asarray(spelling), matches(text, _CODE)]
+
+
 def _are_codes(levels: pa.Array) -> bool:
     """Among codes of two capitals, NA is Namibia or North America."""
-    return len(levels) > 0 and bool(matches(levels, "(?-i:[A-Z]{2})").all())
+    return len(levels) > 0 and bool(matches(levels, _CODE).all())
 
 
 def _without(text: pa.Array, spellings: Collection[str]) -> pa.Array:

@@ -22,7 +22,8 @@ _UNITS = "[%$€£¥₹]"
 TRUE, FALSE = "true|wahr|vrai", "false|falsch|faux"
 # 1,234 and 1.234 are numbers under either decimal mark.
 _TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-_SAMPLE = 5000
+# The first rows, in which one column may settle the decimal mark for another.
+MARK_ROWS = 5000
 
 
 def stores_numbers(column: RawColumn) -> bool:
@@ -39,6 +40,25 @@ def looks_measured(text: pa.Array) -> np.ndarray:
     """Whether each cell is a number, perhaps with a unit or a limit: 12 kg, <0.5, EUR 3, 5 CR."""
     number = f"({_pattern('.')}|{_pattern(',')})"
     return matches(_plain(text), rf"([<>≤≥~≈]=? ?|(?-i:[A-Z]{{3}}) )?{number} ?[\pL°/²³*+]{{0,8}}")
+
+
+def number_traits(text: pa.Array) -> list[np.ndarray]:
+    """All that `NumberParser` lets one cell tell it about the others of its column."""
+    plain = _plain(text)
+    return [
+        *(matches(plain, pattern) for pattern in (_pattern("."), _pattern(","), _TWO_WAYS)),
+        *(matches(text, pattern) for pattern in (f"{TRUE}|{FALSE}", "(?s).*,.*")),
+        *(matches(text, f"(?s).*[{unit}].*") for unit in _UNITS[1:-1]),
+    ]
+
+
+def bare_number_traits(text: pa.Array) -> list[np.ndarray] | None:
+    """As telling as `number_traits` and far quicker, if every cell is a plain number."""
+    try:
+        _to_floats(text)
+    except pa.ArrowInvalid:
+        return None
+    return [matches(text, _TWO_WAYS), np.asarray(pc.match_substring(text, ".").fill_null(False))]
 
 
 @dataclass(frozen=True)
@@ -84,7 +104,7 @@ class NumberParser:
 
     def _parse_bare(self, text: pa.Array) -> np.ndarray | None:
         """The quick way, for numbers with no sign of unit or grouping, once their mark is known."""
-        sample = text[:_SAMPLE]
+        sample = text[:MARK_ROWS]
         decimal = self._given_mark or _only(_marks_shown(sample))
         if not decimal and _contains(text, ".") and matches(sample, _TWO_WAYS).any():
             # Only a point is taken on trust: a later cell such as 0.5 would overrule a comma.
@@ -127,7 +147,8 @@ class NumberParser:
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        texts = (self._text(column)[:_SAMPLE] for column in self.table.columns if column.is_text)
+        columns = (self.table.head or self.table).columns
+        texts = (self._text(column)[:MARK_ROWS] for column in columns if column.is_text)
         return set().union(*(_marks_shown(_plain(text)) for text in texts))
 
 

@@ -1,9 +1,10 @@
 """A file's cells under their column names, before any is interpreted."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn, Self
+from typing import Literal, NoReturn, Self
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,8 @@ import pyarrow.compute as pc
 
 from spqr.data.names import find_columns
 from spqr.errors import InputError
+
+ColumnKind = Literal["number", "category", "date"]
 
 
 @dataclass(frozen=True)
@@ -27,16 +30,18 @@ class RawColumn:
         is_labelled: The text is the file's value labels for the codes in `stored`.
         content: In words, what a column holds that cannot be used.
         roles: If the file says that it is part of a censored target, the parts' names by role.
+        kind: What was detected in the whole column, where these cells are only some of it.
     """
 
     name: str
     cells: pa.Array
-    row_number: Callable[[int], int]
+    row_number: Callable[[int], int | str]
     stored: np.ndarray | None = None
     declared_text: bool = False
     is_labelled: bool = False
     content: str | None = None
     roles: Mapping[str, str] | None = None
+    kind: ColumnKind | None = None
 
     @property
     def is_text(self) -> bool:
@@ -84,11 +89,13 @@ class RawTable:
     Attributes:
         sep: The field separator, if the file has one. It hints at the decimal mark.
         has_layout: The file is laid out for the eye, so an empty row may be mere spacing.
+        head: The file's first rows, where these are others.
     """
 
     columns: list[RawColumn]
     sep: str | None = None
     has_layout: bool = True
+    head: "RawTable | None" = None
 
     def __len__(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0
@@ -122,3 +129,17 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
     """Whether each cell is wholly `pattern`, in any letter case. A missing cell is not."""
     found = pc.match_substring_regex(text, f"^(?:{pattern})$", ignore_case=True)
     return np.asarray(found.fill_null(False))
+
+
+@contextmanager
+def reporting_damage(format_name: str, subject: str = "The file") -> Iterator[None]:
+    """On a damaged file the parsers raise almost anything, from KeyError to AssertionError."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{subject} cannot be read as {format_name}: it is cut short, damaged or of another "
+            f"kind ({error or type(error).__name__}). Export it again."
+        ) from error

@@ -42,7 +42,7 @@ def read_parquet(data: bytes, format: TableFormat) -> RawTable:
     import pyarrow.parquet
 
     stored = pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read()
-    return RawTable(list(map(_to_column, stored.column_names, stored.columns)), has_layout=False)
+    return RawTable(list(map(to_column, stored.column_names, stored.columns)), has_layout=False)
 
 
 def read_rds(data: bytes, format: TableFormat) -> RawTable:
@@ -205,7 +205,7 @@ def _to_table(columns: Mapping[str, Any], format: TableFormat) -> RawTable:
         [
             column
             if isinstance(column, RawColumn)
-            else replace(_to_column(name, blank), content=column.content)
+            else replace(to_column(name, blank), content=column.content)
             for name, column in converted.items()
         ],
         has_layout=False,
@@ -216,12 +216,12 @@ def _from_values(name: str, values: Any, format: TableFormat) -> RawColumn | _Un
     if isinstance(values, _Unusable):
         return values
     if isinstance(values, _CensoredPart):
-        return replace(_to_column(name, _to_arrow(values.values)), roles=values.roles)
+        return replace(to_column(name, _to_arrow(values.values)), roles=values.roles)
     if isinstance(values, _Labelled):
-        return _with_labels(_to_column(name, _to_arrow(values.codes)), values.labels, format)
+        return _with_labels(to_column(name, _to_arrow(values.codes)), values.labels, format)
     if not hasattr(values, "dtype") or values.ndim != 1 or values.dtype.kind == "c":
         return _Unusable("lists, arrays or complex numbers")
-    return _to_column(name, _to_arrow(values))
+    return to_column(name, _to_arrow(values))
 
 
 def _to_arrow(values: Any) -> pa.ChunkedArray:
@@ -248,7 +248,7 @@ def _with_labels(column: RawColumn, labels: Mapping[Any, str], format: TableForm
     )
 
 
-def _to_column(name: str, cells: pa.ChunkedArray) -> RawColumn:
+def to_column(name: str, cells: pa.ChunkedArray) -> RawColumn:
     is_factor = pa.types.is_dictionary(cells.type)
     if is_factor:
         cells = cells.cast(cells.type.value_type)

@@ -1,0 +1,114 @@
+"""Choosing, in one pass and in bounded memory, the rows that stand for a table."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from spqr.data.observations import as_target, ends
+from spqr.limits import check_limit
+from spqr.tables.dataset import Dataset
+
+
+def tickets_of(rows: np.ndarray) -> np.ndarray:
+    """A number in [0, 1) for each position, which is as good as random and the same every time."""
+    # Negative, so as to share nothing with the hash that splits off the validation rows.
+    return (pd.util.hash_array(-1 - rows) >> 11) / 2**53
+
+
+class Lottery:
+    """Keeps the entries with the lowest tickets: a uniform sample, whatever their order.
+
+    Attributes:
+        bar: a ticket from here up cannot win any more.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self.bar = size, 1.0
+        self.winners, self.tickets = pa.nulls(0), np.empty(0)
+
+    def enter(self, entries: pa.Array | pa.ChunkedArray, tickets: np.ndarray) -> None:
+        if not len(tickets):
+            return
+        entries = entries.combine_chunks() if isinstance(entries, pa.ChunkedArray) else entries
+        entries = pa.concat_arrays([self.winners, entries]) if len(self.tickets) else entries
+        tickets = np.concatenate([self.tickets, tickets])
+        lowest = tickets.argsort(kind="stable")[: self._size]
+        self.winners, self.tickets = entries.take(lowest), tickets[lowest]
+        if len(lowest) == self._size:
+            self.bar = float(self.tickets[-1])
+
+
+class RareRows:
+    """The rows that a random sample may miss, though the encoding must allow for them.
+
+    They have a column's extremes, each of its levels, a missing value, each kind of censoring, or a
+    target off the step of all before it. Where any of several rows will do, it is the one with the
+    lowest ticket, so that nothing is added to a sample that has one already.
+    """
+
+    def __init__(self) -> None:
+        self._best: dict[Hashable, tuple[float, int]] = {}
+        self._levels: dict[str, pd.DataFrame] = {}
+        self._step, self._off_step = 0, list[int]()
+
+    @property
+    def rows(self) -> np.ndarray:
+        levels = [row for best in self._levels.values() for row in best["row"]]
+        return np.array([*levels, *(row for _, row in self._best.values()), *self._off_step], int)
+
+    def add(self, data: Dataset) -> None:
+        rows, tickets = data.rows, tickets_of(data.rows)
+        for name, column in data.X.items():
+            missing = column.isna().to_numpy()
+            self._add_least(("missing", name), tickets, missing, rows)
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                self._add_levels(str(name), column, rows, tickets)
+            else:
+                values = np.where(missing, np.nan, column.to_numpy().astype(float))
+                self._add_extremes(("X", name), values, rows)
+        if data.weight is not None:
+            self._add_extremes("weight", data.weight, rows)
+        lower, upper = ends(as_target(data.target))
+        kinds = {"exact": lower == upper, "censored": lower < upper}
+        kinds |= {"open below": np.isinf(lower), "open above": np.isinf(upper)}
+        kinds |= {"closed below": np.isfinite(lower), "closed above": np.isfinite(upper)}
+        for kind, is_such in kinds.items():
+            self._add_least(kind, tickets, is_such, rows)
+        for side, end in (("lower", lower), ("upper", upper)):
+            finite = np.isfinite(end)
+            self._add_extremes(side, end, rows)
+            self._add_least((side, "positive"), end, finite & (end > 0), rows)
+            self._add_least((side, "fraction"), tickets, finite & (np.floor(end) < end), rows)
+            self._add_steps(end[finite], rows[finite])
+
+    def _add_least(
+        self, what: Hashable, scores: np.ndarray, among: np.ndarray, rows: np.ndarray
+    ) -> None:
+        if among.any():
+            at = np.where(among, scores, np.inf).argmin()
+            found = float(scores[at]), int(rows[at])
+            self._best[what] = min(self._best.get(what, found), found)
+
+    def _add_extremes(self, what: Hashable, values: np.ndarray, rows: np.ndarray) -> None:
+        for sign in (1, -1):
+            self._add_least((what, sign), sign * values, np.isfinite(values), rows)
+
+    def _add_levels(
+        self, name: str, column: pd.Series, rows: np.ndarray, tickets: np.ndarray
+    ) -> None:
+        found = pd.DataFrame({"level": column.array, "ticket": tickets, "row": rows}).dropna()
+        found = found.sort_values("ticket").drop_duplicates("level").astype({"level": object})
+        if name in self._levels:
+            found = pd.concat([self._levels[name], found])
+        self._levels[name] = found.sort_values("ticket").drop_duplicates("level")
+        cure = f"Leave out column {name!r}, or merge its rare levels."
+        check_limit("category levels", len(self._levels[name]), cure)
+
+    def _add_steps(self, values: np.ndarray, rows: np.ndarray) -> None:
+        """Each of these rows at least halves the common divisor, so there are few."""
+        whole = np.where(np.abs(values) < 2**53, values, 0).astype(np.int64)
+        divisors = np.gcd.accumulate(np.r_[self._step, whole])
+        self._off_step += rows[np.diff(divisors) != 0].tolist()
+        self._step = int(divisors[-1])

@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from numpy.testing import assert_array_equal
+
+from spqr.errors import DataWarning, InputError
+from spqr.tables.dataset import read_table
+from spqr.tables.large import new_rows
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Writes each table of columns under its path, and gives the folder."""
+
+    def write(files):
+        for name, columns in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            pq.write_table(pa.table(columns), tmp_path / name)
+        return tmp_path
+
+    return write
+
+
+def test_partitions_are_columns_of_text_like_any_other(tmp_path):
+    table = pd.DataFrame(
+        {"x": [1.0, 2, 3], "year": [2020, 2021, 2021], "shop": ["007", "a/b é", None]}
+    )
+    table.to_parquet(root := tmp_path / "kind=sales", partition_cols=["year", "shop"])
+    (root / "_SUCCESS").touch()
+    read = read_table(root, categorical="shop").sort_values("x")
+    assert list(read) == ["x", "year", "shop"]
+    assert read["year"].tolist() == [2020, 2021, 2021]
+    assert read["shop"].tolist() == ["007", "a/b é", np.nan]
+
+
+def test_files_are_matched_by_name_and_may_differ_in_type(folder):
+    first = {"x": [1], "shop": pa.array(["7"]).dictionary_encode(), "z": [None]}
+    second = {"z": [2.0], "new": [4.0], "shop": ["8"], "x": [0.5]}
+    with pytest.warns(DataWarning, match="a.parquet has no 'new'"):
+        read = read_table(folder({"a.parquet": first, "b.parquet": second}))
+    assert_array_equal(read[["x", "z", "new"]], [[1, np.nan, np.nan], [0.5, 2, 4]])
+    assert read["shop"].tolist() == ["7", "8"]
+
+
+def test_a_fault_names_its_file(folder):
+    root = folder({"a.parquet": {"x": [1.0, 2.0]}, "more/b.parquet": {"x": [3.0, np.inf]}})
+    with pytest.raises(InputError, match=r"Row 2 \(more/b.parquet\), column 'x'"):
+        new_rows(root, None, {"x": "number"})
+    with pytest.raises(InputError, match=r"columns of .*c.parquet do not fit"):
+        read_table(folder({"c.parquet": {"x": ["text"]}}))
+    (root / "c.parquet").write_text("x\n1\n")
+    with pytest.raises(InputError, match=r"c\.parquet cannot be read as Parquet"):
+        read_table(root)
+
+
+def test_a_versioned_table_is_refused(folder):
+    with pytest.raises(InputError, match="Delta Lake"):
+        read_table(folder({"a.parquet": {"x": [1]}, "_delta_log/0.parquet": {"add": [1]}}))
+
+
+def test_a_file_that_is_added_during_a_run_is_noticed(folder):
+    data = new_rows(folder({"a.parquet": {"x": [1.0]}}), True, {"x": "number"})
+    folder({"b.parquet": {"x": [2.0]}})
+    with pytest.raises(InputError, match="changed while it was being read"):
+        list(data.pieces())
+
+
+def test_only_the_wanted_columns_are_streamed_whatever_their_names(tmp_path):
+    columns = [[1.0], [{"b": 2.0}], [3.0], [4.0], [5.0]]
+    pq.write_table(pa.table(columns, names=["a.b", "a", "twice", "twice", " c "]), tmp_path / "t")
+    (piece,) = new_rows(tmp_path / "t", True, {"a.b": "number", "c": "number"}).pieces()
+    assert piece.X.to_numpy().tolist() == [[1, 5]]
