@@ -29,3 +29,14 @@ class DivergenceError(SPQRError, RuntimeError):
 
 class DataWarning(UserWarning):
     """The data needed a repair: a row was dropped, or a value filled in."""
+
+
+class RowsWarning(DataWarning):
+    """A repair to some rows. Its arguments are a topic, their number, and the words around that.
+
+    Over the pieces of a table, those of one topic add up.
+    """
+
+    def __str__(self) -> str:
+        _, count, before, after = self.args
+        return f"{before} in {count} rows{after}"

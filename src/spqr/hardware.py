@@ -43,6 +43,15 @@ class Hardware(HardwareOptions):
         return torch.cuda.device_count() if self.on_gpu else 1
 
     @property
+    def world_size(self) -> int:
+        return int(os.environ["WORLD_SIZE"]) if launched_by_torchrun() else self.n_devices
+
+    @property
+    def own_ranks(self) -> list[int]:
+        """Those that this process is, or will start."""
+        return [int(os.environ["RANK"])] if launched_by_torchrun() else list(range(self.n_devices))
+
+    @property
     def n_cores(self) -> int:
         return joblib.effective_n_jobs(-1 if self.n_jobs is None else self.n_jobs)
 

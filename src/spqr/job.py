@@ -35,7 +35,7 @@ class Job:
         return {
             "method": self.method,
             "prior": self.prior and self.prior.kind,
-            "n_rows": len(self.sample),
+            "n_rows": self.sample.n_rows,
             "layers": list(self.architecture.widths),
             "activation": self.architecture.activation,
             "seed": self.seed,

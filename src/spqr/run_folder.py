@@ -56,6 +56,12 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
                         path.rmdir()
 
 
+def has_unfinished_release(root: Path) -> bool:
+    """Whether spqr 0.1.0, which wrote no `identity.json`, left a fit here to resume."""
+    unfinished = root.glob("checkpoints/*/last*")
+    return any(not last.with_name("identity.json").exists() for last in unfinished)
+
+
 @dataclass(frozen=True)
 class RunFolder:
     """One recipe's part of a `save_path`.

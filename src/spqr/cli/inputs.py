@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 import spqr
@@ -16,10 +15,15 @@ from spqr.cli.settings import Settings, under
 from spqr.data.columns import CategoryColumn
 from spqr.data.features import FeatureEncoding
 from spqr.data.names import fold_name, list_names
-from spqr.errors import InputError, RowError
+from spqr.errors import InputError
+from spqr.estimator.methods import METHODS
 from spqr.limits import check_limit
-from spqr.tables.dataset import Dataset, read_dataset, read_like
+from spqr.options import TrainingOptions
+from spqr.run_folder import has_unfinished_release
+from spqr.tables.dataset import Dataset
 from spqr.tables.format import TableFormat
+from spqr.tables.large import new_rows, training_rows
+from spqr.tables.pieces import FileChanged
 from spqr.tables.writing import write_table
 
 Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
@@ -29,11 +33,12 @@ _NOTATION = ("decimal", "thousands", "date_format")
 _CENSORING = tuple(schema.Censoring.model_fields)
 
 
-def read_training(settings: Settings) -> Dataset:
+def read_training(verb: str, settings: Settings, folder: Path | None = None) -> Dataset:
+    """`folder` is the one that the run will write to."""
     data = under("data", settings)
     if "path" in data and "target" not in data:
         raise InputError("Name the column to predict, with data.target=NAME.")
-    others = {"path", "treatment", "treated", *TableFormat.model_fields}
+    others = {"path", "stream", "treatment", "treated", *TableFormat.model_fields}
     roles = {"target": "y"} | {k: v for k, v in data.items() if k not in others}
     if "features" in roles and (treatment := data.get("treatment")) is not None:
         confounders = (
@@ -41,8 +46,18 @@ def read_training(settings: Settings) -> Dataset:
         )
         roles["features"] = [*confounders, treatment]
     listed = quoting.listed(roles["target"])
+    stream = _streaming(verb, settings)
+    if not issubclass(METHODS[settings["method.name"]].options, TrainingOptions):
+        if stream:
+            raise InputError(
+                f"method={settings['method.name']} needs every row at every step, so it cannot "
+                "stream. Use method=map, or leave out data.stream."
+            )
+        stream = False
+    if stream is None and folder and has_unfinished_release(folder):
+        stream = False  # That fit held its table whole, and resumes only so.
     with _source(settings, seed=0) as path:
-        return read_dataset(path, **roles, listed=listed, format=TableFormat.pick(data))
+        return training_rows(path, stream, **roles, listed=listed, format=TableFormat.pick(data))
 
 
 def conventions(settings: Settings) -> dict[str, Any]:
@@ -51,8 +66,9 @@ def conventions(settings: Settings) -> dict[str, Any]:
     return {k: data[k] for k in ("na_values", *_NOTATION, *_CENSORING) if data.get(k) is not None}
 
 
-def read_new(settings: Settings, model: Model, *, target: bool, seed: int = 1) -> Dataset:
-    """Rows for a fitted model, with its target or without. `seed` is the simulation's default."""
+def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> Dataset:
+    """Rows for a fitted model. `seed` is the simulation's default."""
+    target = "data.target" in schema.options(verb)
     given, links = under("data", settings), links_of(model)
     features, targets = links[0]._fitted.features, [link._fitted.target.name for link in links]
     in_file = _targets_in_file(targets, given.get("target"))
@@ -60,13 +76,15 @@ def read_new(settings: Settings, model: Model, *, target: bool, seed: int = 1) -
     columns = dict(zip(names, features.columns, strict=True))
 
     def read(path: str | Path, data: dict[str, Any]) -> Dataset:
-        return read_like(
+        return new_rows(
             path,
+            _streaming(verb, settings),
             {name: column.kind for name, column in columns.items()},
             target=in_file if target else None,
             event=data.get("event"),
             upper=data.get("upper"),
             keep=settings.get("keep", ()),
+            keep_types=settings.get("format") == "parquet",
             weight=data.get("weight"),
             format=TableFormat.pick(data),
             levels={n: c.levels for n, c in columns.items() if isinstance(c, CategoryColumn)},
@@ -78,6 +96,8 @@ def read_new(settings: Settings, model: Model, *, target: bool, seed: int = 1) -
             try:
                 dataset = read(path, inherited | given)
                 break
+            except FileChanged:
+                raise
             except InputError as error:
                 if not inherited.keys() & _NOTATION:
                     raise InputError(f"{error} {_as_in_training(inherited)}".strip()) from None
@@ -86,8 +106,13 @@ def read_new(settings: Settings, model: Model, *, target: bool, seed: int = 1) -
     describe(dataset, settings)
     if inherited and settings.get("verbose"):
         console.note(f"  {_as_in_training(inherited)}")
-    y = dataset.y.set_axis(targets, axis=1) if isinstance(dataset.y, pd.DataFrame) else dataset.y
-    return replace(dataset, X=dataset.X.set_axis(features.names, axis="columns"), y=y)
+
+    def renamed(data: Dataset) -> Dataset:
+        y = data.y.set_axis(targets, axis=1) if isinstance(data.y, pd.DataFrame) else data.y
+        stream = data.stream and replace(data.stream, pieces=lambda: map(renamed, data.pieces()))
+        return replace(data, X=data.X.set_axis(features.names, axis="columns"), y=y, stream=stream)
+
+    return renamed(dataset)
 
 
 def links_of(model: Model) -> Sequence["spqr.SPQR"]:
@@ -95,28 +120,14 @@ def links_of(model: Model) -> Sequence["spqr.SPQR"]:
     return model.estimators_ if isinstance(model, spqr.JointSPQR) else [model]
 
 
-def target_of(dataset: Dataset) -> pd.Series | pd.DataFrame | np.ndarray | None:
-    """As the estimators take it."""
-    if dataset.event is not None:
-        return spqr.censored(dataset.y, dataset.event)
-    return dataset.y if dataset.upper is None else spqr.between(dataset.y, dataset.upper)
-
-
-@contextmanager
-def naming_file_rows(dataset: Dataset) -> Iterator[None]:
-    """The estimator counts the rows that it was given, which lack the header and any dropped."""
-    try:
-        yield
-    except RowError as error:
-        raise InputError(error.placed(lambda i: f"{dataset.row_number(i)} of the file")) from None
-
-
 def describe(dataset: Dataset, settings: Settings) -> None:
     """Say which rows and columns are used, and why the others are not."""
     if not settings.get("verbose"):
         return
     source = settings.get("data.path", "the paper's simulation (no data.path was given)")
-    console.note(f"Read {len(dataset.X):,} rows from {source}")
+    console.note(
+        f"Read {dataset.n_rows:,} rows from {source}{', in pieces' * bool(dataset.stream)}"
+    )
     if dataset.y is not None:
         console.note(f"  target: {list_names(list(pd.DataFrame(dataset.y)))}")
     console.note(f"  features: {list_names(list(dataset.X.columns))}")
@@ -129,11 +140,17 @@ def describe(dataset: Dataset, settings: Settings) -> None:
 def facts(dataset: Dataset) -> dict[str, Any]:
     """The same, for result.json."""
     return {
-        "rows": len(dataset.X),
+        "rows": dataset.n_rows,
         "features": list(dataset.X.columns),
         "left_out": dataset.left_out,
         "dropped_rows": dataset.dropped_rows,
+        "streamed": dataset.stream is not None,
     }
+
+
+def _streaming(verb: str, settings: Settings) -> bool | None:
+    can_stream = "data.stream" in schema.options(verb) and "data.path" in settings
+    return can_stream and schema.Streaming.pick(under("data", settings)).stream
 
 
 @contextmanager

@@ -23,6 +23,7 @@ from spqr.errors import DataWarning, SPQRError
 from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import POSITIONAL
 from spqr.hardware import is_rank_zero, launched_by_torchrun
+from spqr.tables.parquet import parquet_files
 
 # Part of a job's hash. Change a model's when the same settings come to give other results.
 _REVISIONS = {"spqr": "0.1.0", "adaptive": "learned tails"}
@@ -62,7 +63,8 @@ class SweepJob:
             settings = {"trainer.n_jobs": 1} | settings | {"verbose": False}
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                data = read_training(settings)  # The sweep has given the file's warnings already.
+                # The sweep has given the file's warnings already.
+                data = read_training(self.verb, settings, self.folder)
             TRAINING[self.verb](settings, data, self.folder)
         except Exception as error:
             # Any other failure may be one rank's alone, and the ranks would fall out of step.
@@ -84,12 +86,7 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
     So a rerun finds a job again wherever it now stands in the grid, and never takes the result
     of other settings or other data for it.
     """
-
-    @cache
-    def file_digest(path: str) -> str:
-        with as_path(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
+    file_digest = cache(lambda path: _digest_of(as_path(path)))
     jobs: dict[str, SweepJob] = {}
     for run in runs:
         revision, path = _REVISIONS[run.settings["model.name"]], run.settings.get("data.path")
@@ -103,6 +100,15 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
         folder = next(root.glob(f"*-{digest}"), root / f"{name[:100] or verb}-{digest}")
         jobs.setdefault(digest, SweepJob(verb, run, folder))
     return list(jobs.values())
+
+
+def _digest_of(path: Path) -> str:
+    """Of a file's bytes, or of a folder's files and their names, which may hold values."""
+    if path.is_dir():
+        parts = [(file.relative_to(path).parts, _digest_of(file)) for file in parquet_files(path)]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _decisive(run: Combination) -> dict[str, Any]:

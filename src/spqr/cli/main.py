@@ -43,6 +43,8 @@ def _carry_out(command: Command) -> None:
     from spqr.cli import outputs, sweep, verbs
 
     with outputs.output_folder(command.verb, runs[0].settings.get("out")) as folder:
+        for run in runs:
+            outputs.protect_data_folder(run.settings, folder)
         if command.multirun:
             sweep.sweep(command.verb, runs, folder)
         else:

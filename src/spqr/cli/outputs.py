@@ -57,6 +57,15 @@ def protect_other_results(verb: str, folder: Path) -> None:
         )
 
 
+def protect_data_folder(settings: Settings, folder: Path) -> None:
+    """Every file under a folder of Parquet counts as data."""
+    data = as_path(settings.get("data.path", ""))
+    if "data.path" in settings and folder.resolve().is_relative_to(data.resolve()):
+        raise InputError(
+            f"{folder} lies within the data, {data}. Choose another folder with out=DIR."
+        )
+
+
 def write_result(verb: str, figures: Result, settings: Settings, folder: Path) -> None:
     """Strict JSON: a figure that is not finite is null."""
     result = {"verb": verb, **figures, "settings": nest(settings), "version": spqr.__version__}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import GROUPS
@@ -17,7 +17,9 @@ Texts = tuple[str, ...] | None
 class _Source(Options):
     section, title = "data", "Data"
 
-    path: Text = option(None, "a table's file; by default the paper's simulation")
+    path: Text = option(
+        None, "a table's file, or a folder of Parquet; by default the paper's simulation"
+    )
 
 
 class _TrainingData(_Source):
@@ -58,6 +60,14 @@ class _Weight(Options):
     weight: Text = option(None, "a column of row weights")
 
 
+class Streaming(Options):
+    section = "data"
+
+    stream: bool | None = option(
+        None, "true reads the table in pieces, and false whole; by default its size decides"
+    )
+
+
 class Simulation(Options):
     section, title = "simulation", "The paper's simulation, with features x1, x2, x3 and target y"
 
@@ -88,6 +98,7 @@ class _Levels(_Fitted):
 class _Predictions(_Levels):
     coverage: Any = option(None, "such as 0.9, to add the interval's columns lower and upper")
     keep: Texts = option(None, "columns to carry over, such as [id]")
+    format: Literal["csv", "parquet"] = option("csv", "of the predictions' file")
 
 
 class _Scores(_Levels):
@@ -149,21 +160,21 @@ VERBS = {
             "fit data.path=claims.csv 'data.target=[claims,paid]' model=adaptive out=joint",
             "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
         ),
-        (_TrainingData, Censoring, _Weight, *_FILE, _Run),
+        (_TrainingData, Censoring, _Weight, Streaming, *_FILE, _Run),
         tuple(METHODS),
         sweeps=True,
     ),
     "predict": Verb(
-        "Write predictions.csv: the mean and quantiles of each row, in order.",
+        "Write predictions.csv or .parquet: the mean and quantiles of each row, in order.",
         "predictions.csv",
         ("predict fitted=run data.path=new.csv 'tau=[0.1,0.5,0.9]' 'keep=[id]' out=pred",),
-        (_Predictions, _NewData, *_FILE, _Output),
+        (_Predictions, _NewData, Streaming, *_FILE, _Output),
     ),
     "evaluate": Verb(
         "Score a model on rows whose targets are known, and write result.json.",
         "result.json",
         ("evaluate fitted=run data.path=test.csv out=eval",),
-        (_Scores, _ScoredData, Censoring, _Weight, *_FILE, _Output),
+        (_Scores, _ScoredData, Censoring, _Weight, Streaming, *_FILE, _Output),
     ),
     "report": Verb(
         "Write report.html: scores, calibration, importance and effects on one page.",

@@ -90,7 +90,7 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
     if "data.path" in settings:
         unused = dict.fromkeys(_keys(schema.Simulation), "with data.path")
     else:
-        unused = dict.fromkeys(_keys(TableFormat), "without data.path")
+        unused = dict.fromkeys(_keys(TableFormat, schema.Streaming), "without data.path")
     if not (methods := schema.VERBS[verb].methods):
         return unused
     model, method = settings["model.name"], _method(settings)

@@ -28,7 +28,7 @@ def sweep(verb: str, runs: Sequence[Combination], root: Path) -> None:
     # Each distinct table is read once first, so that a fault in it is one message.
     tables = {repr([under(s, run.settings) for s in ("data", "simulation")]): run for run in runs}
     for run in tables.values():
-        describe(read_training(run.settings), run.settings)
+        describe(read_training(verb, run.settings), run.settings)
     jobs = plan_jobs(verb, runs, root)
     finished = from_rank_zero("finished", [job.finished for job in jobs])
     pending = [job for job, done in zip(jobs, finished, strict=True) if not done]

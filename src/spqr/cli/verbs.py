@@ -2,13 +2,17 @@
 
 import math
 import re
+import sys
 import warnings
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import spqr
 from spqr.cli import console, schema
@@ -18,20 +22,21 @@ from spqr.cli.inputs import (
     describe,
     facts,
     links_of,
-    naming_file_rows,
     read_new,
     read_training,
-    target_of,
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
 from spqr.cli.settings import Settings, as_path, build_estimator, under
 from spqr.data.names import fold_name
-from spqr.errors import DivergenceError, InputError
+from spqr.errors import DataWarning, DivergenceError, InputError, RowsWarning
+from spqr.fitted import evaluation
 from spqr.fitted.model import check_points
 from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.dataset import Dataset
 from spqr.tables.writing import write_table
+
+T = TypeVar("T")
 
 # For result.json, from the summary of whichever method has them.
 _FACTS = {"standard_error": "elpd_loo_se"} | {
@@ -42,9 +47,11 @@ _FACTS = {"standard_error": "elpd_loo_se"} | {
 def run(verb: str, settings: Settings, folder: Path) -> None:
     """Carry out a verb that is no part of a sweep."""
     path = folder / schema.VERBS[verb].writes
+    if "format" in settings:
+        path = path.with_suffix(f".{settings['format']}")
     if verb in TRAINING:
         protect_other_results(verb, folder)
-        describe(data := read_training(settings), settings)
+        describe(data := read_training(verb, settings, folder), settings)
         console.say(TRAINING[verb](settings, data, folder))
     elif launched_by_torchrun():
         raise InputError(f"{verb} runs in one process. Start it without torchrun.")
@@ -59,8 +66,12 @@ def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
     link = build_estimator(settings, folder)
     model = spqr.JointSPQR(link) if isinstance(data.y, pd.DataFrame) else link
-    with naming_file_rows(data):
-        model.fit(data.X, target_of(data), data.weight, data.groups)
+    with data.naming_file_rows():
+        rows = data.X, data.target, data.weight, data.groups
+        if data.stream:
+            link._fit(link._prepare(*rows).standing_for(data.stream))
+        else:
+            model.fit(*rows)
     model._table_format = conventions(settings)
     if model._table_format and is_rank_zero():
         model.save(folder / "model.spqr")
@@ -98,10 +109,10 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write result.json, and return the lines to print."""
     _refuse_several(data, "cv", "`spqr fit -m` ranks joint models by their validation loss.")
     model, folds = build_estimator(settings, folder), _folds(settings, data)
-    with naming_file_rows(data), warnings.catch_warnings():
+    with data.naming_file_rows(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Folds .* diverged")  # An error here, just below.
         scores = spqr.cross_validate(
-            model, data.X, target_of(data), folds, data.weight, groups=data.groups
+            model, data.X, data.target, folds, data.weight, groups=data.groups
         )
     if not math.isfinite(scores.error):
         lost = np.count_nonzero(~np.isfinite(scores.fold_errors))
@@ -132,12 +143,12 @@ def effect(settings: Settings, folder: Path) -> None:
     table, page = folder / "effects.csv", folder / "effect.html"
     _protect_input(settings, table, "effects")
     protect_other_results("effect", folder)
-    describe(data := read_training(settings), settings)
+    describe(data := read_training("effect", settings), settings)
     _refuse_several(data, "effect", "Run it once for each.")
     treatment = settings["data.treatment"]
     if fold_name(treatment) == fold_name(str(pd.Series(data.y).name)):
         raise InputError(f"Column {treatment!r} is the target, so it cannot be the treatment too.")
-    with naming_file_rows(data):
+    with data.naming_file_rows():
         result = spqr.treatment_effect(
             build_estimator(settings, folder),
             data.X,
@@ -189,7 +200,7 @@ def _how_to_overrule(found: str, settings: Settings) -> str:
 def _folds(settings: Settings, data: Dataset) -> list[np.ndarray]:
     if data.fold is None:
         plan = schema.FoldOptions(**under("cv", settings))
-        return spqr.make_folds(target_of(data), plan.folds, plan.stratified, data.groups, plan.seed)
+        return spqr.make_folds(data.target, plan.folds, plan.stratified, data.groups, plan.seed)
     labels = np.unique(data.fold)
     if len(labels) < 2:
         raise InputError(f"Column {settings['data.fold']!r} must hold at least two fold labels.")
@@ -199,7 +210,11 @@ def _folds(settings: Settings, data: Dataset) -> list[np.ndarray]:
 def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
     tau = _levels(settings)
-    data = read_new(settings, model, target=False)
+    data = read_new("predict", settings, model)
+    write_table(_each_piece(partial(_predictions, model, tau, settings), data, settings), path)
+
+
+def _predictions(model: Model, tau: list[float], settings: Settings, data: Dataset) -> pd.DataFrame:
     names = [f"q{np.format_float_positional(level, trim='-')}" for level in tau]
     columns = {"mean": model.predict(data.X)}
     columns |= zip(names, np.moveaxis(model.predict_quantiles(data.X, tau), -1, 0), strict=True)
@@ -214,15 +229,39 @@ def predict(model: Model, settings: Settings, path: Path) -> None:
         }
     if clash := next((name for name in data.kept if name in columns), None):
         raise InputError(f"Cannot keep {clash!r}: a prediction has that name. Rename the column.")
-    write_table(data.kept.join(pd.DataFrame(columns)), path)
+    return data.kept.join(pd.DataFrame(columns))
+
+
+def _each_piece(work: Callable[[Dataset], T], data: Dataset, settings: Settings) -> Iterator[T]:
+    """The results in order. Each warning comes once, at the end, with all of its rows."""
+    totals: dict[str, Warning] = {}
+    shown = data.stream and settings.get("verbose") and sys.stderr
+    with tqdm(total=data.n_rows, unit="row", unit_scale=True, disable=not shown) as bar:
+        for piece in data.pieces():
+            with warnings.catch_warnings(record=True) as caught, piece.naming_file_rows():
+                result = work(piece)
+            # One piece may be encoded several times.
+            for warning in {str(each.message): each.message for each in caught}.values():
+                _add_to(totals, warning)
+            bar.update(len(piece.X))
+            yield result
+    for warning in totals.values():
+        warnings.warn(warning, stacklevel=2)
+
+
+def _add_to(totals: dict[str, Warning], warning: Any) -> None:
+    if not isinstance(warning, RowsWarning):
+        totals[str(warning)] = warning
+    elif (first := totals.setdefault(warning.args[0], warning)) is not warning:
+        topic, count, *words = first.args
+        totals[topic] = RowsWarning(topic, count + warning.args[1], *words)
 
 
 def evaluate(model: Model, settings: Settings, path: Path) -> None:
     protect_other_results("evaluate", path.parent)
     tau, coverage = _levels(settings), settings.get("coverage", 0.9)
-    data = read_new(settings, model, target=True)
-    with naming_file_rows(data):
-        scores = model.evaluate(data.X, target_of(data), data.weight, tau=tau, coverage=coverage)
+    data = read_new("evaluate", settings, model)
+    scores = _scores(model, data, settings, tau=tau, coverage=coverage)
     likelihood = _likelihood(model)
     figures = scores | {"likelihood": likelihood, "data": facts(data)}
     write_result("evaluate", figures, settings, path.parent)
@@ -246,6 +285,29 @@ def evaluate(model: Model, settings: Settings, path: Path) -> None:
     console.say("\n".join(f"{name:<{width}} {text}" for name, text in lines.items()))
 
 
+def _scores(model: Model, data: Dataset, settings: Settings, **options: Any) -> dict[str, Any]:
+    def of(rows: Dataset) -> dict[str, Any]:
+        return model.evaluate(rows.X, rows.target, rows.weight, **options)
+
+    def part(piece: Dataset) -> evaluation.Part | None:
+        weight = np.ones(len(piece.X)) if piece.weight is None else piece.weight
+        if not weight.any():
+            return None
+        scores, inside = of(piece), weight
+        if scores["outside_support"] and data.stream:
+            inside = weight[np.isfinite(model.log_prob(piece.X, piece.target))]
+        return evaluation.Part(scores, weight.sum(), inside.sum())
+
+    if not (parts := list(filter(None, _each_piece(part, data, settings)))):
+        return of(data)  # It says that no row has a weight.
+    scores = evaluation.pooled(parts)
+    if len(parts) > 1 and (names := scores.keys() & evaluation.UNPOOLED):
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            sampled = of(data)
+        scores |= {name: sampled[name] for name in names}
+    return scores
+
+
 def _value_scores(scores: dict[str, Any], coverage: float) -> dict[str, str]:
     return {
         "crps": f"{scores['crps']:.4g}",
@@ -263,17 +325,15 @@ def calibrate(model: Model, settings: Settings, path: Path) -> None:
             f"{path} is another model, which calibrate would replace. Choose another folder with "
             "out=DIR."
         )
-    data = read_new(settings, model, target=True, seed=2)
-    with naming_file_rows(data):
-        model.calibrate(data.X, target_of(data)).save(path)
+    data = read_new("calibrate", settings, model, seed=2)
+    with data.naming_file_rows():
+        model.calibrate(data.X, data.target).save(path)
 
 
 def report(model: Model, settings: Settings, path: Path) -> None:
     tau = _levels(settings)
-    data = read_new(settings, model, target=True)
-    spqr.write_report(
-        model, data.X, target_of(data), path, held_out=settings.get("held_out"), tau=tau
-    )
+    data = read_new("report", settings, model)
+    spqr.write_report(model, data.X, data.target, path, held_out=settings.get("held_out"), tau=tau)
 
 
 TRAINING = {"fit": fit, "cv": cv}

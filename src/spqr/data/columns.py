@@ -12,13 +12,14 @@ import pandas as pd
 
 from spqr.data.inputs import parse_numbers, refuse_rows
 from spqr.data.scaling import Scaling, centre_and_spread, soften
-from spqr.errors import DataWarning, InputError
+from spqr.errors import DataWarning, InputError, RowsWarning
 from spqr.limits import check_limit
 from spqr.options import Options
 
 _DATE_TYPES = {"datetime64", "datetime", "date", "period"}
 # Numbers of seconds: since midnight, or long.
 _CLOCK_TYPES = {"time", "timedelta", "timedelta64"}
+_AVERAGED = "They get the average of the training levels."
 # A date's cycles, and the names of each one's indicators.
 _CYCLES = {
     "weekday": ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"],
@@ -52,10 +53,7 @@ class NumberColumn(Options):
     def codes(self, values: pd.Series) -> np.ndarray:
         codes = _numbers(values, self.kind)
         if not self.has_missing and (count := np.isnan(codes).sum()):
-            _warn(
-                f"Column {self.name!r} is missing in {count} rows, but never was in training. "
-                "Its training median is used there."
-            )
+            _warn_of_missing(self.name, count, "Its training median is used there.")
         if self.cycles and values.dtype.kind == "M":
             trained, given = self.zone, getattr(values.dtype, "tz", None)
             if (trained is None) != (given is None) and str(trained or given) != "UTC":
@@ -128,15 +126,11 @@ class CategoryColumn(Options):
         found = [index.get(label, index.get(_respelled(label), -1)) for label in labels]
         codes = np.array([*found, np.nan])[rows]
         if -1 in found:
-            _warn(
-                f"Column {self.name!r} has an unseen category, such as {labels[found.index(-1)]!r},"
-                f" in {(codes == -1).sum()} rows. They get the average of the training levels."
-            )
+            topic, count = f"Column {self.name!r} has an unseen category", (codes == -1).sum()
+            example = f"{topic}, such as {labels[found.index(-1)]!r},"
+            _warn(RowsWarning(topic, count, example, f". {_AVERAGED}"))
         if not self.has_missing and (count := (rows < 0).sum()):
-            _warn(
-                f"Column {self.name!r} is missing in {count} rows, but never was in training. "
-                "They get the average of the training levels."
-            )
+            _warn_of_missing(self.name, count, _AVERAGED)
         return codes
 
     def values(self, codes: np.ndarray) -> np.ndarray:
@@ -311,5 +305,10 @@ def _respelled(label: str) -> str:
     return label.removesuffix(".0")
 
 
-def _warn(message: str) -> None:
+def _warn_of_missing(name: str, count: int, repair: str) -> None:
+    topic = f"Column {name!r} is missing"
+    _warn(RowsWarning(topic, count, topic, f", but never was in training. {repair}"))
+
+
+def _warn(message: Any) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)

@@ -52,12 +52,19 @@ def learn_target(
     if not np.isfinite(fields["spread"]):
         raise InputError(f"The target {name!r} spans more than a float holds. Rescale it.")
     target = TargetScale(name=name, censored=is_censored(kept), **fields)
-    if target.censored:
-        impossible = used & np.isposinf(target.intervals(y)[:, 0])
-        refuse_targets(y, impossible, f"holds no value of a target that is {target.describe()}")
+    check_possible(target, y, used)
     low, high = ends(kept)
     margins = target.find_margins(low[low == high], least_rows=max(5, len(kept) / 50))
     return target if margins == target.support else target.model_copy(update={"margins": margins})
+
+
+def check_possible(target: TargetScale, y: np.ndarray, used: np.ndarray) -> None:
+    """Refuse a row that lies within the target's range, and yet has no likelihood."""
+    if target.step:
+        _check_step(y, used, target.step)
+    if target.censored:
+        impossible = used & np.isposinf(target.intervals(y)[:, 0])
+        refuse_targets(y, impossible, f"holds no value of a target that is {target.describe()}")
 
 
 def _unit_interval(
@@ -247,12 +254,17 @@ def _check_rows(y: np.ndarray, used: np.ndarray, options: EncodingOptions) -> No
                 "so nothing shows where y lies. Check which value marks an event."
             )
     if isinstance(step := options.y_step, float):
-        off = used & (low == high) & ~on_step(low, step)
-        refuse_targets(y, off, f"is not a multiple of y_step={step:g}", "Round y, or drop y_step.")
+        _check_step(y, used, step)
     if options.y_transform in ("sqrt", "log"):
         negative = used & ((high < 0) | (np.isfinite(low) & (low < 0)))
         cure = f"y_transform={options.y_transform!r} needs y ≥ 0. Use y_transform=None."
         refuse_targets(y, negative, "is negative", cure)
+
+
+def _check_step(y: np.ndarray, used: np.ndarray, step: float) -> None:
+    low, high = ends(y)
+    off = used & (low == high) & ~on_step(low, step)
+    refuse_targets(y, off, f"is not a multiple of y_step={step:g}", "Round y, or drop y_step.")
 
 
 def _parse_range(y_range: Any) -> tuple[float | None, float | None]:

@@ -3,18 +3,20 @@
 import hashlib
 import json
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from spqr.data.detection import learn_target
+from spqr.data.detection import check_possible, learn_target
 from spqr.data.features import FeatureEncoding
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
 from spqr.data.observations import as_target, has_events, is_missing, name_of
 from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling
+from spqr.data.stream import Stream
 from spqr.data.target import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
@@ -30,6 +32,7 @@ class Sample:
         weight: positive, (n,).
         groups: an integer per row, in order of first appearance, or None.
         used: which of the caller's rows these are, a mask.
+        stream: the table of which they are only some, if it is too large for memory.
     """
 
     features: FeatureEncoding
@@ -39,6 +42,7 @@ class Sample:
     weight: np.ndarray
     groups: np.ndarray | None
     used: np.ndarray
+    stream: Stream | None = None
 
     @classmethod
     def prepare(
@@ -79,6 +83,31 @@ class Sample:
         return len(self.y)
 
     @property
+    def n_rows(self) -> int:
+        """How many the model learns from."""
+        return self.stream.n_weighted if self.stream else len(self)
+
+    def standing_for(self, stream: Stream | None) -> Self:
+        """With the table that these rows were drawn from, unless they are all of it."""
+        return replace(self, stream=stream) if stream and stream.n_weighted > len(self) else self
+
+    def pieces(self) -> Iterator[tuple[Self, np.ndarray, np.ndarray]]:
+        """The stream's rows, encoded as these are, with their `leaders` and `places`."""
+        assert self.stream
+        for piece in (piece.weighted() for piece in self.stream.pieces()):
+            if not (n_rows := len(piece.rows)):
+                continue
+            with piece.naming_file_rows():
+                y, used = as_target(piece.target), np.ones(n_rows, bool)
+                check_possible(self.target, y, used)
+                codes, weight = self.features.codes(piece.X), as_weights(piece.weight, n_rows)
+            yield (
+                type(self)(self.features, self.target, codes, y, weight, None, used),
+                self.stream.leaders(piece.rows, piece.groups),
+                self.stream.places(piece.rows),
+            )
+
+    @property
     def intervals(self) -> np.ndarray:
         """Each row's lower and upper end on the network's scale, (n, 2); equal for a point."""
         return self.target.intervals(self.y)
@@ -97,6 +126,7 @@ class Sample:
             "y": self.y,
             "weight": self.weight,
             "groups": self.groups,
+            "stream": self.stream and self.stream.digest,
         }
         return {name: _digest(part) for name, part in parts.items() if part is not None}
 

@@ -97,7 +97,7 @@ def _settings(sample: Sample, settings: dict[str, Any], n_folds: int) -> Setting
 
     A small table gets enough steps, and a large one a time that grows slowly.
     """
-    n_rows, features = len(sample), sample.features
+    n_rows, features = sample.n_rows, sample.features
     members, crowding = 10 if n_rows <= 10_000 else 5, len(features.columns) / n_rows
     settings = {
         "n_knots": int(np.clip(math.sqrt(n_rows) / 2, 10, 24)),

@@ -55,7 +55,9 @@ class SPQR(Predictor):
             sample_weight: relative weights. A row of weight zero has no influence at all.
             groups: a label per row. A group never straddles the validation split.
         """
-        sample = self._prepare(X, y, sample_weight, groups)
+        return self._fit(self._prepare(X, y, sample_weight, groups))
+
+    def _fit(self, sample: Sample) -> Self:
         recipes = self._recipes(sample)
         with planned(sample, recipes) as jobs:
             fitted, summary = method_of(self.get_params()).fit(jobs)

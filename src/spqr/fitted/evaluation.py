@@ -1,6 +1,7 @@
 """Scoring a fitted model on rows whose targets are known, or censored."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from spqr.data.observations import ends, has_events, is_censored, time_and_event
 from spqr.fitted import survival
 from spqr.fitted.model import FittedModel, check_points
 from spqr.model import scores
+
+UNPOOLED = "concordance", "integrated_brier"
 
 
 def evaluate(
@@ -37,6 +40,33 @@ def evaluate(
     if y.dtype.names:
         result |= survival_scores(model, codes, y, weight)
     return result
+
+
+class Part(NamedTuple):
+    """The scores of some rows, and the weight of those rows and of the ones inside the support."""
+
+    scores: dict[str, Any]
+    weight: float
+    weight_inside: float
+
+
+def pooled(parts: Sequence[Part]) -> dict[str, Any]:
+    """The scores of all the parts' rows, as far as every part has them.
+
+    Those in `UNPOOLED` compare rows with each other, and are no means: take them from a sample.
+    """
+
+    def pool(name: str, values: list[Any]) -> Any:
+        if isinstance(values[0], Mapping):
+            shared = (key for key in values[0] if all(key in each for each in values))
+            return {key: pool(key, [each[key] for each in values]) for key in shared}
+        if name in ("rows", "outside_support", "censored"):
+            return sum(values)
+        inside = name == "nll_inside_support"
+        weight = np.array([part.weight_inside if inside else part.weight for part in parts])
+        return _mean(np.array(values)[weight > 0], weight[weight > 0]) if weight.any() else np.nan
+
+    return pool("", [part.scores for part in parts]) if len(parts) > 1 else parts[0].scores
 
 
 def survival_scores(

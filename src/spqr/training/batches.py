@@ -1,6 +1,5 @@
 """Batches in which every member of a stack has its own rows."""
 
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import repeat
@@ -13,12 +12,32 @@ from torch import Tensor
 from spqr.model import splines
 
 
+class Window(NamedTuple):
+    """The n rows that are in memory at once: all of a small table, or some of a large one.
+
+    Attributes:
+        x, ends, weight: compact inputs, the targets' two ends, and weights, in float32.
+        own_inputs: one more input, in which the members differ, (S, n), or None. It comes before
+            the lookups.
+        rows: each member's row indices.
+        seeds: each member's, for the order of those rows.
+    """
+
+    x: np.ndarray
+    ends: np.ndarray
+    weight: np.ndarray
+    own_inputs: np.ndarray | None
+    rows: Sequence[np.ndarray]
+    seeds: Sequence[Sequence[int]]
+
+
 class Run(NamedTuple):
-    """Some consecutive batches, by their row indices and their keys, each (S, steps, B).
+    """Some consecutive batches, by their rows in a window and their keys, each (S, steps, B).
 
     A key is as `SplineNetwork.forward` takes it. Padding, whose key is zero, ends a batch.
     """
 
+    window: Window
     rows: np.ndarray
     keys: np.ndarray
 
@@ -27,61 +46,75 @@ class Runs:
     """An epoch's batches, in runs of about `rows_at_once` rows over all members.
 
     A member's rows are dealt into as few nearly equal batches of at most `batch_size` as will
-    hold them, in an order that depends on the seed, the epoch and those rows alone. So a member
-    sees the same batches in any stack, with either engine, on any number of ranks, and after a
-    resume. A member with fewer rows than the others gets padding.
+    hold them, in an order that depends on its seed and the epoch alone. So a member sees the same
+    batches in any stack, with either engine, on any number of ranks, and after a resume. A member
+    with fewer rows than the others gets padding.
+
+    Every window has the same number of steps, so that ranks with windows of their own keep in step.
+    Where there are several, `batch_size` is therefore the limit on average.
 
     Args:
-        rows: each member's row indices.
+        windows: gives the `n_windows` of an epoch.
+        counts: each member's rows, over all windows and ranks.
         epoch: gives the current epoch; None keeps the rows in order.
-        world_size: batches are padded to a multiple of it.
+        world_size: of the ranks that share each window. Batches are padded to a multiple of it.
     """
 
     def __init__(
         self,
-        rows: Sequence[np.ndarray],
+        windows: Callable[[int], Iterator[Window]],
+        n_windows: int,
+        counts: Sequence[int],
         batch_size: int,
         rows_at_once: int,
         *,
-        seed: int = 0,
         epoch: Callable[[], int] | None = None,
         world_size: int = 1,
     ) -> None:
-        self.rows, self.epoch, self.world_size = rows, epoch, world_size
-        self._seeds = [(seed, zlib.crc32(member.tobytes())) for member in rows]
-        self._steps = [-(-len(member) // batch_size) for member in rows]
-        widest = max(-(-len(member) // n) for member, n in zip(rows, self._steps, strict=True))
-        self.n_batches, self.width = max(self._steps), -(-widest // world_size) * world_size
-        self._length = max(1, rows_at_once // (len(rows) * self.width))
+        self._windows, self._n_windows = windows, n_windows
+        self.epoch, self.world_size = epoch, world_size
+        self._steps = [-(-count // (n_windows * batch_size)) for count in counts]
+        self.n_batches = n_windows * max(self._steps)
+        width = self._width([-(-count // n_windows) for count in counts])
+        self._length = max(1, rows_at_once // (len(counts) * width))
 
     def __len__(self) -> int:
-        return -(-self.n_batches // self._length)
+        return self._n_windows * -(-max(self._steps) // self._length)
 
     def __iter__(self) -> Iterator[Run]:
-        rows, keys = self._in_order if self.epoch is None else self._deal()
-        for start in range(0, self.n_batches, self._length):
-            steps = slice(start, start + self._length)
-            yield Run(rows[:, steps], keys[:, steps])
+        is_fixed = self.epoch is None and self._n_windows == 1
+        for window, rows, keys in self._in_order if is_fixed else self._dealt():
+            for start in range(0, max(self._steps), self._length):
+                steps = slice(start, start + self._length)
+                yield Run(window, rows[:, steps], keys[:, steps])
 
     @cached_property
-    def _in_order(self) -> Run:
-        return self._deal()
+    def _in_order(self) -> list[Run]:
+        return list(self._dealt())
 
-    def _deal(self) -> Run:
-        epoch = Run(*np.zeros((2, len(self.rows), self.n_batches, self.width), np.int64))
-        for member, (rows, steps) in enumerate(zip(self.rows, self._steps, strict=True)):
-            order, keys = np.zeros((2, self.width * steps), np.int64)
+    def _dealt(self) -> Iterator[Run]:
+        return map(self._deal, self._windows(self.epoch() if self.epoch else 0))
+
+    def _width(self, counts: Sequence[int]) -> int:
+        widest = max(-(-count // steps) for count, steps in zip(counts, self._steps, strict=True))
+        return -(-max(widest, 1) // self.world_size) * self.world_size
+
+    def _deal(self, window: Window) -> Run:
+        width = self._width([len(rows) for rows in window.rows])
+        run = Run(window, *np.zeros((2, len(self._steps), max(self._steps), width), np.int64))
+        for member, (rows, steps) in enumerate(zip(window.rows, self._steps, strict=True)):
+            order, keys = np.zeros((2, width * steps), np.int64)
             # Padding repeats a row of the member's own, so that it is as finite as they are.
-            epoch.rows[member] = order[:] = rows[0]
+            run.rows[member] = order[:] = rows[0] if len(rows) else 0
             if self.epoch is None:
                 order[: len(rows)], keys[: len(rows)] = rows, 1
             else:
-                rng = np.random.default_rng([*self._seeds[member], self.epoch()])
+                rng = np.random.default_rng([*window.seeds[member], self.epoch()])
                 order[: len(rows)] = rng.permutation(rows)
                 keys[: len(rows)] = rng.integers(1, 2**62, len(rows))
-            epoch.rows[member, :steps] = order.reshape(-1, steps).T
-            epoch.keys[member, :steps] = keys.reshape(-1, steps).T
-        return epoch
+            run.rows[member, :steps] = order.reshape(-1, steps).T
+            run.keys[member, :steps] = keys.reshape(-1, steps).T
+        return run
 
 
 class Batch(NamedTuple):
@@ -111,16 +144,16 @@ class StackedBatches:
     """The tensors of `runs`, sliced from memory, which costs far less than a `DataLoader`.
 
     Args:
-        take: gives the x, y, upper and weight of an array of row indices, as `Batch` has them.
+        take: gives the x, y, upper and weight of a window's rows, as `Batch` has them.
         mean_weights: over each member's rows, (S,).
         n_knots: for the batches' `basis`, which is cheaper for a whole run than step by step.
-        rank: this process takes its part of every batch.
+        rank: among those that share each window. It takes its part of every batch.
     """
 
     def __init__(
         self,
         runs: Runs,
-        take: Callable[[np.ndarray], tuple[Tensor, Tensor, Tensor | None, Tensor]],
+        take: Callable[[Window, np.ndarray], tuple[Tensor, Tensor, Tensor | None, Tensor]],
         mean_weights: Tensor,
         n_knots: int | None = None,
         rank: int = 0,
@@ -139,7 +172,7 @@ class StackedBatches:
         """A run's steps are prepared together, so that each costs only its views."""
         keys = torch.from_numpy(run.keys).transpose(0, 1)
         counts, keys = (keys > 0).sum(-1, keepdim=True), keys[..., self._own]
-        x, y, upper, weight = self._take(run.rows.swapaxes(0, 1)[..., self._own])
+        x, y, upper, weight = self._take(run.window, run.rows.swapaxes(0, 1)[..., self._own])
         weight = weight * (keys > 0) / self._mean_weights[:, None]
         # DDP averages the ranks' gradients, and we want their sum.
         share = weight * self._runs.world_size / counts.clamp_min(1)

@@ -20,7 +20,7 @@ from spqr.compiled.layout import Layout
 from spqr.hardware import Hardware, launched_by_torchrun
 from spqr.model.network import Architecture
 from spqr.model.noncentred import NonCentred
-from spqr.training.batches import Batch, Run, Runs
+from spqr.training.batches import Batch, Run
 from spqr.training.datamodule import SPQRDataModule
 from spqr.training.module import SPQRModule
 
@@ -40,12 +40,12 @@ def obstacle(design: Architecture, hardware: Hardware) -> str | None:
 class CompiledDataModule(SPQRDataModule):
     """Serves the indices of many batches at once."""
 
-    def _batches(self, rows: list[np.ndarray], size: int, **order: Any) -> Any:
-        return Runs(rows, size, _ROWS_AT_ONCE, **order)
+    def _batches(self, learning: bool) -> Any:
+        return self._runs(learning, _ROWS_AT_ONCE)
 
     def tensors_to_score(self) -> Any:
         """The first validation batch, as the torch engine gets it."""
-        return next(iter(super()._batches(self.valid_rows, self._valid_batch_size)))
+        return next(iter(super()._batches(learning=False)))
 
 
 class CompiledModule(SPQRModule):
@@ -58,22 +58,10 @@ class CompiledModule(SPQRModule):
         super().on_train_start()
         self._data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         assert self._design is not None
-        layout = Layout(self._design)
-        x, ends, weight = self._data._arrays
-        self._own_inputs = np.empty((self.members, 0), np.float32)
-        if self._data._own_inputs is not None:
-            self._own_inputs = self._data._own_inputs
-            x = np.insert(x, x.shape[1] - len(self._design.lookups), 0, axis=1)
-        self._table = layout.table(x, ends, weight)
-        rows = {True: self._data.train_rows, False: self._data.valid_rows}
-        self._mean_weights = {k: self._data._mean_weights(own) for k, own in rows.items()}
+        self._layout, self._most_rows = Layout(self._design), 0
+        self._laid_out: np.ndarray | None = None
         self._totals = {True: np.zeros((1, self.members, 2))}
         self._totals[False] = np.zeros((len(self._widenings), self.members, 2))
-        most_rows = max(self._data.batch_size, self._data._valid_batch_size)
-        most_rows = min(most_rows, len(self._table))
-        self._spaces: SimpleQueue[descent.Workspace] = SimpleQueue()
-        for _ in range(min(self._threads, self.members)):
-            self._spaces.put(descent.workspace(self.model, layout, most_rows))  # type: ignore[arg-type]
 
     @contextmanager
     def threaded(self, threads: int) -> Iterator[None]:
@@ -112,7 +100,23 @@ class CompiledModule(SPQRModule):
         if self.logger:
             self.logger.log_metrics(dict(values), self.current_epoch)
 
+    def _prepare_for(self, run: Run) -> None:
+        """Lay out its window if that is a new one, and make room for its batches."""
+        x, ends, weight, own_inputs, *_ = run.window
+        if x is not self._laid_out:
+            self._laid_out, self._own_inputs = x, np.empty((self.members, 0), np.float32)
+            if own_inputs is not None:
+                self._own_inputs = own_inputs
+                x = np.insert(x, x.shape[1] - len(self._data._features.lookups), 0, axis=1)
+            self._table = self._layout.table(x, ends, weight)
+        if run.rows.shape[-1] > self._most_rows:
+            self._most_rows = run.rows.shape[-1]
+            self._spaces: SimpleQueue[descent.Workspace] = SimpleQueue()
+            for _ in range(min(self._threads, self.members)):
+                self._spaces.put(descent.workspace(self.model, self._layout, self._most_rows))  # type: ignore[arg-type]
+
     def _run(self, run: Run, weights: Tensor, learning: bool) -> None:
+        self._prepare_for(run)
         optimizer = self._optimizer
         moments = (optimizer.moments[name] for name in ("mean", "square", "average", "seen"))
         state = [weights.numpy(), *(moment.numpy() for moment in moments)]
@@ -128,7 +132,7 @@ class CompiledModule(SPQRModule):
                 self._own_inputs[member],
                 np.ascontiguousarray(run.rows[member]),
                 np.ascontiguousarray(run.keys[member]),
-                self._mean_weights[learning][member],
+                self._data._mean_weights[learning][member],
                 prior_weight / self._n_rows[member],
             )
             space = self._spaces.get()

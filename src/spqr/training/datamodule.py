@@ -1,6 +1,9 @@
 """The LightningDataModule: scaling, the validation split and folds."""
 
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +14,11 @@ from torch import Tensor
 from spqr.compiled.layout import rounded
 from spqr.data.folds import check_folds, validation_rows
 from spqr.data.sample import Sample
+from spqr.job import Job
 from spqr.options import Count, Fraction, Options
-from spqr.training.batches import Batch, Runs, StackedBatches
+from spqr.training.batches import Batch, Runs, StackedBatches, Window
+from spqr.training.guide import Guide
+from spqr.training.spool import Spool
 
 _ROWS_AT_ONCE = 2**15
 
@@ -43,8 +49,9 @@ class SPQRDataModule(LightningDataModule):
     """
 
     _valid_batch_size = 2048
-    # One more input, in which the members differ, (S, n). It comes before the lookups.
-    _own_inputs: np.ndarray | None = None
+    _guide: Guide | None = None
+    # The rows of a large table. `train_rows` and `valid_rows` are then those of its sample.
+    _spool: Spool | None = None
 
     def __init__(
         self,
@@ -86,23 +93,13 @@ class SPQRDataModule(LightningDataModule):
             held_out = check_folds(folds, sample.used)
             self.valid_rows = [rows for rows in held_out for _ in range(options.members)]
         self.train_rows = [np.delete(np.arange(len(sample)), rows) for rows in self.valid_rows]
-        weight = np.maximum(sample.weight / sample.weight.max(), 1e-30)
+        self._greatest_weight = sample.weight.max()
         # As arrays, because tensors would be moved to shared memory for spawned ranks.
-        self._arrays = (
-            sample.features.inputs(sample.codes, np.float32),
-            rounded(sample.intervals),
-            weight.astype(np.float32),
-        )
+        self._arrays = self._encoded(sample)
         lower, upper = self._arrays[1].T
         self._has_intervals = bool((lower < upper).any())
-        jacobian = sample.log_jacobian
         self._is_linear = sample.target.is_linear and not self._has_intervals
-        # What takes each member's mean training and validation loss to y's own units.
-        self._loss_offsets = [
-            np.array([-np.average(jacobian[own], weights=weight[own]) for own in rows])
-            for rows in (self.train_rows, self.valid_rows)
-            if len(rows[0])
-        ]
+        self._sum_up(self._terms(sample))
 
     def transform(self, X: Any) -> Tensor:
         """New rows as the network's inputs, (n, n_features)."""
@@ -110,12 +107,10 @@ class SPQRDataModule(LightningDataModule):
         return torch.from_numpy(self._features.spread_out(inputs)).to(torch.get_default_dtype())
 
     def train_dataloader(self) -> StackedBatches:
-        return self._batches(self.train_rows, self.batch_size, seed=self.seed, epoch=self._epoch)
+        return self._batches(learning=True)
 
     def val_dataloader(self) -> list[Iterable[Batch]]:
-        if not len(self.valid_rows[0]):
-            return []
-        return [self._batches(self.valid_rows, self._valid_batch_size)]
+        return [self._batches(learning=False)] if len(self.valid_rows[0]) else []
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -125,25 +120,101 @@ class SPQRDataModule(LightningDataModule):
             return batch
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
+    @contextmanager
+    def _streaming(self, job: Job) -> Iterator[None]:
+        """Within it, the rows are all of the table that the job's sample stands for."""
+        if (stream := job.sample.stream) is None:
+            yield
+            return
+        totals = np.zeros((3, len(job.sample)))
+
+        def encoded() -> Iterator[np.ndarray]:
+            for piece, leaders, places in job.sample.pieces():
+                totals[:] += [np.bincount(leaders, t, totals.shape[1]) for t in self._terms(piece)]
+                # A float32 holds the positions in a sample exactly.
+                yield np.column_stack([*self._encoded(piece), leaders, places]).astype(np.float32)
+
+        shape = stream.n_weighted, self._features.compact_width + 5
+        hardware, folder = job.hardware, job.folder.root if job.folder else None
+        with closing(Spool(shape, hardware.own_ranks, hardware.world_size, folder)) as self._spool:
+            self._spool.write(encoded(), self.seed)
+            self._sum_up(totals)
+            yield
+
+    def _encoded(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        inputs = self._features.inputs(sample.codes, np.float32)
+        return inputs, rounded(sample.intervals), self._weights(sample).astype(np.float32)
+
+    def _weights(self, sample: Sample) -> np.ndarray:
+        return np.maximum(sample.weight / self._greatest_weight, 1e-30)
+
+    def _terms(self, sample: Sample) -> np.ndarray:
+        weight = self._weights(sample)
+        return np.stack([np.ones(len(weight)), weight, weight * sample.log_jacobian])
+
+    def _sum_up(self, terms: np.ndarray) -> None:
+        """From the `_terms` of each of the sample's rows, and of any that follow it."""
+        self._counts: dict[bool, list[int]] = {}
+        self._mean_weights: dict[bool, list[float]] = {}
+        # What takes each member's mean training and validation loss to y's own units.
+        self._loss_offsets = []
+        for learning, rows in ((True, self.train_rows), (False, self.valid_rows)):
+            if len(rows[0]):
+                count, weight, jacobian = np.array([[t[own].sum() for own in rows] for t in terms])
+                self._counts[learning] = count.astype(int).tolist()
+                self._mean_weights[learning] = (weight / count).tolist()
+                self._loss_offsets.append(-jacobian / weight)
+
     def _epoch(self) -> int:
         return self.trainer.current_epoch if self.trainer else 0
 
-    def _mean_weights(self, rows: list[np.ndarray]) -> list[float]:
-        return [float(self._arrays[2][own].mean(dtype=float)) for own in rows if len(own)]
+    def _windows(self, learning: bool, epoch: int) -> Iterator[Window]:
+        """Each member's training or validation rows."""
+        rows, guide = self.train_rows if learning else self.valid_rows, self._guide
+        seeds = [(self.seed, zlib.crc32(own.data)) for own in rows]
+        if self._spool is None:
+            yield Window(*self._arrays, guide.predictions if guide else None, rows, seeds)
+            return
+        is_own = np.zeros((len(rows), len(self._arrays[0])), bool)
+        for mask, own in zip(is_own, rows, strict=True):
+            mask[own] = True
+        rank = self.trainer.global_rank if self.trainer else 0
+        for number, stored in enumerate(self._spool.windows(rank, [self.seed, epoch])):
+            x, ends, weight = stored[:, :-5], stored[:, -5:-3], stored[:, -3]
+            leaders, places = stored[:, -2:].T.astype(int)
+            yield Window(
+                x,
+                ends,
+                weight,
+                guide.predict(self._features, x, places) if guide else None,
+                [np.flatnonzero(mask[leaders]) for mask in is_own],
+                [(*seed, rank, number) for seed in seeds],
+            )
 
-    def _batches(self, rows: list[np.ndarray], size: int, **order: Any) -> StackedBatches:
+    def _runs(self, learning: bool, rows_at_once: int) -> Runs:
+        return Runs(
+            partial(self._windows, learning),
+            self._spool.n_windows if self._spool else 1,
+            self._counts[learning],
+            self.batch_size if learning else self._valid_batch_size,
+            rows_at_once,
+            epoch=self._epoch if learning else None,
+            world_size=self.trainer.world_size if self.trainer and not self._spool else 1,
+        )
+
+    def _batches(self, learning: bool) -> StackedBatches:
         rank, dtype, design = 0, torch.get_default_dtype(), None
         if self.trainer:
             module = self.trainer.lightning_module
-            rank, order["world_size"] = self.trainer.global_rank, self.trainer.world_size
+            rank = 0 if self._spool else self.trainer.global_rank
             dtype = torch.promote_types(next(module.parameters()).dtype, torch.float32)
             design = getattr(module, "_design", None)
         is_compact = design is not None and design.lookups == self._features.lookups
 
-        def take(index: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
-            x, ends, weight = (array[index] for array in self._arrays)
-            if self._own_inputs is not None:
-                own = self._own_inputs[np.arange(len(rows))[:, None], index]
+        def take(window: Window, index: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+            x, ends, weight = window.x[index], window.ends[index], window.weight[index]
+            if window.own_inputs is not None:
+                own = window.own_inputs[np.arange(len(window.rows))[:, None], index]
                 x = np.insert(x, x.shape[-1] - len(self._features.lookups), own, axis=-1)
             parts = x if is_compact else self._features.spread_out(x), ends, weight
             x, ends, weight = (torch.from_numpy(part).to(dtype) for part in parts)
@@ -151,7 +222,7 @@ class SPQRDataModule(LightningDataModule):
 
         # Spread out, a row may be thousands of times as wide.
         widening = 1 if is_compact else self.n_features // self._features.compact_width
-        runs = Runs(rows, size, _ROWS_AT_ONCE // widening, **order)
+        runs = self._runs(learning, _ROWS_AT_ONCE // widening)
         n_knots = design.n_knots if design and not design.warp else None
-        mean_weights = torch.tensor(self._mean_weights(rows), dtype=dtype)
+        mean_weights = torch.tensor(self._mean_weights[learning], dtype=dtype)
         return StackedBatches(runs, take, mean_weights, n_knots, rank)

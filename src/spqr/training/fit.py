@@ -52,8 +52,9 @@ def train(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> list[Train
     guide = None
     if options.guide:
         guide = Guide.fit(first.sample, data.train_rows)
-        data._own_inputs = guide.predictions
-    return [_train(job, data, guide) for job in jobs]
+        data._guide = guide
+    with data._streaming(first):
+        return [_train(job, data, guide) for job in jobs]
 
 
 def _train(job: Job, data: SPQRDataModule, guide: Guide | None) -> Trained:

@@ -15,6 +15,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from spqr.data.features import FeatureEncoding
 from spqr.data.observations import typical
 from spqr.data.ridge import Ridge
 from spqr.data.sample import Sample
@@ -47,6 +48,14 @@ class Guide:
         inputs, intervals = sample.features.inputs(sample.codes, np.float32), sample.intervals
         members = [_regress(sample, inputs, intervals, rows) for rows in train_rows]
         return cls(*map(np.array, zip(*members, strict=True)))
+
+    def predict(
+        self, features: FeatureEncoding, inputs: np.ndarray, places: np.ndarray
+    ) -> np.ndarray:
+        """The `predictions` of any rows, (S, n). `places` are theirs in the sample, or −1."""
+        lines = zip(self.slopes, self.intercepts, strict=True)
+        plain = np.array([features.times(inputs, slopes) + at for slopes, at in lines], np.float32)
+        return np.where(places < 0, plain, self.predictions[:, places])
 
     def widen(self, design: Architecture) -> Architecture:
         """With this as its last input."""

@@ -29,6 +29,7 @@ DIVERGED = (
 
 # The scores that need quantiles cost several training steps, and only a logger reads them.
 _SCORE_EVERY = 10
+_STEPS_KEPT = 256
 _ANNEALING_SHARE = 0.3
 _WIDENINGS = 1.0, 1.35, 2.0
 
@@ -123,7 +124,7 @@ class SPQRModule(LightningModule):
         self._y_scale = getattr(data, "y_scale", 1.0)
         self._is_linear = getattr(data, "_is_linear", True)
         self._loss_offsets = getattr(data, "_loss_offsets", [0.0, 0.0])
-        self._n_rows = [len(rows) for rows in getattr(data, "train_rows", [])]
+        self._n_rows = getattr(data, "_counts", {}).get(True, [])
         if self._n_rows and len(self._n_rows) != self.members:
             raise InputError(
                 f"The data is split for {len(self._n_rows)} members (folds × members), but the "
@@ -153,8 +154,10 @@ class SPQRModule(LightningModule):
         x, y, weight, share, keys, active, *_ = batch
         nll = _nll(self._distribution(self.model, x, keys), batch)
         weight = torch.ones_like(y) if weight is None else weight
-        # Kept for one metric update an epoch, as an update costs a twentieth of a step.
+        # Kept for one metric update in many steps, as an update costs a twentieth of a step.
         self._seen.append((nll.detach(), weight))
+        if len(self._seen) == _STEPS_KEPT:
+            self._count_seen()
         if share is None:
             share = weight / y.shape[-1]
         loss = (nll * share).sum()
@@ -252,12 +255,15 @@ class SPQRModule(LightningModule):
             return {"train/nll": train}
         return {"train/nll": train, "valid/nll": valid, MONITOR: self.best.mean_loss}
 
+    def _count_seen(self) -> None:
+        self.train_nll.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))
+        self._seen.clear()
+
     def _take_loss(self, learning: bool) -> np.ndarray | None:
         """Each member's mean NLL of the scaled target, over the rows since it was last taken."""
         metric = self.train_nll if learning else self.valid_nll
         if learning and self._seen:
-            metric.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))
-            self._seen.clear()
+            self._count_seen()
         if not metric.update_called:
             return None
         loss = np.array(metric.compute().view(-1).tolist())

@@ -76,7 +76,7 @@ def _placement(hardware: Hardware) -> dict[str, Any]:
     """One process, ranks spawned here (which works in a sweep too), or torchrun's ranks."""
     external = launched_by_torchrun()
     devices = int(os.environ["LOCAL_WORLD_SIZE"]) if external else hardware.n_devices
-    world_size = int(os.environ["WORLD_SIZE"]) if external else devices
+    world_size = hardware.world_size
     strategy = DDPStrategy(broadcast_buffers=False) if external else SpawnedDDP()
     # Named, so that Lightning does not take a Slurm job's tasks for ranks of this fit.
     environment = TorchElasticEnvironment() if external else LightningEnvironment()
