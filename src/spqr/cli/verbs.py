@@ -2,17 +2,14 @@
 
 import math
 import re
-import sys
 import warnings
-from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import spqr
 from spqr.cli import console, schema
@@ -26,17 +23,15 @@ from spqr.cli.inputs import (
     read_training,
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
+from spqr.cli.piecewise import each_piece, pooled_scores
 from spqr.cli.settings import Settings, as_path, build_estimator, under
 from spqr.data.names import fold_name
-from spqr.errors import DataWarning, DivergenceError, InputError, RowsWarning
-from spqr.fitted import evaluation
+from spqr.errors import DivergenceError, InputError
 from spqr.fitted.model import check_points
 from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.dataset import Dataset
 from spqr.tables.writing import write_table
-
-T = TypeVar("T")
 
 # For result.json, from the summary of whichever method has them.
 _FACTS = {"standard_error": "elpd_loo_se"} | {
@@ -211,7 +206,7 @@ def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
     tau = _levels(settings)
     data = read_new("predict", settings, model)
-    write_table(_each_piece(partial(_predictions, model, tau, settings), data, settings), path)
+    write_table(each_piece(partial(_predictions, model, tau, settings), data, settings), path)
 
 
 def _predictions(model: Model, tau: list[float], settings: Settings, data: Dataset) -> pd.DataFrame:
@@ -232,36 +227,11 @@ def _predictions(model: Model, tau: list[float], settings: Settings, data: Datas
     return data.kept.join(pd.DataFrame(columns))
 
 
-def _each_piece(work: Callable[[Dataset], T], data: Dataset, settings: Settings) -> Iterator[T]:
-    """The results in order. Each warning comes once, at the end, with all of its rows."""
-    totals: dict[str, Warning] = {}
-    shown = data.stream and settings.get("verbose") and sys.stderr
-    with tqdm(total=data.n_rows, unit="row", unit_scale=True, disable=not shown) as bar:
-        for piece in data.pieces():
-            with warnings.catch_warnings(record=True) as caught, piece.naming_file_rows():
-                result = work(piece)
-            # One piece may be encoded several times.
-            for warning in {str(each.message): each.message for each in caught}.values():
-                _add_to(totals, warning)
-            bar.update(len(piece.X))
-            yield result
-    for warning in totals.values():
-        warnings.warn(warning, stacklevel=2)
-
-
-def _add_to(totals: dict[str, Warning], warning: Any) -> None:
-    if not isinstance(warning, RowsWarning):
-        totals[str(warning)] = warning
-    elif (first := totals.setdefault(warning.args[0], warning)) is not warning:
-        topic, count, *words = first.args
-        totals[topic] = RowsWarning(topic, count + warning.args[1], *words)
-
-
 def evaluate(model: Model, settings: Settings, path: Path) -> None:
     protect_other_results("evaluate", path.parent)
     tau, coverage = _levels(settings), settings.get("coverage", 0.9)
     data = read_new("evaluate", settings, model)
-    scores = _scores(model, data, settings, tau=tau, coverage=coverage)
+    scores = pooled_scores(model, data, settings, tau=tau, coverage=coverage)
     likelihood = _likelihood(model)
     figures = scores | {"likelihood": likelihood, "data": facts(data)}
     write_result("evaluate", figures, settings, path.parent)
@@ -283,29 +253,6 @@ def evaluate(model: Model, settings: Settings, path: Path) -> None:
         )
     width = max(map(len, lines)) + 1
     console.say("\n".join(f"{name:<{width}} {text}" for name, text in lines.items()))
-
-
-def _scores(model: Model, data: Dataset, settings: Settings, **options: Any) -> dict[str, Any]:
-    def of(rows: Dataset) -> dict[str, Any]:
-        return model.evaluate(rows.X, rows.target, rows.weight, **options)
-
-    def part(piece: Dataset) -> evaluation.Part | None:
-        weight = np.ones(len(piece.X)) if piece.weight is None else piece.weight
-        if not weight.any():
-            return None
-        scores, inside = of(piece), weight
-        if scores["outside_support"] and data.stream:
-            inside = weight[np.isfinite(model.log_prob(piece.X, piece.target))]
-        return evaluation.Part(scores, weight.sum(), inside.sum())
-
-    if not (parts := list(filter(None, _each_piece(part, data, settings)))):
-        return of(data)  # It says that no row has a weight.
-    scores = evaluation.pooled(parts)
-    if len(parts) > 1 and (names := scores.keys() & evaluation.UNPOOLED):
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            sampled = of(data)
-        scores |= {name: sampled[name] for name in names}
-    return scores
 
 
 def _value_scores(scores: dict[str, Any], coverage: float) -> dict[str, str]:
