@@ -90,8 +90,9 @@ def in_miniature():
     def shrunk(block=64, piece=7, sample=12, window=64):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("spqr.tables.files._BLOCK_BYTES", block)
-            patch.setattr("spqr.tables.pieces._PIECE_ROWS", piece)
+            patch.setattr("spqr.tables.pieces._PIECE_ROWS", (piece, piece))
             patch.setattr("spqr.tables.large._MOST_CELLS", 0)
+            patch.setattr("spqr.tables.large._FEW_ROWS", 0)
             patch.setattr("spqr.tables.large._SAMPLE_ROWS", (sample, sample))
             patch.setattr("spqr.training.spool._WINDOW_VALUES", 0)
             patch.setattr("spqr.training.spool._LEAST_WINDOW_ROWS", window)

@@ -196,6 +196,23 @@ def test_censored_rows_are_compared_across_pieces(big, paper_model, run, result)
     assert scores["integrated_brier"] == pytest.approx(expected["integrated_brier"], abs=0.02)
 
 
+def test_a_joint_model_predicts_and_is_scored_in_pieces(big, run, result, in_miniature):
+    rows = big[::100].assign(z=big["y"] + big["x"] ** 2)
+    rows.to_parquet("big.parquet")
+    link = spqr.SPQR(epochs=2, random_state=0, verbose=False)
+    model = spqr.JointSPQR(link).fit(rows[["x"]], rows[["y", "z"]])
+    model.save("model.spqr")
+    with in_miniature():
+        for verb in ("predict", "evaluate"):
+            run(verb, "fitted=model.spqr", "data.path=big.parquet", "out=new")
+    means = pd.read_csv("new/predictions.csv")[["y_mean", "z_mean"]]
+    np.testing.assert_allclose(means, model.predict(rows))
+    scores, expected = result("new"), model.evaluate(rows, rows)
+    assert scores["nll"] == pytest.approx(expected["nll"])
+    # From other draws: 512 for each of 40 rows.
+    assert scores["targets"]["z"]["crps"] == pytest.approx(expected["targets"]["z"]["crps"], 0.04)
+
+
 def test_a_full_disk_stops_a_fit_with_the_room_it_needs(refused, monkeypatch):
     class Full(io.BytesIO):
         def write(self, data):

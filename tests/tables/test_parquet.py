@@ -72,3 +72,10 @@ def test_only_the_wanted_columns_are_streamed_whatever_their_names(tmp_path):
     pq.write_table(pa.table(columns, names=["a.b", "a", "twice", "twice", " c "]), tmp_path / "t")
     (piece,) = new_rows(tmp_path / "t", True, {"a.b": "number", "c": "number"}).pieces()
     assert piece.X.to_numpy().tolist() == [[1, 5]]
+
+
+def test_a_partition_alone_gives_all_rows_and_a_list_can_be_kept(folder):
+    root = folder({"k=1/a.parquet": {"tags": [[1], []]}, "k=2/a.parquet": {"tags": [[2, 3]]}})
+    assert new_rows(root, True, {"k": "number"}).X["k"].tolist() == [1, 1, 2]
+    (piece,) = new_rows(root, True, {"k": "number"}, keep="tags", keep_types=True).pieces()
+    assert piece.kept["tags"].tolist() == [[1], [], [2, 3]]

@@ -44,8 +44,10 @@ def looks_like_date(text: pa.Array, date_format: str | None) -> np.ndarray:
 
 
 def date_traits(text: pa.Array) -> pa.Array:
-    """All that one cell tells of its column's format: its day, unless that is in ISO 8601."""
+    """All that one cell tells of its column's format: its day without the year's digits."""
     days = pc.struct_field(pc.extract_regex(text, f"(?i)^{_DATE}$"), "day").fill_null("")
+    for year, mask in ((r"\d{4}", "yyyy"), (r"\d\d$", "yy")):
+        days = pc.replace_substring_regex(days, year, mask)
     return pc.if_else(matches(text, _ISO), pa.scalar("ISO", days.type), days)
 
 

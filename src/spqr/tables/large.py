@@ -29,10 +29,12 @@ from spqr.tables.numbers import MARK_ROWS
 from spqr.tables.pieces import Piece, Source
 from spqr.tables.raw import ColumnKind, RawColumn, RawTable
 from spqr.tables.sampling import Lottery, RareRows, tickets_of
-from spqr.tables.witnesses import Overview, Witnesses
+from spqr.tables.witnesses import Overview, Witnesses, is_parsed
 
 # Up to here a fit in memory takes about a third of a GB.
 _MOST_CELLS = 10_000_000
+# However wide: the sample would hold most of them.
+_FEW_ROWS = 30_000
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2**21, (2**14, 2**17)
 
 
@@ -81,20 +83,23 @@ def new_rows(
     targets, keep = (as_names(roles.get(role) or ()) for role in ("target", "keep"))
     event, upper, weight = (roles.get(role) for role in ("event", "upper", "weight"))
     others = (name for name in (event, upper, weight) if name is not None)
-    table.columns = set(table.head.positions([*targets, *kinds, *keep, *others]))
+    table.columns = set(table.head.positions([*targets, *kinds, *others]))
+    carried = table.head.positions(keep)
     table.survey(targets, event, upper)
+    table.columns.update(carried)
     return table.dataset(read)
 
 
 def _open(path: FilePath, format: TableFormat, stream: bool | None) -> "RawTable | _LargeTable":
     source = open_table(path, format)
     if isinstance(source, Source) and stream is not False:
-        if source.has_more_cells(0 if stream else _MOST_CELLS):
+        most_rows = max(_MOST_CELLS // max(len(source.blank.columns), 1), _FEW_ROWS)
+        if source.has_more_rows(0 if stream else most_rows):
             return _LargeTable(source, format)
     elif stream:
         raise InputError(
             f"Only a file of Parquet or delimited text can be streamed, and {path} is none. "
-            f"Convert it, or leave out data.stream."
+            "Convert it, or leave out data.stream."
         )
     return whole_table(source, path, format)
 
@@ -124,7 +129,7 @@ class _LargeTable:
         """Find the witnesses. Those of a feature must have a target, as other rows are not read."""
         witnesses, blank = Witnesses(self._format), self.source.blank
         ends = blank.positions([*targets, *([upper] if targets and upper is not None else [])])
-        if any(blank.columns[at].is_text for at in ends):
+        if any(is_parsed(blank.columns[at]) for at in ends):
             for piece in self._pieces():
                 columns = self._table(piece).columns
                 self._keep(piece, (i for at in ends for i in witnesses.among(columns[at], at)))
@@ -132,7 +137,7 @@ class _LargeTable:
         events = blank.positions([event] if targets and event is not None else [])
         rest = self.columns.difference(ends, events)
         overviews = {at: Overview(blank.columns[at], self._format) for at in rest if overview}
-        if not (ends or any(blank.columns[at].is_text for at in rest)):
+        if not (ends or any(is_parsed(blank.columns[at]) for at in rest)):
             return
         has_target = False
         for piece in self._pieces():
@@ -160,7 +165,7 @@ class _LargeTable:
                     data = self._read(piece, read)
                 yield data
 
-        lottery = Lottery(int(np.clip(_SAMPLE_CELLS // len(self.columns), *_SAMPLE_ROWS)))
+        lottery = Lottery(int(np.clip(_SAMPLE_CELLS // len(self.head.columns), *_SAMPLE_ROWS)))
         n_rows = n_weighted = dropped = 0
         digest, first = hashlib.sha256(), np.empty(0, int)
         for data in pieces():
@@ -219,7 +224,8 @@ class _LargeTable:
         return piece if np.all(present) else piece.take(np.flatnonzero(present))
 
     def _read(self, piece: Piece, read: Callable[[RawTable], Dataset]) -> Dataset:
-        both = Piece.joined([*self._witnesses, piece])
+        # The piece first, as the witnesses lack the columns that are only carried over.
+        both = Piece.joined([piece, *self._witnesses])
         data = read(self._table(both))
         data = replace(data, rows=both.rows[data.rows])
         data = data.where(np.isin(data.rows, piece.rows))

@@ -67,14 +67,15 @@ class ParquetFiles(Source):
             with self._opened(part.file) as file:
                 for batch in self._read(file, list(stored.values())):
                     part.file.check()
-                    yield self._completed(dict(zip(stored, batch, strict=True)), len(batch), part)
+                    read = dict(zip(stored, batch.columns, strict=True))
+                    yield self._completed(read, len(batch), part)
         for part in self._parts:
             part.file.check()
         if parquet_files(self._root) != self._paths:
             raise changed(self._root)
 
-    def has_more_cells(self, limit: int) -> bool:
-        return sum(part.n_rows for part in self._parts) * len(self._names) > limit
+    def has_more_rows(self, limit: int) -> bool:
+        return sum(part.n_rows for part in self._parts) > limit
 
     def row_number(self, position: int) -> int | str:
         starts = np.cumsum([0, *(part.n_rows for part in self._parts)])

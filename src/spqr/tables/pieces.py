@@ -15,7 +15,8 @@ import pyarrow as pa
 from spqr.errors import InputError
 from spqr.tables.raw import RawColumn, RawTable
 
-_PIECE_CELLS, _PIECE_ROWS = 2**20, 2**16
+# Fewer rows than these would cost more for each column than for their cells.
+_PIECE_CELLS, _PIECE_ROWS = 2**20, (2**13, 2**16)
 
 
 class Piece(NamedTuple):
@@ -26,7 +27,7 @@ class Piece(NamedTuple):
 
     @classmethod
     def joined(cls, pieces: Iterable[Self]) -> Self:
-        """In the file's order, and with each row once."""
+        """In the file's order, and with each row once: from the first piece that has it."""
         tables, positions = zip(*pieces, strict=True)
         cells, rows = pa.concat_tables(tables), np.concatenate(positions)
         if (np.diff(rows) > 0).all():
@@ -57,7 +58,7 @@ class Source(ABC):
 
     @property
     def piece_rows(self) -> int:
-        return max(1, min(_PIECE_CELLS // max(len(self.blank.columns), 1), _PIECE_ROWS))
+        return int(np.clip(_PIECE_CELLS // max(len(self.blank.columns), 1), *_PIECE_ROWS))
 
     def pieces(self, columns: Collection[int] | None = None) -> Iterator[Piece]:
         waiting: list[pa.Table] = []
@@ -93,8 +94,8 @@ class Source(ABC):
                 break
         return self.table(Piece.joined(pieces)) if pieces else self.blank
 
-    def has_more_cells(self, limit: int) -> bool:
-        counts = accumulate(len(batch) * batch.num_columns for batch in self.batches())
+    def has_more_rows(self, limit: int) -> bool:
+        counts = accumulate(map(len, self.batches()))
         return any(count > limit for count in counts)
 
     def column(self, position: int, n_rows: int) -> RawColumn:

@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spqr.tables.dates import date_traits
+from spqr.tables.dates import date_traits, stores_dates
 from spqr.tables.format import TableFormat
 from spqr.tables.missing import level_traits, text_of_values
-from spqr.tables.numbers import bare_number_traits, number_traits
+from spqr.tables.numbers import bare_number_traits, number_traits, stores_numbers
 from spqr.tables.raw import RawColumn
 from spqr.tables.sampling import Lottery
 
@@ -36,9 +36,7 @@ class Witnesses:
 
     def among(self, column: RawColumn, position: int) -> list[int]:
         """The first cell of each new kind."""
-        if not column.is_text:
-            return []
-        return self._new(position, self._kinds(column))
+        return self._new(position, self._kinds(column)) if is_parsed(column) else []
 
     def among_events(self, column: RawColumn, position: int) -> list[int]:
         """Whether 1 is an event hangs on the other values."""
@@ -77,7 +75,7 @@ class Overview:
         self._draws: list[tuple[Lottery, Callable[[RawColumn], np.ndarray]]] = [
             (Lottery(_VALUES), has_value)
         ]
-        if blank.is_text:
+        if is_parsed(blank):
             self._draws.append((Lottery(_FILLED_CELLS), lambda column: ~column.is_blank()))
         self._blank = blank
 
@@ -93,6 +91,11 @@ class Overview:
         cells = pa.chunked_array(chunks, self._blank.cells.type)
         _, once = np.unique(np.concatenate([each.tickets for each in lotteries]), return_index=True)
         return replace(self._blank, cells=cells.take(once))
+
+
+def is_parsed(column: RawColumn) -> bool:
+    """Whether its values are read from their text."""
+    return not (stores_numbers(column) or stores_dates(column))
 
 
 def _distinct(text: pa.Array) -> tuple[pa.Array, np.ndarray]:
