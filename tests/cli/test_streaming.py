@@ -150,6 +150,13 @@ def test_a_sweep_over_a_folder_runs_again_only_if_a_file_has_changed(big, run, r
     assert not Path("parts/run").exists()
 
 
+def test_other_features_give_other_validation_rows_so_a_sweep_names_no_winner(run):
+    sweep = [*FIT[:3], "data.features=[x],[x,shop]", "method.epochs=1", "-m"]
+    assert "no best.yaml, since the jobs differ in data.features," in run(*sweep, "out=grid").out
+    run(*sweep, "data.stream=false", "out=whole")
+    assert Path("whole/best.yaml").exists()
+
+
 @pytest.mark.parametrize("source", ["big.parquet", "big.csv"])
 def test_predictions_keep_their_order_and_warn_once_for_all_rows(source, big, paper_model, run):
     big.loc[::100, "shop"] = [f"new{n}" for n in range(40)]

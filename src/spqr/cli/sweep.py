@@ -82,12 +82,12 @@ def _loss(result: Result) -> float:
 def _terms(job: SweepJob, result: Result) -> frozenset[tuple[str, str]]:
     """What jobs must share to be ranked together: one score, of the same rows held out alike."""
     settings, criterion = job.run.settings, _criterion(result)
+    # A streamed table is split by way of its sample, which holds each feature's rare rows.
+    free = () if result["data"].get("streamed") else ("data.features", "data.categorical")
     terms = {"the kind of score": criterion, "likelihood": result.get("likelihood", "density")} | {
         key: value
         for key, value in settings.items()
-        if key.startswith(("data.", "simulation.", "cv."))
-        and key not in ("data.features", "data.categorical")
-        and value is not None
+        if key.startswith(("data.", "simulation.", "cv.")) and key not in free and value is not None
     }
     if criterion == "valid_loss":
         terms |= {key: settings[key] for key in ("method.valid_fraction", "model.members")}
