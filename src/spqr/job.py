@@ -17,6 +17,7 @@ class Job:
     Attributes:
         options: the method's own group.
         recipe: its name, where an estimator tries several jobs.
+        pilot: a variational fit of the same model, from which chains start.
     """
 
     method: str
@@ -29,6 +30,7 @@ class Job:
     hardware: Hardware
     folder: RunFolder | None
     verbose: bool
+    pilot: "Job | None" = None
 
     def facts(self, seconds: float) -> dict[str, Any]:
         """The fields common to every `Summary`."""

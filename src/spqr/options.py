@@ -144,7 +144,10 @@ class NetworkOptions(Options):
     )
     batchnorm: bool = option(False, "normalise each hidden layer's batches")
     embedding: Natural = option(
-        0, "learned cosine terms beside each numeric feature", only="adaptive", adaptive="auto"
+        0,
+        "cosine terms beside each numeric feature: learned by MLE and MAP, fixed for VI and MCMC",
+        only="adaptive",
+        adaptive="auto",
     )
 
 
@@ -185,10 +188,12 @@ class EncodingOptions(Options):
 class PriorOptions(Options):
     section, title = "method", "The prior"
 
-    kind: Literal["gp", "ard", "gsm"] = option(
-        "ard", "which weights share a variance", name="prior"
+    kind: Literal["gp", "ard", "gsm", "half_t", "horseshoe"] = option(
+        "ard", "which weights share a variance, and its prior", name="prior", adaptive="auto"
     )
-    a_lambda: Positive = option(1e-3, "shape of the local variances' inverse-gamma hyperprior")
+    a_lambda: Positive = option(
+        1e-3, "shape of the local variances' inverse-gamma hyperprior, for gp, ard and gsm"
+    )
     b_lambda: Positive = option(1e-3, "rate of that hyperprior")
     a_sigma: Positive = option(1e-3, "shape of the global variances' inverse-gamma hyperprior")
     b_sigma: Positive = option(1e-3, "rate of that hyperprior")
@@ -227,9 +232,17 @@ class TrainingOptions(EngineOptions):
     relevance_speed: Positive = 1.0
     prior_weight: Positive = 1.0
     anneal: bool = False
+    # Through the rows in one epoch, where an epoch's overhead would outweigh its steps.
+    passes: Count = 1
     stop_together: bool = False
     # A ridge regression's prediction as an input, and perhaps as the network's start too.
     guide: Literal["input", "start"] | None = None
+
+
+class VariationalOptions(TrainingOptions):
+    draws: Count = option(400, "posterior draws to keep, rounded up to as many from each member")
+    anneal: bool = True
+    stop_together: bool = True
 
 
 class MoveOptions(EngineOptions):
@@ -239,10 +252,10 @@ class MoveOptions(EngineOptions):
     step_size: Positive | None = option(None, "a fixed step, which turns off all adaptation")
     metric: Literal["unit", "diag", "dense"] = option("diag", "the mass matrix")
     target_accept: Annotated[float, Field(gt=0, lt=1)] = option(
-        0.9, "the mean acceptance probability that the step size adapts to"
+        0.9, "the mean acceptance probability that the step size adapts to", adaptive=0.75
     )
     max_tree_depth: Annotated[int, Field(ge=1, le=30)] = option(
-        6, "the most doublings of a NUTS trajectory"
+        6, "the most doublings of a NUTS trajectory", adaptive=7
     )
     integration_time: Positive = option(1.0, "the length of an HMC trajectory")
 
@@ -250,10 +263,10 @@ class MoveOptions(EngineOptions):
 class ChainOptions(MoveOptions):
     title = "Sampling"
 
-    iterations: Count = option(2000, "per chain, with the warm-up")
-    warmup: Natural = option(500, "iterations that adapt and are discarded")
-    thin: Count = option(1, "keep one draw in this many")
-    chains: Count = option(4, "how many run")
+    iterations: Count = option(2000, "per chain, with the warm-up", adaptive="auto")
+    warmup: Natural = option(500, "iterations that adapt and are discarded", adaptive="auto")
+    thin: Count = option(1, "keep one draw in this many", adaptive="auto")
+    chains: Count = option(4, "how many run", adaptive="auto")
 
     @model_validator(mode="after")
     def _check_draws_remain(self) -> Self:

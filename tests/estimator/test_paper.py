@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import optimize, special
+from scipy.interpolate import BSpline
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spqr
@@ -38,6 +40,28 @@ def test_defaults_recover_the_simulation(method):
     if method == "map":
         scales = pd.DataFrame([model.summary().prior_scales for model in models])
         assert scales.mean().idxmin() == "x3"
+
+
+def test_map_finds_the_mode_that_scipy_finds_and_mle_does_not():
+    knots = np.array([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1])
+    basis = BSpline(knots, np.diag(3 / (knots[3:] - knots[:-3])), 2)(Y)
+    inputs = np.column_stack([np.ones(len(X)), X])
+
+    def log_density(weights):
+        return np.log((special.softmax(inputs @ weights.reshape(4, 5), axis=1) * basis).sum(1))
+
+    def energy(weights):
+        return weights @ weights / (2 * 0.5) - log_density(weights).sum()
+
+    expected = log_density(optimize.minimize(energy, np.zeros(20)).x)
+    linear = {"hidden": (), "n_knots": 5, "normalize": False, "a_lambda": 2e5, "b_lambda": 1e5}
+    linear |= {"valid_fraction": 0, "epochs": 600, "batch_size": 200, "lr": 0.02}
+    errors = {
+        method: np.abs(quick(method=method, **linear).fit(X, Y).log_prob(X, Y) - expected).max()
+        for method in ("map", "mle")
+    }
+    assert errors["map"] < 0.01
+    assert errors["mle"] > 0.3
 
 
 @pytest.mark.parametrize("prior", ["gp", "gsm"])
@@ -108,6 +132,7 @@ def test_tensorboard_gets_losses_scores_scales_and_the_pit_plot(tmp_path):
     [
         (quick(epochs=9, dropout=(0.2, 0), batchnorm=True), 5, [*range(5), *range(4, 9)]),
         (quick(epochs=9, valid_fraction=0, random_state=None), 5, [*range(5), *range(4, 9)]),
+        (quick(method="vi", epochs=9, draws=8), 5, [*range(5), *range(4, 9)]),
         (spqr.AdaptiveSPQR(epochs=4, hidden=(8,), random_state=0), 3, [0, 1, 2, 2, 3, 0, 1, 2, 3]),
         # Within the second recipe, once the first has finished.
         (spqr.AdaptiveSPQR(epochs=4, hidden=(8,)), 7, [0, 1, 2, 3, 0, 1, 2, 2, 3]),
@@ -158,8 +183,8 @@ def test_y_range_sets_the_support():
         ({"normalize": False}, r"outside \[0, 1\]"),
         ({"y_range": (0, 1)}, "outside y_range"),
         ({"y_range": (3, 0)}, "y_range must be"),
-        ({"method": "MCMC"}, "method should be 'mle', 'map' or 'mcmc'"),
-        ({"prior": "horseshoe"}, "prior should be"),
+        ({"method": "MCMC"}, "method should be 'mle', 'map', 'vi' or 'mcmc'"),
+        ({"prior": "laplace"}, "prior should be"),
         ({"activation": "gelu"}, "activation should be"),
         ({"hidden": (10, 0)}, "hidden"),
         ({"dropout": (1, 0)}, "dropout"),

@@ -19,6 +19,7 @@ USELESS = SPQR("mle", epochs=1, lr=1e-9, random_state=0, verbose=False)
 BAYES = AdaptiveSPQR(
     "mcmc", hidden=(6,), iterations=300, warmup=140, thin=2, chains=1, random_state=0, verbose=False
 )
+VI = AdaptiveSPQR("vi", hidden=(6,), members=4, draws=160, random_state=0, verbose=False)
 QUICK = {"folds": 2, "propensity": LogisticRegression()}
 # Under control y is normal with variance 2² + 1, and under treatment with mean 1 and 2² + 2².
 TRUTH = 1 + Z * (8**0.5 - 5**0.5)
@@ -89,14 +90,14 @@ def test_two_useless_models_give_the_plain_difference():
     assert found.effect == pytest.approx(found.unadjusted(TAU), abs=0.15)
 
 
-@pytest.mark.parametrize("model", [GOOD, BAYES], ids=["map", "mcmc"])
+@pytest.mark.parametrize("model", [GOOD, VI, BAYES], ids=["map", "vi", "mcmc"])
 def test_with_no_effect_none_is_found(model):
     found = treatment_effect(model, *confounded(800, effect=0), "t", TAU, **QUICK)
     assert_near(found.effect_at(TAU), 0)
     assert (found.unadjusted(TAU) > found.upper).all()
 
 
-@pytest.mark.parametrize("model", [GOOD, BAYES], ids=["map", "mcmc"])
+@pytest.mark.parametrize("model", [GOOD, VI, BAYES], ids=["map", "vi", "mcmc"])
 def test_the_effect_on_the_treated(model):
     found = treatment_effect(model, *confounded(1000), "t", TAU, population="treated", **QUICK)
     X, y = confounded(400_000, seed=1)
@@ -104,7 +105,7 @@ def test_the_effect_on_the_treated(model):
     truth = np.array([np.quantile(each[X["t"] == 1], TAU) for each in (untreated, y)])
     assert_near(found.quantiles, truth)
     assert_near(found.effect_at(TAU), truth[1] - truth[0])
-    assert found.posterior == (model is BAYES)
+    assert found.posterior == (model is not GOOD)
     assert (found.quantiles.lower[1] > 1 + Z * 8**0.5).any(), "the treated are not everyone"
 
 

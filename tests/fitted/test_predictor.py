@@ -116,3 +116,14 @@ def test_calibration_reaches_nominal_coverage_for_a_wrong_model(model):
         lower, upper = copy.copy(model).calibrate(X[:39], y[:39]).predict_interval(X[39:]).T
         coverages.append(np.mean((lower <= y[39:]) & (y[39:] <= upper)))
     assert np.mean(coverages) == pytest.approx(0.9, abs=4 * stats.sem(coverages))
+
+
+@pytest.mark.parametrize("decimals", [8, 0], ids=["distinct", "tied"])
+def test_a_calibrated_interval_is_the_narrowest_that_holds_enough_rows(model, decimals):
+    """Of 99 rows, an 80% interval must hold 80, and any that tie with the last of those."""
+    X, y = spqr.simulate(99, random_state=7)
+    X, y = X.iloc[[0] * 99].assign(kind="a"), np.round(120 + 12 * y.to_numpy(), decimals)
+    lower, upper = copy.copy(model).calibrate(X, y).predict_interval(X[:1], 0.8)[0]
+    held, strictly = (((lower - e <= y) & (y <= upper + e)).sum() for e in (1e-9, -1e-6))
+    assert strictly < 80 <= held
+    assert (held == 80) == (decimals > 0)

@@ -16,7 +16,7 @@ from spqr.mcmc.options import KernelOptions
         ({"dropout": (0.0, 0.1)}, "dropout"),
         ({"batchnorm": True}, "batchnorm=False"),
         ({"members": 3}, "members=1"),
-        ({"kind": AdaptiveSPQR, "embedding": 4}, "embedding=0"),
+        ({"kind": AdaptiveSPQR, "members": 3}, "members=1"),
         ({"devices": 2}, "devices=1"),
         ({"iterations": 10**9}, "fewer iterations"),
         ({"iterations": 10**9, "thin": 10**8}, "fewer iterations"),

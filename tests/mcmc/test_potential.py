@@ -8,6 +8,7 @@ from scipy import stats
 from spqr.mcmc.potential import AutogradPotential, CompiledPotential
 from spqr.model.layers import Lookup
 from spqr.model.network import Architecture
+from spqr.model.priors import Prior
 
 ACTIVATIONS = ["tanh", "relu", "sigmoid", "silu"]
 
@@ -111,6 +112,26 @@ def test_intervals_tails_and_lookups_match_autograd_of_indicators(warp):
         energy, gradient = evaluate(kind, design, compact, y, weights)
         assert energy == pytest.approx(expected, rel=1e-5)
         np.testing.assert_allclose(gradient, slopes, atol=1e-5 * np.abs(slopes).max())
+
+
+@pytest.mark.parametrize("kind", ["half_t", "horseshoe"])
+@pytest.mark.parametrize("warp", [None, {"learn_tails": True, "end_logits": (-2.0, -0.5)}])
+@pytest.mark.parametrize("hidden", [(), (5,), (4, 3)])
+def test_moving_scales_match_autograd(kind, warp, hidden):
+    rng = np.random.default_rng(0)
+    design = Architecture(n_features=22, hidden=hidden, warp=warp, lookups=[(2, (0.05,) * 20)])
+    prior = Prior(kind=kind, groups=[("wave", 1), ("feature", 1), ("feature", 20)])
+    prior = prior._variances(design)
+    x, y = np.c_[rng.normal(size=(90, 2)), rng.integers(20, size=90)], rng.uniform(size=(90, 1))
+    data = [torch.tensor(values) for values in (x, y.repeat(2, 1), rng.exponential(size=90))]
+    position = torch.tensor(rng.normal(size=design.n_weights + len(prior)), requires_grad=True)
+    ours, theirs = (
+        engine(design, *data, prior)({"weights": position})
+        for engine in (CompiledPotential, AutogradPotential)
+    )
+    assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)
+    gradient, expected = (torch.autograd.grad(energy, position)[0] for energy in (ours, theirs))
+    np.testing.assert_allclose(gradient, expected, atol=1e-5 * expected.abs().max())
 
 
 def test_float32_rounding_stays_small_beside_an_energy_of_one_over_many_rows():

@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 import torch
 from arviz_stats.base import array_stats
-from scipy import special
+from scipy import special, stats
 from scipy.interpolate import BSpline
 
 from spqr.compiled.layout import LOWER, WEIGHT
 from spqr.mcmc.options import KernelOptions
+from spqr.mcmc.potential import CompiledPotential
 from spqr.mcmc.sampler import Posterior, Sampler
 from spqr.mcmc.transitions import Transition
 from spqr.model.network import Architecture
-from spqr.model.priors import Prior, Variances
+from spqr.model.priors import Hyperprior, Prior, Variances
 
 X = np.random.default_rng(0).normal(size=(6, 2))
 KNOTS = np.array([0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1])
@@ -34,6 +35,8 @@ LAYOUTS = {
         [[[0, 6], [1, 6], [2, 6]], [[3, 7], [4, 7], [5, 7]]],
     ),
 }
+# Each half-t scale's degrees of freedom. The first three are the first layer's σ and its two λ.
+DEGREES = {"half_t": [10, 10, 10], "horseshoe": [1, 1, 1]}
 WARMUP = 100
 # Some 60 figures in each of some 20 tests: a right sampler exceeds this once in 1,000 suites.
 LARGEST_Z = 5
@@ -43,6 +46,12 @@ class Paper:
     """The paper's model, with every row a point."""
 
     design = Architecture(n_features=2, n_knots=5, hidden=(2,))
+
+    @staticmethod
+    def half_t_scales(s):
+        """Of the weights, from the half-t variables."""
+        first = [3, *(3 * 0.6 / 2**0.5 * s[0] * s[1:3])]
+        return np.r_[first * 2, [3, *[4.5 / 2**0.5 * s[3]] * 2] * 5]
 
     def __init__(self, weights):
         n_outputs = self.design.widths[-1]
@@ -93,6 +102,13 @@ class CensoredAdaptive(CensoredPaper):
     hidden = np.array([[0, 0], [1, np.inf], [-1, np.inf], [-np.inf, 0], [-1, 2], [0, 0]])
     step = 2
 
+    @staticmethod
+    def half_t_scales(s):
+        first = [1, *(0.6 / 2**0.5 * s[0] * s[1:3])]
+        shape = [s[4], *[0.15 / 2**0.5 * s[5]] * 2]
+        location, scale = [1, *[2 / 2**0.5 * s[3]] * 2], [2, *[0.3 / 2**0.5 * s[6]] * 2]
+        return np.r_[first * 2, shape * 5, location, scale, 1, 1]
+
     def __init__(self, weights):
         super().__init__(weights)
         self.loc, self.scale = self.outputs[:, 5], 0.5 + np.logaddexp(0, self.outputs[:, 6])
@@ -124,6 +140,17 @@ def start(model, kind, options, rng):
     return Sampler(posterior, options, state, WARMUP, rng), state
 
 
+def prior_of(kind, model, variances):
+    """Each weight's prior scale, and each variance's own CDF."""
+    if kind in DEGREES:
+        s, degrees = np.sqrt(variances), DEGREES[kind] + [10] * (variances.shape[1] - 3)
+        return np.array([model.half_t_scales(row) for row in s]), 2 * stats.t.sf(s, degrees)
+    shape, rate, layers = LAYOUTS[kind]
+    factors = layers[0] * 2 + layers[1] * model.design.widths[-1] + [[]] * model.design.n_tails
+    scales = np.sqrt(np.stack([variances[:, f].prod(1) for f in factors], axis=1))
+    return scales, special.gammainc(shape, rate / variances)
+
+
 def geweke(kind, iterations, model=Paper, misread=lambda intervals: intervals, **options):
     """The largest z-score, over figures whose mean is zero under the joint distribution."""
     rng = np.random.default_rng(1)
@@ -138,17 +165,18 @@ def geweke(kind, iterations, model=Paper, misread=lambda intervals: intervals, *
         rows.append((*state, current.log_likelihood(y) - before.log_likelihood(y)))
     weights, variances, gain = map(np.array, zip(*rows[WARMUP:], strict=True))
 
-    shape, rate, layers = LAYOUTS[kind]
-    factors = layers[0] * 2 + layers[1] * model.design.widths[-1] + [[]] * len(current.raw_tails)
-    z = weights / np.sqrt(np.stack([variances[:, f].prod(1) for f in factors], axis=1))
-    normal = np.column_stack([z, special.ndtri(special.gammainc(shape, rate / variances))])
+    scales, uniform = prior_of(kind, model, variances)
+    z = weights / scales
+    normal = np.column_stack([z, special.ndtri(uniform)])
     pooled = [gain, (z**2 - 1).mean(1), normal[:, z.shape[1] :].mean(1)]
     series = np.column_stack([normal, normal**2 - 1, *pooled]).T
-    error = series.std(1) / np.sqrt(array_stats.ess(series[:, None], method="mean"))
+    # Known spreads where there are any: a run that has missed a skewed tail understates its own.
+    spread = np.r_[np.repeat([1, 2**0.5], normal.shape[1]), np.std(pooled, axis=1)]
+    error = spread / np.sqrt(array_stats.ess(series[:, None], method="mean"))
     return np.abs(series.mean(1) / error).max()
 
 
-EVERY_PRIOR = pytest.mark.parametrize("kind", ["gp", "ard", "gsm"])
+EVERY_PRIOR = pytest.mark.parametrize("kind", [*LAYOUTS, *DEGREES])
 EVERY_ALGORITHM = pytest.mark.parametrize("algorithm", ["nuts", "hmc"])
 SHORT_MOVES = {"max_tree_depth": 3, "target_accept": 0.7, "integration_time": 1.5}
 
@@ -178,11 +206,12 @@ EVERY_CENSORED_MODEL = pytest.mark.parametrize("model", [CensoredPaper, Censored
 
 
 @EVERY_CENSORED_MODEL
+@pytest.mark.parametrize("kind", ["ard", "half_t"])
 @pytest.mark.parametrize(("engine", "error"), [("compiled", 1e-4), ("pyro", 1e-9)])
-def test_a_move_reports_the_likelihood_of_the_intervals(model, engine, error):
+def test_a_move_reports_the_likelihood_of_the_intervals(model, kind, engine, error):
     """The joint test alone says little of the tail indices, which six rows hardly inform."""
     rng = np.random.default_rng(0)
-    sampler, state = start(model, "ard", KernelOptions(engine=engine, max_tree_depth=2), rng)
+    sampler, state = start(model, kind, KernelOptions(engine=engine, max_tree_depth=2), rng)
     for _ in range(20):
         state = state._replace(weights=rng.normal(size=len(state.weights)))
         truth = model(state.weights)
@@ -193,13 +222,15 @@ def test_a_move_reports_the_likelihood_of_the_intervals(model, engine, error):
 
 
 @EVERY_CENSORED_MODEL
-def test_compiled_engine_keeps_it_with_intervals_and_tails(model):
-    assert geweke("ard", 5000, model, engine="compiled") < LARGEST_Z
+@pytest.mark.parametrize("kind", ["ard", *DEGREES])
+def test_compiled_engine_keeps_it_with_intervals_and_tails(model, kind):
+    assert geweke(kind, 5000, model, engine="compiled") < LARGEST_Z
 
 
 @pytest.mark.slow
-def test_pyro_engine_keeps_it_with_intervals_and_tails():
-    assert geweke("ard", 1500, CensoredAdaptive, engine="pyro", **SHORT_MOVES) < LARGEST_Z
+@pytest.mark.parametrize("kind", ["ard", "horseshoe"])
+def test_pyro_engine_keeps_it_with_intervals_and_tails(kind):
+    assert geweke(kind, 1500, CensoredAdaptive, engine="pyro", **SHORT_MOVES) < LARGEST_Z
 
 
 @EVERY_CENSORED_MODEL
@@ -218,11 +249,30 @@ def test_a_wrong_prior_of_the_tails_is_caught(monkeypatch):
     assert geweke("ard", 3000, CensoredAdaptive, engine="compiled") > LARGEST_Z
 
 
-def test_a_wrong_gibbs_rate_is_caught(monkeypatch):
+@pytest.mark.parametrize("kind", ["ard", *DEGREES])
+def test_a_wrong_gibbs_rate_is_caught(monkeypatch, kind):
     draw = Variances.draw
     # A fifth too much of the weights' squares in the rate.
     monkeypatch.setattr(Variances, "draw", lambda self, w, *rest: draw(self, 1.2**0.5 * w, *rest))
-    assert geweke("ard", 5000, engine="compiled") > LARGEST_Z
+    assert geweke(kind, 5000, engine="compiled") > LARGEST_Z
+
+
+@pytest.mark.parametrize("kind", DEGREES)
+def test_a_wrong_tail_of_the_scales_is_caught(monkeypatch, kind):
+    half_t = Hyperprior.half_t
+    monkeypatch.setattr(Hyperprior, "half_t", lambda degrees: half_t(2 if degrees == 1 else 4))
+    assert geweke(kind, 5000, engine="compiled") > LARGEST_Z
+
+
+def test_a_move_without_the_jacobian_of_the_log_variances_is_caught(monkeypatch):
+    allocate = CompiledPotential._allocate
+
+    def without_it(potential):
+        allocate(potential)
+        potential.problem.hyperprior[0] += 1
+
+    monkeypatch.setattr(CompiledPotential, "_allocate", without_it)
+    assert geweke("half_t", 2000, engine="compiled") > LARGEST_Z
 
 
 def test_stale_scales_are_caught(monkeypatch):

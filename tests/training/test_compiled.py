@@ -42,6 +42,9 @@ SHAPES = [
 ]
 GRID = itertools.product(HEADS, [None, "gp", "ard", "gsm"], ["tanh", "relu", "sigmoid", "silu"])
 TARGETS = [Y, Y, spqr.between(Y.where(WEIGHT < 1, Y - 0.1).mask(WEIGHT > 1.8, -np.inf), Y)]
+POSTERIORS = [("half_t", False), ("horseshoe", False), ("ard", True), ("horseshoe", True)]
+GRID = [(*case, False) for case in GRID]
+GRID += [(head, prior, "silu", is_vi) for head in HEADS for prior, is_vi in POSTERIORS]
 CASES = [(*case, SHAPES[number % 5], TARGETS[number % 3]) for number, case in enumerate(GRID)]
 
 
@@ -59,20 +62,20 @@ def train(is_compiled, design, prior, batch_size, epochs, lookups=True, y=Y, **o
     return np.array(module.best.history), optimizer.flat_weights(), optimizer.moments
 
 
-@pytest.mark.parametrize(("head", "prior", "activation", "shape", "y"), CASES)
-def test_the_engines_agree(head, prior, activation, shape, y, monkeypatch):
+@pytest.mark.parametrize(("head", "prior", "activation", "is_vi", "shape", "y"), CASES)
+def test_the_engines_agree(head, prior, activation, is_vi, shape, y, monkeypatch):
     # A step magnifies the rounding of a tiny gradient, 1e-7, by lr / epsilon: tenfold with this.
     monkeypatch.setattr(StackedAdam, "epsilon", 1e-3 * (1 + TAIL_BOOST * (head == "tails")))
     design = shape | {"warp": HEADS[head], "activation": activation}
+    options = {"relevance_speed": 3, "y": y, "variational": is_vi}
     # After one step, Adam's mean is the gradient.
     (loss, _, ours), (expected, _, theirs) = (
-        train(is_compiled, design, prior, 400, 1, y=y, relevance_speed=3)
-        for is_compiled in (True, False)
+        train(is_compiled, design, prior, 400, 1, **options) for is_compiled in (True, False)
     )
     np.testing.assert_allclose(loss[0, 0], expected[0, 0], atol=2e-6)
     np.testing.assert_allclose(ours["mean"], theirs["mean"], atol=1e-5 * theirs["mean"].abs().max())
 
-    options = {"max_grad_norm": 0.2, "averaging": 0.3, "relevance_speed": 3, "y": y}
+    options |= {"max_grad_norm": 0.2, "averaging": 0.3, "phase_in": 2 * is_vi}
     (losses, weights, ours), (expected, moved, theirs) = (
         train(is_compiled, design, prior, 100, 2, **options) for is_compiled in (True, False)
     )

@@ -117,6 +117,7 @@ SMALL = {"hidden": (4,), "members": 2, "embedding": 2}
         (spqr.SPQR(prior="gsm"), Y),
         (spqr.SPQR("mle", batchnorm=True, dropout=(0.1, 0), members=2, valid_fraction=0), Y),
         (spqr.AdaptiveSPQR(y_range=(0, None), **SMALL), Y),
+        (spqr.AdaptiveSPQR("vi", draws=2, **SMALL), Y),
         (spqr.AdaptiveSPQR(**SMALL), (5 * Y).round()),
     ],
 )

@@ -19,6 +19,7 @@ COMMON = {"epochs": 15, "batch_size": 29, "random_state": 0, "verbose": False}
     [
         SPQR("mle", **COMMON),
         SPQR("map", **COMMON),
+        SPQR("vi", prior="horseshoe", draws=8, **COMMON),
         pytest.param(
             SPQR("mle", dropout=(0.2, 0), batchnorm=True, **COMMON), marks=pytest.mark.slow
         ),

@@ -26,7 +26,7 @@ from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.parquet import parquet_files
 
 # Part of a job's hash. Change a model's when the same settings come to give other results.
-_REVISIONS = {"spqr": "0.1.0", "adaptive": "learned tails"}
+_REVISIONS = {"spqr": "0.1.0", "adaptive": "posteriors from a pilot"}
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,17 @@ from spqr.tables.writing import write_table
 
 # For result.json, from the summary of whichever method has them.
 _FACTS = {"standard_error": "elpd_loo_se"} | {
-    name: name for name in ("epochs", "accept_rate", "divergences", "rhat", "ess", "prior_scales")
+    name: name
+    for name in (
+        "epochs",
+        "accept_rate",
+        "divergences",
+        "rhat",
+        "ess",
+        "band_shift",
+        "prior_scales",
+        "kept_features",
+    )
 }
 
 

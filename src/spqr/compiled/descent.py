@@ -1,23 +1,25 @@
-"""Many steps of one member's training in one call: `NonCentred` and `StackedAdam`, fused.
+"""Many steps of one member's training in one call: a prior's form and `StackedAdam`, fused.
 
 The caller keeps all state, in torch's order. A call copies it into working memory and back.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from spqr.compiled.elementary import exp
-from spqr.compiled.jit import entry_point, inlined, inner, summing
+from spqr.compiled.elementary import cos_sin, exp, log
+from spqr.compiled.jit import entry_point, inlined, inner
 from spqr.compiled.lanes import (
+    HASH_STEP,
     WIDTH,
     Lanes,
     absolute,
     aligned_zeros,
     at_least,
     broadcast,
+    floor,
+    hashed,
     load,
     sqrt,
     store,
@@ -26,10 +28,12 @@ from spqr.compiled.lanes import (
 )
 from spqr.compiled.layout import WEIGHT, Layout, Network, padded
 from spqr.compiled.network import log_likelihood
+from spqr.compiled.noncentred import Scaling, centre, pull_back, scaling
 from spqr.model.network import TAIL_BOOST, SplineNetwork
-from spqr.model.noncentred import NonCentred
+from spqr.model.noncentred import FIRST_NOISE, MeanField, NonCentred
 
-_SPEED, _SHAPE, _RATE, _ROOT = range(4)
+_SPEED, _POWER, _RATE, _TAPER, _KNEE = range(5)
+_IS_REAL, _SPREAD, _OFFSET = range(3)
 # Moments that decay for long must not become subnormal, which some processors are very slow at.
 _NEGLIGIBLE = 1e-30
 
@@ -76,63 +80,79 @@ class Rows(NamedTuple):
 class Workspace(NamedTuple):
     """What one thread trains in, one member after another.
 
-    The raw variances of a prior follow the network's own weights.
+    The parameters are laid out as the network's weights, which a prior's raw variances and then
+    any log spreads follow. Without a prior they are those weights, and without noise `z` is they.
 
     Attributes:
-        slots: the place of each of the module's parameters among the network's weights.
-        moments: Adam's mean, square and average, laid out as those.
-        n_normal, first_variance: where the standard normal weights end and the variances start,
-            in lanes.
-        variances: each one's speed, shape, rate and square root, (4, G).
-        columns: for each column of the prior its row in `network.scales`, its first weight, its
-            number of weights, and the two variances whose product it has, (C, 5).
+        slots: the place of each of the module's parameters.
+        moments: Adam's mean, square and average.
+        n_normal, first_variance, first_spread: where the standard normal weights end and the other
+            parts start, in lanes.
+        variances: each one's speed, and its hyperprior's power, rate, taper and knee, (5, G).
+        streams: what a step's key is hashed with for each weight's noise. Empty for no noise.
+        noise: whether each is a weight and not padding, its spread, and its noise in this step.
         blocks, keys: the batch at hand.
     """
 
     network: Network
+    scaling: Scaling
+    parameters: np.ndarray
+    z: np.ndarray
     slots: np.ndarray
     moments: np.ndarray
     n_normal: int
     first_variance: int
+    first_spread: int
     variances: np.ndarray
-    columns: np.ndarray
+    streams: np.ndarray
+    noise: np.ndarray
     blocks: np.ndarray
     keys: np.ndarray
 
 
 def workspace(model: SplineNetwork | NonCentred, layout: Layout, most_rows: int) -> Workspace:
     """For the members of `model`, in batches of up to `most_rows`."""
-    variances, columns = aligned_zeros(4, 0), np.empty((0, 5), np.uintp)
-    slots = dict(layout.slots)
+    slots, prior, variances = dict(layout.slots), None, aligned_zeros(5, 0)
     if isinstance(model, NonCentred):
-        variances, columns = _prior(model, layout)
-        slots["raw_variance"] = layout.size + np.arange(len(model.speed))
+        prior, variances = model._variances, _variances(model)
+        slots["raw_variance"] = layout.size + np.arange(len(prior))
+    first_spread = layout.size + variances.shape[1]
+    n_noisy = layout.n_normal * isinstance(model, MeanField)
+    streams, noise = aligned_zeros(n_noisy, dtype=np.int64), aligned_zeros(3, n_noisy)
+    if isinstance(model, MeanField):
+        normal = np.concatenate([slots[name] for name in model.normal()])
+        slots["log_spread"], noise[_IS_REAL, normal] = first_spread + normal, 1
+        streams[normal] = (FIRST_NOISE + np.arange(len(normal))) * HASH_STEP
+
     names = [name.removeprefix("network.") for name, _ in model.named_parameters()]
-    network, n_blocks = layout.network(spare=variances.shape[1]), math.ceil(most_rows / WIDTH)
+    network, n_blocks = layout.network(variances.shape[1] + n_noisy), math.ceil(most_rows / WIDTH)
+    parameters = network.weights if prior is None else aligned_zeros(len(network.weights))
     return Workspace(
         network,
+        scaling(prior, layout, variances.shape[1]),
+        parameters,
+        aligned_zeros(layout.size) if n_noisy else parameters,
         np.concatenate([slots[name] for name in names]).astype(np.uintp),
-        aligned_zeros(3, len(network.weights)),
+        aligned_zeros(3, len(parameters)),
         layout.n_normal // WIDTH,
         layout.size // WIDTH,
+        first_spread // WIDTH,
         variances,
-        columns,
+        streams,
+        noise,
         aligned_zeros(n_blocks, network.shape.n_dense + network.shape.n_lookups + 3, WIDTH),
         aligned_zeros(n_blocks, WIDTH, dtype=np.int64),
     )
 
 
-def _prior(model: NonCentred, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """A spare variance of speed zero stays at one, and is the σ² of a prior that has none."""
-    prior, count = model._variances, len(model.speed)
-    variances = aligned_zeros(4, padded(count + 1, WIDTH))
-    variances[:_ROOT, :count] = [part.numpy() for part in (model.speed, prior.shape, prior.rate)]
-    layerwise: Sequence[int] = prior.layerwise or [count] * len(layout.rows)
-    layers = [
-        np.column_stack([rows, local, np.full(len(rows), shared)])
-        for rows, local, shared in zip(layout.rows, prior.local, layerwise, strict=True)
-    ]
-    return variances, np.vstack(layers).astype(np.uintp)
+def _variances(model: NonCentred) -> np.ndarray:
+    """The spare ones have speed zero, and so stay at one."""
+    count = len(model.speed)
+    variances = aligned_zeros(5, padded(count + 1, WIDTH))
+    variances[_KNEE] = 1
+    variances[:, :count] = np.vstack([model.speed, model._variances.hyperprior])
+    variances[_POWER] += not isinstance(model, MeanField)
+    return variances
 
 
 @entry_point
@@ -152,7 +172,7 @@ def run_batches(
         if not n_rows:
             continue
         if learning or step == 0:
-            _set_scales(space)
+            _set_weights(space, rows.keys[step, 0], learning)
         blocks = space.blocks[: (n_rows + WIDTH - 1) // WIDTH]
         loss -= n_rows * log_likelihood(network, blocks, space.keys, learning, widening)
         weight += batch_weight
@@ -189,20 +209,36 @@ def _gather(space: Workspace, rows: Rows, step: int) -> tuple[int, float]:
 
 
 @inlined
-def _set_scales(space: Workspace) -> None:
-    weights, roots, columns = space.network.weights, space.variances[_ROOT], space.columns
+def _set_weights(space: Workspace, key: int, learning: bool) -> None:
+    parameters, roots, noise = space.parameters, space.scaling.roots, space.noise
     for k in range(len(roots) // WIDTH):
-        raw = load(weights, space.first_variance + k)
+        raw = load(parameters, space.first_variance + k)
         store(roots, k, exp(load(space.variances[_SPEED], k) * raw / 2))
-    for c in range(len(columns)):
-        space.network.scales[columns[c, 0]] = roots[columns[c, 3]] * roots[columns[c, 4]]
+    is_noisy = learning and len(space.streams) > 0
+    for k in range(space.n_normal if is_noisy else 0):
+        spread = exp(load(parameters, space.first_spread + k))
+        offset = load(noise[_IS_REAL], k) * spread * _normal(hashed(space.streams, k, key))
+        store(noise[_SPREAD], k, spread)
+        store(noise[_OFFSET], k, offset)
+        store(space.z, k, load(parameters, k) + offset)
+    for k in range(space.n_normal, space.first_variance if is_noisy else 0):
+        store(space.z, k, load(parameters, k))
+    centre(space.scaling, space.z if is_noisy else parameters, space.network.weights)
+
+
+@inlined
+def _normal(bits: Lanes) -> Lanes:
+    """As `MeanField.noise` makes it."""
+    high = floor(bits * 2.0**-12)
+    cos, _ = cos_sin((bits - 4096 * high + 0.5) * 2.0**-12)
+    return sqrt(-2 * log((high + 0.5) * 2.0**-12)) * cos
 
 
 @inner
 def _step(space: Workspace, adam: Adam, prior_weight: float) -> None:
     """Climb the log posterior, from the log-likelihood's gradient, which is then zero again."""
-    weights, gradient = space.network.weights, space.network.gradient
-    _pass_to_variances(space, prior_weight)
+    weights, gradient = space.parameters, space.network.gradient
+    _pass_to_prior(space, prior_weight)
     squares = broadcast(0)
     for k in range(len(weights) // WIDTH):
         slope = _loss_slope(space, k, prior_weight)
@@ -245,25 +281,25 @@ def _step(space: Workspace, adam: Adam, prior_weight: float) -> None:
 
 
 @inlined
-def _pass_to_variances(space: Workspace, prior_weight: float) -> None:
-    """The gradient by a column's log scale is Σ Z ∂/∂Z, and half of it goes to each variance."""
-    weights, gradient, columns = space.network.weights, space.network.gradient, space.columns
-    first = np.uintp(space.first_variance * WIDTH)
-    for c in range(len(columns)):
-        half = _dot(weights, gradient, columns[c, 1], columns[c, 2]) / 2
-        gradient[first + columns[c, 3]] += half
-        gradient[first + columns[c, 4]] += half
-    variances = space.variances
+def _pass_to_prior(space: Workspace, prior_weight: float) -> None:
+    """From the gradient by the weights to that by Z, the raw variances and the log spreads."""
+    gradient, variances, noise = space.network.gradient, space.variances, space.noise
+    pull_back(space.scaling, space.z, gradient, gradient[space.first_variance * WIDTH :])
     for k in range(variances.shape[1] // WIDTH):
-        root, at = load(variances[_ROOT], k), space.first_variance + k
-        pull = load(variances[_SHAPE], k) + 1 - load(variances[_RATE], k) / (root * root)
+        root, at = load(space.scaling.roots, k), space.first_variance + k
+        pull = load(variances[_POWER], k) - load(variances[_RATE], k) / (root * root)
+        pull += load(variances[_TAPER], k) / (1 + load(variances[_KNEE], k) / (root * root))
         store(gradient, at, load(variances[_SPEED], k) * (load(gradient, at) - prior_weight * pull))
+    for k in range(len(space.streams) // WIDTH):
+        spread = load(noise[_SPREAD], k)
+        pull = prior_weight * load(noise[_IS_REAL], k) * (spread * spread - 1)
+        store(gradient, space.first_spread + k, load(gradient, k) * load(noise[_OFFSET], k) - pull)
 
 
 @inlined
 def _loss_slope(space: Workspace, k: int, prior_weight: float) -> Lanes:
     pull = prior_weight if k < space.n_normal else 0.0
-    return pull * load(space.network.weights, k) - load(space.network.gradient, k)
+    return pull * load(space.parameters, k) - load(space.network.gradient, k)
 
 
 @inlined
@@ -271,20 +307,12 @@ def _towards(running: Lanes, newest: Lanes, rate: float) -> Lanes:
     return running + rate * (newest - running)
 
 
-@summing
-def _dot(a: np.ndarray, b: np.ndarray, start: int, count: int) -> np.float32:
-    result = np.float32(0)
-    for j in range(start, start + count):
-        result += a[j] * b[j]
-    return result
-
-
 @inner
 def _exchange(space: Workspace, adam: Adam, n_vectors: int, inwards: bool) -> None:
     """Copy the weights and then Adam's moments, into the workspace or back."""
     slots, vectors = space.slots, (adam.weights, adam.mean, adam.square, adam.average)
     for k in range(n_vectors):
-        outer, own = vectors[k], space.moments[k - 1] if k else space.network.weights
+        outer, own = vectors[k], space.moments[k - 1] if k else space.parameters
         if inwards:
             # A member that diverged leaves NaN in the padding.
             own[:] = 0

@@ -26,6 +26,8 @@ _REGISTER, _SUMS = (16, 16) if "+avx512f" in _FEATURES else (8, 8)
 WIDTH = 2 * _REGISTER
 # Matrix products work on this many units at once, so that each load serves as many sums.
 TILE = 4
+# From one state of SplitMix64 to the next.
+HASH_STEP = -0x61C8864680B583EB
 
 Lanes = Any
 
@@ -308,13 +310,12 @@ def gather(_: Any, array: Any, first: Any, rows: Any) -> Any:
 
 
 @intrinsic
-def hashed(_: Any, keys: Any, row: Any, salt: Any) -> Any:
-    """The top 24 bits of SplitMix64 of the int64 keys[row], as `layers.keyed_dropout` has them."""
+def hashed(_: Any, keys: Any, row: Any, offset: Any) -> Any:
+    """The top 24 bits of SplitMix64 at the state keys[row] + offset, as in `layers.hashed`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.load(_row(context, builder, signature, values), align=8)
-        step = builder.mul(values[2], values[2].type(-0x61C8864680B583EB))
-        bits = builder.add(bits, _repeat(builder, step))
+        bits = builder.add(bits, _repeat(builder, values[2]))
         for shift, factor in (30, -0x40A7B892E31B1A47), (27, -0x6B2FB644ECCEEE15):
             mixed = builder.xor(bits, builder.lshr(bits, _filled(bits.type, shift)))
             bits = builder.mul(mixed, _filled(bits.type, factor))

@@ -2,7 +2,7 @@
 
 A layer is a matrix with a row per input and a last row for the bias, whose input is a constant.
 Both its sides are padded with zeros to whole tiles. Each level of a lookup is one more row of the
-first layer. Every row has a scale, by which its input is multiplied: σλ for MAP, and otherwise one.
+first layer.
 """
 
 import math
@@ -53,7 +53,6 @@ class Network(NamedTuple):
     Attributes:
         layers: each one's first unit, inputs, outputs and first weight, (L, 4).
         weights, gradient: the weights, and the log-likelihood's gradient by them so far.
-        scales: of each unit's row of weights, and then of each level's.
         values, deltas: each unit's value, and the log-likelihood's derivative by its input,
             (PANEL × units, WIDTH).
         slopes: of each unit's value by its input, in the block at hand, (units, WIDTH).
@@ -63,7 +62,6 @@ class Network(NamedTuple):
     layers: np.ndarray
     weights: np.ndarray
     gradient: np.ndarray
-    scales: np.ndarray
     values: np.ndarray
     deltas: np.ndarray
     slopes: np.ndarray
@@ -74,8 +72,7 @@ class Layout:
 
     Attributes:
         slots: for each parameter by name, the place of each of one member's values in `weights`.
-        rows: per layer, for the bias and then each input: its place in `scales`, its first weight
-            and its number of weights, (inputs + 1, 3).
+        flat_slots: the same for the flat layout of `model.layout`, (d,).
         n_normal: how many weights come first, which are standard normal under MAP.
         size: how many there are, in whole lanes.
     """
@@ -83,7 +80,6 @@ class Layout:
     def __init__(self, design: Architecture) -> None:
         self._design = design
         self.slots: dict[str, np.ndarray] = {}
-        self.rows: list[np.ndarray] = []
         n_cosines = design.embedding * design.embedded_features
         layers, unit, weight = [], 0, 0
         inputs = len(design.dense_inputs)
@@ -93,15 +89,14 @@ class Layout:
             unit, weight, inputs = unit + height, weight + height * padded(outputs, TILE), outputs
         self._layers = np.array(layers, np.intp)
         self._n_units = unit + padded(inputs, TILE)
-        self._n_levels = design.widths[0] - len(design.dense_inputs)
+        n_levels = design.widths[0] - len(design.dense_inputs)
 
-        table, tails = weight, weight + self._n_levels * padded(design.widths[1], TILE)
+        table, tails = weight, weight + n_levels * padded(design.widths[1], TILE)
         self.n_normal = padded(tails + design.n_tails, WIDTH)
         self.size = self.n_normal + padded(3 * n_cosines, WIDTH)
-        for depth in range(len(layers)):
-            self._place_layer(depth, table)
-        if design.n_tails:
-            self.slots["raw_tails"] = tails + np.arange(design.n_tails)
+        linear = [self._place_layer(depth, table) for depth in range(len(layers))]
+        self.slots["raw_tails"] = tails + np.arange(design.n_tails)
+        self.flat_slots = np.concatenate([*linear, self.slots["raw_tails"]]).astype(np.uintp)
         for k, name in enumerate(("frequency", "phase", "amplitude") if n_cosines else ()):
             self.slots[f"embedding.{name}"] = self.n_normal + 3 * np.arange(n_cosines) + k
 
@@ -121,10 +116,6 @@ class Layout:
             least_tail=design.warp.least_tail if design.warp else 1.0,
         )
 
-    @property
-    def n_rows(self) -> int:
-        return self._n_units + self._n_levels
-
     def network(self, spare: int = 0) -> Network:
         """New working memory, with `spare` more weights at the end that the network ignores."""
         return Network(
@@ -132,7 +123,6 @@ class Layout:
             self._layers,
             weights=aligned_zeros(self.size + spare),
             gradient=aligned_zeros(self.size + spare),
-            scales=np.ones(self.n_rows, np.float32),
             values=aligned_zeros(PANEL * self._n_units, WIDTH),
             deltas=aligned_zeros(PANEL * self._n_units, WIDTH),
             slopes=aligned_zeros(self._n_units, WIDTH),
@@ -154,20 +144,19 @@ class Layout:
         table[:, self._shape.n_dense : LOWER] += np.cumsum([0, *sizes])[:-1]
         return table
 
-    def _place_layer(self, depth: int, table: int) -> None:
-        unit, inputs, outputs, weight = self._layers[depth]
+    def _place_layer(self, depth: int, table: int) -> np.ndarray:
+        _, inputs, outputs, weight = self._layers[depth]
         stride = padded(outputs, TILE)
         is_dense = np.ones(self._design.widths[depth] + 1, bool)
         if depth == 0:
             is_dense[1:] = np.isin(np.arange(len(is_dense) - 1), self._design.dense_inputs)
         own, levels = np.roll(np.arange(inputs + 1), 1), np.arange((~is_dense).sum())
-        rows, starts = np.empty((2, len(is_dense)), np.intp)
-        rows[is_dense], rows[~is_dense] = unit + own, self._n_units + levels
+        starts = np.empty(len(is_dense), np.intp)
         starts[is_dense], starts[~is_dense] = weight + own * stride, table + levels * stride
         slots = starts + np.arange(outputs)[:, None]
-        self.rows.append(np.column_stack([rows, starts, np.full(len(rows), outputs)]))
         self.slots[f"layers.{depth}.bias"] = slots[:, 0]
         self.slots[f"layers.{depth}.weight"] = slots[:, 1:].ravel()
+        return slots.ravel()
 
 
 def rounded(intervals: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from spqr.compiled.elementary import cos_sin, sigmoid, tanh
 from spqr.compiled.heads import spline_head, warped_head
 from spqr.compiled.jit import inlined, inner
 from spqr.compiled.lanes import (
+    HASH_STEP,
     TILE,
     WIDTH,
     Lanes,
@@ -41,7 +42,7 @@ def log_likelihood(
         keys: for dropout, (blocks, WIDTH). Only a network that has it reads them, when `learning`.
         widening: a factor on the adaptive model's scale.
     """
-    shape, layers, weights, gradient, _, values, deltas, _ = network
+    shape, layers, weights, gradient, values, deltas, _ = network
     left = right = TAIL_INDEX
     least = shape.least_tail
     if shape.tails >= 0:
@@ -85,19 +86,19 @@ def log_likelihood(
 def _forward(
     network: Network, blocks: np.ndarray, keys: np.ndarray, block: int, learning: bool
 ) -> None:
-    shape, layers, weights, _, scales, values, _, slopes = network
+    shape, layers, weights, _, values, _, slopes = network
     base, data = block % PANEL * shape.n_units, block * blocks.shape[1]
     for unit in range(shape.n_dense):
-        store(values, base + unit, item(scales, unit) * load(blocks, data + unit))
+        store(values, base + unit, load(blocks, data + unit))
     for feature in range(shape.n_embedded):
         for term in range(feature * shape.n_terms, (feature + 1) * shape.n_terms):
             unit, at = shape.n_dense + term, shape.embedding + 3 * term
             cos, _ = _wave(weights, at, load(blocks, data + feature))
-            store(values, base + unit, scales[unit] * weights[at + 2] * cos)
+            store(values, base + unit, weights[at + 2] * cos)
 
     for depth in range(len(layers)):
         unit, n_inputs, n_outputs, start = _layer(layers, depth)
-        store(values, base + unit + n_inputs, item(scales, unit + n_inputs))
+        store(values, base + unit + n_inputs, broadcast(1))
         first, stride = unit + _tiled(n_inputs + 1), _tiled(n_outputs)
         _multiply(
             weights, start, 1, stride, values, base + unit, n_inputs + 1, base + first, n_outputs
@@ -109,18 +110,18 @@ def _forward(
         rate = shape.dropout[1 if depth else 0] if learning else 0.0
         for unit in range(first, first + n_outputs):
             value, slope = _activate(shape.activation, load(values, base + unit))
-            scale = item(scales, unit)
             if rate:
-                bits = hashed(keys, block, unit - first + (depth << 32))
-                scale *= where(bits >= rate * 2**24, 1 / (1 - rate), 0)
-            store(values, base + unit, scale * value)
-            store(slopes, unit, scale * slope)
+                bits = hashed(keys, block, (unit - first + (depth << 32)) * HASH_STEP)
+                kept = where(bits >= rate * 2**24, 1 / (1 - rate), 0)
+                value, slope = kept * value, kept * slope
+            store(values, base + unit, value)
+            store(slopes, unit, slope)
 
 
 @inlined
 def _backward(network: Network, blocks: np.ndarray, block: int) -> None:
     """Pass the outputs' deltas back to every hidden unit and cosine term, and to the lookups."""
-    shape, layers, weights, _, _, _, deltas, slopes = network
+    shape, layers, weights, _, _, deltas, slopes = network
     base = block % PANEL * shape.n_units
     for depth in range(len(layers) - 1, -1, -1):
         unit, n_inputs, n_outputs, start = _layer(layers, depth)
@@ -141,7 +142,7 @@ def _backward(network: Network, blocks: np.ndarray, block: int) -> None:
 
 @inlined
 def _add_gradient(network: Network, blocks: np.ndarray, first_block: int, n_blocks: int) -> None:
-    shape, layers, weights, gradient, scales, values, deltas, _ = network
+    shape, layers, weights, gradient, values, deltas, _ = network
     for depth in range(len(layers)):
         unit, n_inputs, n_outputs, start = _layer(layers, depth)
         first, stride = unit + _tiled(n_inputs + 1), _tiled(n_outputs)
@@ -170,10 +171,10 @@ def _add_gradient(network: Network, blocks: np.ndarray, first_block: int, n_bloc
             by_frequency -= delta * sin * x
             by_phase -= delta * sin
             by_amplitude += delta * cos
-        height = scales[unit] * weights[at + 2]
+        height = weights[at + 2]
         gradient[at] += 2 * math.pi * height * total(by_frequency)
         gradient[at + 1] += height * total(by_phase)
-        gradient[at + 2] += scales[unit] * total(by_amplitude)
+        gradient[at + 2] += total(by_amplitude)
 
 
 @inner
@@ -208,19 +209,18 @@ def _multiply(
 @inlined
 def _look_up(network: Network, block: np.ndarray, first: int, backwards: bool) -> None:
     """Add each row's levels' weights to the first layer's outputs, or pass its deltas back."""
-    shape, layers, weights, gradient, scales, values, deltas, _ = network
+    shape, layers, weights, gradient, values, deltas, _ = network
     n_outputs, first_unit = np.uintp(layers[0, 2]), np.uintp(first)
     for column in range(shape.n_dense, shape.n_dense + shape.n_lookups):
         # Unsigned indices spare numba its test for negative ones.
         for lane in range(np.uintp(WIDTH)):
             level = int(block[column, lane])
             at = np.uintp(shape.table + level * _tiled(layers[0, 2]))
-            scale = scales[shape.n_units + level]
             for j in range(n_outputs):
                 if backwards:
-                    gradient[at + j] += scale * deltas[first_unit + j, lane]
+                    gradient[at + j] += deltas[first_unit + j, lane]
                 else:
-                    values[first_unit + j, lane] += scale * weights[at + j]
+                    values[first_unit + j, lane] += weights[at + j]
 
 
 @inlined

@@ -6,12 +6,14 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 
 from spqr.data.columns import CategoryColumn, Column, indicators_of, learn_column
+from spqr.data.expansion import Expansion
 from spqr.data.inputs import Table, as_table
 from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError
 from spqr.limits import check_limit
 from spqr.model.layers import Lookup
+from spqr.model.priors import Family
 from spqr.options import Options
 
 # Up to here, multiplying by a category's indicators is quicker than looking its weights up.
@@ -21,13 +23,15 @@ _MOST_PLAIN_LEVELS = 250
 
 
 class FeatureEncoding(Options):
-    """X → codes (n, p) → the network's inputs: scaled numbers, then indicators, `width` in all.
+    """X → codes (n, p) → the network's inputs, `width` in all.
 
+    They are scaled numbers, any expansion of those, and then indicators.
     A category of many levels is a lookup: in a compact row, one index stands for its indicators.
     """
 
     columns: tuple[Column, ...]
     named: bool
+    expansion: Expansion = Expansion()
 
     @classmethod
     def learn(cls, table: Table, scaling: Scaling) -> Self:
@@ -41,6 +45,11 @@ class FeatureEncoding(Options):
         check_limit("encoded values", encoding.compact_width * len(table.frame), cure)
         return encoding
 
+    def expanded(self, codes: np.ndarray, n_waves: int, components: bool) -> Self:
+        """With the `Expansion` that these rows call for."""
+        numbers = self.inputs(codes)[:, : self.n_numbers]
+        return self.model_copy(update={"expansion": Expansion.learn(numbers, n_waves, components)})
+
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
@@ -51,7 +60,7 @@ class FeatureEncoding(Options):
 
     @property
     def width(self) -> int:
-        return self.n_numbers + sum(column.n_indicators for column in self.columns)
+        return self._first_indicator + sum(column.n_indicators for column in self.columns)
 
     @property
     def compact_width(self) -> int:
@@ -59,14 +68,46 @@ class FeatureEncoding(Options):
 
     @property
     def lookups(self) -> tuple[Lookup, ...]:
-        starts = accumulate((c.n_indicators for c in self.columns), initial=self.n_numbers)
+        starts = accumulate((c.n_indicators for c in self.columns), initial=self._first_indicator)
         pairs = zip(starts, self.columns, strict=False)
         return tuple(Lookup(start, column.shares) for start, column in pairs if _is_lookup(column))
 
     @property
     def input_names(self) -> list[str]:
         numbers = [name for column in self.columns for name in column.number_names()]
-        return numbers + [name for column in self.columns for name in column.indicator_names()]
+        indicators = [name for column in self.columns for name in column.indicator_names()]
+        return numbers + self.expansion.names(numbers) + indicators
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The column that each input comes from, (width,); −1 for a principal component."""
+        columns, added = np.arange(len(self.columns)), self.expansion
+        numbers = columns.repeat([len(column.number_names()) for column in self.columns])
+        indicators = columns.repeat([column.n_indicators for column in self.columns])
+        waves = numbers[list(added.waved)].repeat(added.n_waves)
+        return np.concatenate([numbers, waves, np.full(len(added.loadings), -1), indicators])
+
+    @property
+    def groups(self) -> list[tuple[Family, int]]:
+        """The runs of inputs that share a scale, as `Prior` takes them."""
+        groups: list[tuple[Family, int]] = [("feature", 1)] * self.n_numbers
+        groups += [("wave", self.expansion.n_waves)] * len(self.expansion.waved)
+        groups += [("component", 1)] * len(self.expansion.loadings)
+        return groups + [("feature", c.n_indicators) for c in self.columns if c.n_indicators]
+
+    def own_scales(self, scales: np.ndarray) -> tuple[list[str], np.ndarray]:
+        """From each input's prior scale, (…, width), the names and scales of the table's own.
+
+        A number's includes those of its waves, each of which has the variance ½.
+        """
+        added, first = self.expansion, self.n_numbers
+        squares = np.delete(scales, slice(first, self._first_indicator), axis=-1) ** 2
+        for place, number in enumerate(added.waved):
+            squares[..., number] += (
+                added.n_waves / 2 * scales[..., first + place * added.n_waves] ** 2
+            )
+        names = self.input_names
+        return names[:first] + names[self._first_indicator :], np.sqrt(squares)
 
     def codes(self, X: Any) -> np.ndarray:
         """Match columns by name if both sides have names, else by position."""
@@ -93,7 +134,7 @@ class FeatureEncoding(Options):
     def inputs(self, codes: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Compact rows, (n, compact_width): the numbers, other indicators, and the lookups."""
         inputs: np.ndarray = np.empty((len(codes), self.compact_width), dtype)
-        number, indicator, lookup = 0, self.n_numbers, -len(self.lookups)
+        number, indicator, lookup = 0, self._first_indicator, -len(self.lookups)
         for column, values in zip(self.columns, codes.T, strict=True):
             for scaled in column.numbers(values):
                 inputs[:, number] = scaled
@@ -104,6 +145,8 @@ class FeatureEncoding(Options):
             elif column.n_indicators:
                 inputs[:, indicator : indicator + column.n_indicators] = column.indicators(values)
                 indicator += column.n_indicators
+        if added := self.expansion.width:
+            inputs[:, number : number + added] = self.expansion(inputs[:, :number])
         return inputs
 
     def plain(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +181,10 @@ class FeatureEncoding(Options):
         for place, lookup in enumerate(lookups, start=-len(lookups)):
             wide[..., lookup.inputs] = indicators_of(inputs[..., place], lookup.shares)
         return wide
+
+    @property
+    def _first_indicator(self) -> int:
+        return self.n_numbers + self.expansion.width
 
     def _dense_inputs(self) -> np.ndarray:
         """The positions of the inputs that belong to no lookup."""

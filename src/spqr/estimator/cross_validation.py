@@ -54,7 +54,7 @@ def cross_validate(
     *,
     groups: Any = None,
 ) -> CrossValidation:
-    """Score the settings of an MLE or MAP `model`, which itself is left as it is.
+    """Score the settings of an MLE, MAP or VI `model`, which itself is left as it is.
 
     Each fold stops early on its held-out rows and reports their loss, as R SPQR does. That ranks
     settings well, and is slightly optimistic about new data.
@@ -71,8 +71,8 @@ def cross_validate(
         raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
     if not method_of(model.get_params()).cross_validates:
         raise InputError(
-            "Cross-validation is for method 'mle' and 'map'. Compare MCMC fits by the elpd_loo "
-            "of their summary, which `spqr fit -m` ranks."
+            "Cross-validation is for method 'mle', 'map' and 'vi'. Compare MCMC fits by the "
+            "elpd_loo of their summary, which `spqr fit -m` ranks."
         )
     sample = model._prepare(X, y, sample_weight, groups)
     if not isinstance(folds, Iterable):

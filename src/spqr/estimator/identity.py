@@ -27,6 +27,7 @@ def identity(job: Job, held_out: Folds) -> dict[str, Any]:
         "network": _chosen(job.architecture, _DERIVED),
         "prior": job.prior and _chosen(job.prior),
         "options": _chosen(job.options, METHODS[job.method].incidental),
+        "pilot": job.pilot and _chosen(job.pilot.options),
         "folds": [hashlib.sha256(rows.tobytes()).hexdigest() for rows in held_out or ()] or None,
     }
     return {name: value for name, value in fields.items() if value is not None}

@@ -1,16 +1,25 @@
 """The table of fitting methods. Each imports its library only once it is used."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from spqr.errors import DivergenceError
-from spqr.options import ChainOptions, Options, PriorOptions, TrainingOptions, option
+from spqr.options import (
+    ChainOptions,
+    Options,
+    PriorOptions,
+    TrainingOptions,
+    VariationalOptions,
+    option,
+)
 
 if TYPE_CHECKING:
     from spqr.fitted.model import FittedModel
     from spqr.fitted.summary import Summary
     from spqr.job import Job
+    from spqr.mcmc.sampler import State
 
 Fit = tuple["FittedModel", "Summary"]
 
@@ -55,12 +64,31 @@ def _train(jobs: Sequence["Job"]) -> Fit:
 
 def _sample(jobs: Sequence["Job"]) -> Fit:
     from spqr.fitted.model import FittedModel
-    from spqr.mcmc.fit import sample_posterior
+    from spqr.mcmc.fit import check_job, sample_posterior
     from spqr.mcmc.options import SamplerOptions
 
-    (job,) = jobs
-    network, summary = sample_posterior(job, SamplerOptions(**dict(job.options)))
-    return FittedModel(job.sample.features, job.sample.target, network), summary
+    started, options = time.perf_counter(), [SamplerOptions(**dict(job.options)) for job in jobs]
+    for pair in zip(jobs, options, strict=True):
+        check_job(*pair)
+    pilots = [job.pilot for job in jobs if job.pilot]
+    best, starts = _best_pilot(pilots) if pilots else (0, [])
+    network, summary = sample_posterior(jobs[best], options[best], starts)
+    model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
+    return model, replace(summary, seconds=time.perf_counter() - started)
+
+
+def _best_pilot(pilots: Sequence["Job"]) -> tuple[int, list["State"]]:
+    """Which one predicts held-out rows best, and a draw from each of its members."""
+    from spqr.estimator.selection import choose
+    from spqr.mcmc.sampler import State
+    from spqr.model.layout import flatten
+    from spqr.training.fit import train
+
+    stacks = train(pilots)
+    (best,), _ = choose(pilots, stacks)
+    networks, _, diverged, _, variances = stacks[best]
+    assert variances is not None
+    return best, list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
 
 
 METHODS = {
@@ -68,6 +96,13 @@ METHODS = {
         "Maximum likelihood.", _train, TrainingOptions, has_prior=False, incidental=("engine",)
     ),
     "map": Method("The posterior mode.", _train, TrainingOptions, incidental=("engine",)),
+    "vi": Method(
+        "Variational Bayes: approximate posterior draws, at any size.",
+        _train,
+        VariationalOptions,
+        posterior=True,
+        incidental=("engine",),
+    ),
     "mcmc": Method(
         "Posterior draws, which give credible bands.", _sample, ChainOptions, posterior=True
     ),

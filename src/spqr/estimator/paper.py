@@ -10,6 +10,7 @@ from sklearn.base import clone
 from spqr.atomic import user_path
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
+from spqr.estimator import defaults
 from spqr.estimator.methods import method_of
 from spqr.estimator.plan import Settings, planned
 from spqr.estimator.signature import takes_options_of
@@ -17,6 +18,7 @@ from spqr.fitted import advice
 from spqr.fitted.file import ModelFile, write_model
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.relevance import kept_features
 from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero
 from spqr.job import Job
@@ -65,8 +67,7 @@ class SPQR(Predictor):
             if (folder := jobs[0].folder) and is_rank_zero():
                 # Through a copy, so that a failure here leaves this estimator as it was.
                 copy.copy(self)._adopt(fitted, summary).save(folder.root / "model.spqr")
-                _log_calibration(folder, fitted, sample)
-                self._finish(jobs, recipes, summary._results())
+                self._finish(jobs, recipes, fitted, summary)
         return self._adopt(fitted, summary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -94,17 +95,21 @@ class SPQR(Predictor):
 
     def _recipes(self, sample: Sample, n_folds: int = 1) -> dict[str, Settings]:
         """By name, the settings to try: the arguments, and what follows from them and the data."""
-        return {"": self.get_params()}
+        given = self.get_params()
+        return {"": defaults.for_the_papers_vi(sample, given) if self.method == "vi" else given}
 
     def _finish(
-        self, jobs: list[Job], recipes: dict[str, Settings], results: dict[str, float]
+        self, jobs: list[Job], recipes: dict[str, Settings], fitted: FittedModel, summary: Summary
     ) -> None:
-        shown = [name for name in self.get_params() if name not in ("save_path", "verbose")]
-        for job in jobs:
-            assert job.folder is not None
-            settings = {name: recipes[job.recipe][name] for name in shown}
-            named = {"recipe": job.recipe} if job.recipe else {}
-            job.folder.finish({"model": self._name} | named | settings, results)
+        """Complete the log of each recipe that ran. MCMC samples only one."""
+        shown = {k: v for k, v in self.get_params().items() if k not in ("save_path", "verbose")}
+        ran = [(j.recipe, j.folder) for j in jobs if j.folder and j.folder.tensorboard.exists()]
+        for _, folder in ran[:1]:
+            _log_calibration(folder, fitted, jobs[0].sample)
+        for recipe, folder in ran:
+            settings = {name: recipes[recipe].get(name, given) for name, given in shown.items()}
+            named = {"recipe": recipe} if recipe else {}
+            folder.finish({"model": self._name} | named | settings, summary._results())
 
 
 def _reviewed(summary: Summary, fitted: FittedModel, sample: Sample) -> Summary:
@@ -113,8 +118,13 @@ def _reviewed(summary: Summary, fitted: FittedModel, sample: Sample) -> Summary:
     notes = [] if design.warp else advice.on_the_papers_model(sample, design.n_knots)
     if design.warp and "(" in found:
         found += "; set an argument in brackets to overrule it"
-    likelihood = sample.target.likelihood
-    return replace(summary, target=found, likelihood=likelihood, notes=notes + summary.notes)
+    return replace(
+        summary,
+        target=found,
+        likelihood=sample.target.likelihood,
+        kept_features=kept_features(fitted, sample) if summary.prior == "horseshoe" else None,
+        notes=notes + summary.notes,
+    )
 
 
 def copy_for(model: SPQR, part: str) -> SPQR:

@@ -45,27 +45,38 @@ def planned(
                 former_digest=released_digest(jobs[0], held_out),
             )
             pairs = zip(jobs, folders, strict=True)
-            yield [replace(job, seed=folder.seed, folder=folder) for job, folder in pairs]
+            yield [_in_folder(job, folder) for job, folder in pairs]
 
 
 def _job(sample: Sample, recipe: str, settings: Settings, seed: int, verbose: bool) -> Job:
     method = method_of(settings)
     options = method.options.pick(settings)
+    if expansion := settings.get("expansion"):
+        sample = replace(sample, features=sample.features.expanded(sample.codes, **expansion))
     inputs = {"n_features": sample.features.width, "lookups": sample.features.lookups}
     architecture = Architecture.pick({**settings, **inputs})
     architecture.check_size()
+    prior = Prior.pick(settings) if method.has_prior else None
+    pilot = settings.get("pilot")
     return Job(
         method=settings["method"],
         sample=sample,
         architecture=architecture,
-        prior=Prior.pick(settings) if method.has_prior else None,
+        prior=prior and prior._grouping(sample.features.groups),
         options=options,
         recipe=recipe,
         seed=seed,
         hardware=Hardware.pick(settings),
         folder=None,
         verbose=verbose,
+        pilot=pilot and _job(sample, recipe, pilot | {"expansion": None}, seed, verbose),
     )
+
+
+def _in_folder(job: Job, folder: RunFolder) -> Job:
+    """A pilot is quick and follows from the seed, so it writes nothing and is simply run again."""
+    pilot = job.pilot and replace(job.pilot, seed=folder.seed)
+    return replace(job, seed=folder.seed, folder=folder, pilot=pilot)
 
 
 def seed_of(random_state: Any) -> int:

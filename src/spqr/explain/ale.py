@@ -33,7 +33,7 @@ class Effect:
         effect: the mean of `draws`, (E, T), or (E₁, E₂, T) for a pair. It starts at zero.
         draws: the effect under each posterior draw or ensemble member, (S, *effect.shape).
         counts: the rows behind each step between edges, (E − 1,) or (E₁ − 1, E₂ − 1).
-        posterior: whether `draws` come from MCMC, so that `band` is a credible band.
+        posterior: whether `draws` come from MCMC or VI, so that `band` is a credible band.
         kind: "quantile", "cdf" or "survival".
     """
 

@@ -25,7 +25,7 @@ class Importance:
             nothing it can lie below `interval`, as the draws' errors cancel in their mean.
         draws: the importance under each posterior draw or ensemble member, (S, features, T).
         target: the name of the target.
-        posterior: whether `draws` come from MCMC, so that intervals are credible intervals.
+        posterior: whether `draws` come from MCMC or VI, so that intervals are credible intervals.
         kind: as for `ale`. Unless it is "quantile", the units are probability and the columns t.
     """
 

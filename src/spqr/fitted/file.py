@@ -25,13 +25,13 @@ from spqr.errors import InputError
 from spqr.fitted.conformal import Calibration
 from spqr.fitted.model import FittedModel
 from spqr.fitted.posterior import PosteriorSummary
-from spqr.fitted.summary import Summary, TrainingSummary
+from spqr.fitted.summary import Summary, TrainingSummary, VariationalSummary
 from spqr.model.network import Architecture, SplineNetwork
 
 FORMAT = 2
 
 _SUMMARIES: dict[str, type[Summary]] = {
-    kind._kind: kind for kind in (TrainingSummary, PosteriorSummary)
+    kind._kind: kind for kind in (TrainingSummary, VariationalSummary, PosteriorSummary)
 }
 
 

@@ -45,14 +45,14 @@ class OutOfFold:
     def of(
         cls, sample: Sample, models: Sequence[FittedModel], held_out: Sequence[np.ndarray]
     ) -> Self:
-        """Member s of every model held out the rows `held_out[s]`."""
+        """The models share one encoding, and member s of each held out the rows `held_out[s]`."""
         most = max(_MOST_ROWS // len(held_out), 20)
         rng = np.random.default_rng(0)
         held_out = [np.sort(rng.permutation(rows)[:most]) for rows in held_out]
         counts = np.array([len(rows) for rows in held_out])
         padded = np.stack([np.resize(rows, counts.max()) for rows in held_out])
         is_real = np.arange(counts.max()) < counts[:, None]
-        x = sample.features.inputs(sample.codes[padded.ravel()]).reshape(*padded.shape, -1)
+        x = models[0].features.inputs(sample.codes[padded.ravel()]).reshape(*padded.shape, -1)
         stacks = [model.network(torch.from_numpy(x)) for model in models]
         return cls(sample, models, padded[is_real], _side_by_side(stacks, torch.tensor(is_real)))
 
@@ -194,7 +194,7 @@ class OutOfFold:
     def _disagreement(self) -> float:
         """The variance over folds of a row's normal score, averaged over some rows."""
         chosen = slice(None, None, -(-len(self.rows) // _ROWS_FOR_DISAGREEMENT))
-        x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[self.rows[chosen]]))
+        x = torch.from_numpy(self.models[0].features.inputs(self.sample.codes[self.rows[chosen]]))
         stacks = [model.network(x) for model in self.models]
         scores = _normal_scores(stacks, [end[chosen] for end in self._thresholds])
         return float(np.average(scores.var(0), weights=self.weight[chosen]))

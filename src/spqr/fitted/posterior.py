@@ -10,6 +10,7 @@ from spqr.fitted.summary import Summary
 
 _MAX_RHAT = 1.05
 _MIN_ESS = 100
+_MAX_BAND_SHIFT = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -26,6 +27,9 @@ class PosteriorSummary(Summary):
         rhat, ess: the worst R-hat and the least bulk effective sample size, over the
             log-likelihood and three predicted quantiles of eight rows; for a quantile on a mass or
             a step, the CDF there. NaN with too few draws.
+        band_shift: by what share of its width the ends of a quantile's 95% band would typically
+            move in another run. NaN with too few draws; None if an earlier release made the fit.
+        recipe: that of `AdaptiveSPQR`.
         accept_rate, divergences, saturation: over all moves after the warm-up, the mean acceptance
             probability, how many diverged, and the share that took `max_steps`.
         step_sizes: after the warm-up, (chains,).
@@ -59,6 +63,8 @@ class PosteriorSummary(Summary):
     diverged: np.ndarray
     input_names: list[str]
     input_scales: np.ndarray
+    band_shift: float | None = None
+    recipe: str = ""
 
     @property
     def chains(self) -> int:
@@ -77,7 +83,7 @@ class PosteriorSummary(Summary):
 
     @property
     def advice(self) -> list[str]:
-        lines = self._on_steps(), self._on_mixing(), self._on_loo()
+        lines = self._on_steps(), self._on_mixing(), self._on_bands(), self._on_loo()
         return [line for line in lines if line] + super().advice
 
     def _on_steps(self) -> str | None:
@@ -107,6 +113,22 @@ class PosteriorSummary(Summary):
         cure = deeper if self.algorithm == "nuts" else "use algorithm='nuts'"
         return f"{fault} Many moves were cut short: {cure}, or raise iterations."
 
+    def _on_bands(self) -> str | None:
+        if not (shift := self.band_shift or 0) > 0:
+            return None
+        verdict = (
+            f"Another run would move the ends of 95% bands by about {shift:.0%} of their width"
+        )
+        if shift > _MAX_BAND_SHIFT:
+            chains = math.ceil(self.chains * (shift / _MAX_BAND_SHIFT) ** 2)
+            return f"{verdict}. For {_MAX_BAND_SHIFT:.0%}, set chains={chains}."
+        if self.rhat > _MAX_RHAT:
+            return (
+                f"{verdict}. So the chains together are repeatable, though they may all miss or "
+                "misweigh a mode."
+            )
+        return None
+
     def _on_loo(self) -> str | None:
         if not (count := self._n_unreliable_rows()):
             return None
@@ -127,8 +149,10 @@ class PosteriorSummary(Summary):
         thinned = f", thinned by {self.thin}" if self.thin > 1 else ""
         target = f"target {self.target_accept:g}" if self.target_accept else "fixed step"
         limit = "tree depth" if self.algorithm == "nuts" else "step limit"
+        recipe = f", {self.recipe} recipe" if self.recipe else ""
+        bands = f"would move by {self.band_shift or 0:.0%} of their width in another run"
         return {
-            "sampler": f"{self.algorithm.upper()}, {self.engine} engine",
+            "sampler": f"{self.algorithm.upper()}, {self.engine} engine{recipe}",
             "draws": f"{self.chains} × {self.draws:,}, after {self.warmup:,} of warm-up{thinned}",
             "elpd LOO": f"{self.elpd_loo:.1f} ± {self.elpd_loo_se:.1f}, p_loo {self.p_loo:.1f}",
             "elpd WAIC": f"{self.elpd_waic:.1f}",
@@ -138,7 +162,7 @@ class PosteriorSummary(Summary):
             limit: f"{self.saturation:.0%} of moves took all {self.max_steps:,} steps",
             "R-hat": f"{self.rhat:.3f} at worst",
             "ESS": f"{self.ess:,.0f} at least",
-        }
+        } | ({"95% bands": bands} if (self.band_shift or 0) > 0 else {})
 
     def _results(self) -> dict[str, float]:
         return {"elpd_loo": self.elpd_loo, "elpd_waic": self.elpd_waic}

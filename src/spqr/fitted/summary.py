@@ -5,6 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
+_PRIOR_NAMES = {"half_t": "half-t", "horseshoe": "horseshoe"}
+# In nats a row, over a tenth of the epochs.
+_SETTLED = 0.1
+# A step moves a log spread by at most the learning rate, and it starts 4 below the prior's.
+_LEAST_TRAVEL = 6
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Summary:
@@ -15,6 +21,7 @@ class Summary:
         seed: the one that was used, also when `random_state` was None.
         target: what kind of target y was taken to be.
         likelihood: what the losses are logs of. They compare only where this text is the same.
+        kept_features: under the horseshoe prior, those that matter, from the most useful down.
         notes: advice that follows from the rows, which the summary does not keep.
     """
 
@@ -29,25 +36,31 @@ class Summary:
     seconds: float
     target: str = "continuous"
     likelihood: str = "density"
+    kept_features: list[str] | None = None
     notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        prior = f" with the {self.prior.upper()} prior" if self.prior else ""
-        lines = {
-            "target": self.target,
-            "network": f"{' → '.join(map(str, self.layers))}, {self.activation}",
-            **self._details(),
-            "time": f"{self.seconds:.1f} s",
-        }
+        lines = self._lines() | {"time": f"{self.seconds:.1f} s"}
         width = max(map(len, lines))
         table = [f"  {label:<{width}}  {value}" for label, value in lines.items()]
-        title = f"SPQR fitted by {self.method.upper()}{prior} on {self.n_rows:,} rows"
+        title = f"SPQR fitted by {self._how()} on {self.n_rows:,} rows"
         return "\n".join([title, *table, *(f"! {line}" for line in self.advice)])
 
     @property
     def advice(self) -> list[str]:
         """What looks wrong with the fit, and what to change."""
         return list(self.notes)
+
+    def _how(self) -> str:
+        prior = self.prior and _PRIOR_NAMES.get(self.prior, self.prior.upper())
+        return self.method.upper() + (f" with the {prior} prior" if prior else "")
+
+    def _lines(self) -> dict[str, str]:
+        network = f"{' → '.join(map(str, self.layers))}, {self.activation}"
+        lines = {"target": self.target, "network": network}
+        if self.kept_features is not None:
+            lines["kept"] = ", ".join(self.kept_features) or "no feature"
+        return lines | self._details()
 
     def _details(self) -> dict[str, str]:
         return {}
@@ -109,10 +122,12 @@ class TrainingSummary(Summary):
 
     @property
     def advice(self) -> list[str]:
+        return [*self._on_length(), *super().advice]
+
+    def _on_length(self) -> list[str]:
         if self.valid_loss is None or self.best_epochs.mean() + 1 < 0.98 * self.max_epochs:
-            return super().advice
-        unfinished = "The validation loss was still falling at the last epoch. Raise epochs or lr."
-        return [unfinished, *super().advice]
+            return []
+        return ["The validation loss was still falling at the last epoch. Raise epochs or lr."]
 
     def _at_best(self, history: np.ndarray) -> float:
         return float(np.take_along_axis(history, self.best_epochs[None], axis=0).mean())
@@ -144,3 +159,41 @@ class TrainingSummary(Summary):
         names = ["train_loss", "valid_loss", "valid_crps", "baseline_crps", "valid_coverage"]
         names += ["valid_brier", "baseline_brier"]
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class VariationalSummary(TrainingSummary):
+    """A VI fit. Its training loss is under drawn weights, and its validation loss under the means.
+
+    Attributes:
+        objective_history: per epoch and member, the training loss plus `kl_weight` times the KL
+            divergence per row. With a weight of one it is minus the ELBO per row, up to a constant.
+        draws: how many the model holds, member after member.
+        steps: about how many each member took.
+    """
+
+    _kind: ClassVar[str] = "variational"
+
+    objective_history: np.ndarray
+    kl_weight: float
+    draws: int
+    steps: int
+
+    def _on_length(self) -> list[str]:
+        if self.lr * self.steps < _LEAST_TRAVEL:
+            return [
+                "The weights' spreads had too few steps to grow, so bands are too narrow. Raise "
+                "epochs, patience or lr."
+            ]
+        # The learning rate falls over the last 30% of the epochs, so those cannot tell.
+        span, stop = self.max_epochs // 10, round(0.7 * self.max_epochs)
+        if span and self.epochs == self.max_epochs:
+            earlier, later = self.objective_history[stop - 2 * span : stop].reshape(2, -1)
+            if np.nanmean(earlier) - np.nanmean(later) > _SETTLED:
+                return ["The variational objective was still falling fast. Raise epochs or lr."]
+        return []
+
+    def _details(self) -> dict[str, str]:
+        weight = f", KL weighted by {self.kl_weight:g}" if self.kl_weight != 1 else ""
+        posterior = f"{self.draws:,} draws of {len(self.best_epochs)} mean-field fit(s){weight}"
+        return super()._details() | {"posterior": posterior}

@@ -20,7 +20,7 @@ import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
 from spqr.mcmc.options import SamplerOptions
-from spqr.mcmc.sampler import Posterior, Sampler, Statistics
+from spqr.mcmc.sampler import Posterior, Sampler, State, Statistics
 
 _TURN_SECONDS = 0.25
 
@@ -35,11 +35,16 @@ class Chain:
     """
 
     def __init__(
-        self, posterior: Posterior, options: SamplerOptions, seed: int, index: int
+        self,
+        posterior: Posterior,
+        options: SamplerOptions,
+        seed: int,
+        index: int,
+        start: State | None = None,
     ) -> None:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[index]))
         self.index, self.options, self.done = index, options, 0
-        self.state = posterior.random_start(rng)
+        self.state = start or posterior.random_start(rng)
         self.sampler = Sampler(posterior, options, self.state, options.warmup, rng)
         self.weights, self.variances = (np.zeros((options.n_draws, len(v))) for v in self.state)
         self.statistics = np.zeros((options.iterations, len(Statistics._fields)))

@@ -16,7 +16,7 @@ from spqr.mcmc.elpd import RowScores, score_rows
 from spqr.mcmc.options import SamplerOptions
 from spqr.mcmc.sampler import Statistics
 
-_PROBE_ROWS = 8
+_PROBE_ROWS, _BAND_ROWS = 8, 40
 _PROBE_LEVELS = 0.1, 0.5, 0.9
 
 
@@ -46,9 +46,12 @@ def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[s
         table[:, rows] = score_rows(block, weight[rows])
     scores = RowScores(*table)
 
-    probes = np.linspace(0, len(sample) - 1, min(_PROBE_ROWS, len(sample))).astype(int)
-    series = np.vstack([totals, *_predictions(model, sample.codes[probes])])
-    rhat, ess = convergence(series.reshape(len(series), chains, -1))
+    def probed(n_rows: int) -> np.ndarray:
+        rows = np.linspace(0, len(sample) - 1, min(n_rows, len(sample))).astype(int)
+        series = np.vstack([*_predictions(model, sample.codes[rows])])
+        return series.reshape(len(series), chains, -1)
+
+    rhat, ess = convergence(np.vstack([totals.reshape(1, chains, -1), probed(_PROBE_ROWS)]))
     return {
         "elpd_loo": float(weight @ scores.loo),
         "elpd_loo_se": _standard_error(scores.loo, weight),
@@ -58,6 +61,7 @@ def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[s
         "log_likelihood": totals.reshape(chains, -1),
         "rhat": float(rhat.max()),
         "ess": float(ess.min()),
+        "band_shift": band_shift(probed(_BAND_ROWS)),
     }
 
 
@@ -88,6 +92,30 @@ def convergence(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # ArviZ counts every draw of a constant series as effective.
     stuck = (np.ptp(series, axis=-1) == 0).all(-1)
     return np.where(stuck, np.inf, rhat), np.where(stuck, chains, ess)
+
+
+def band_shift(series: np.ndarray) -> float:
+    """How far the ends of a 95% band would move in another run, over its width.
+
+    It is the root mean square over the series, (…, chains, draws), and comes from a jackknife that
+    leaves out one chain at a time. So it needs no chain to have mixed, only to be independent of
+    the others. Under four chains are cut into pieces, which understates it if they mix slowly.
+    """
+    *batch, chains, draws = series.shape
+    pieces = math.ceil(4 / chains)
+    if draws < 8:
+        return math.nan
+    series = series[..., draws % pieces :].reshape(*batch, count := chains * pieces, -1)
+
+    def ends(values: np.ndarray) -> np.ndarray:
+        return np.quantile(values, [0.025, 0.975], axis=(-2, -1))
+
+    without = np.array([ends(np.delete(series, chain, axis=-2)) for chain in range(count)])
+    lower, upper = ends(series)
+    # Two runs differ by twice the variance of one.
+    squares = 2 * (count - 1) * without.var(0).mean(0)
+    relative = np.divide(squares, (upper - lower) ** 2, np.ones_like(lower), where=upper > lower)
+    return math.sqrt(relative.mean())
 
 
 def _standard_error(scores: np.ndarray, weight: np.ndarray) -> float:

@@ -37,8 +37,12 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
         "posterior": _posterior(model, summary),
         "sample_stats": _sample_stats(summary),
     }
-    dims = {"input_scale": ["input"], "weight_0": ["weight_0_dim_0", "input"]}
-    dims["tail_index"] = ["side"]
+    inputs = "expanded_input" if model._fitted.features.expansion.width else "input"
+    dims = {
+        "input_scale": ["input"],
+        "weight_0": ["weight_0_dim_0", inputs],
+        "tail_index": ["side"],
+    }
     if X is not None:
         codes = model._codes(X)
         observed = as_observed(y, len(codes))
@@ -48,6 +52,7 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
         groups |= {"log_likelihood": {"y": pointwise}, "observed_data": data}
         dims |= {name: ["row"] for name in ("y", *data)}
     coords = {"input": summary.input_names, "side": ["left", "right"]}
+    coords[inputs] = model._fitted.features.input_names
     labels: dict[str, Any] = {"coords": coords, "dims": dims}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)

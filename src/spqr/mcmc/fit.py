@@ -2,7 +2,9 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
+from itertools import cycle
 
 import numpy as np
 import pyro
@@ -20,7 +22,7 @@ from spqr.mcmc.chain import Chain, run_chains
 from spqr.mcmc.diagnostics import posterior_figures, sampler_figures
 from spqr.mcmc.options import SamplerOptions
 from spqr.mcmc.recorder import Recorder
-from spqr.mcmc.sampler import Posterior, Statistics
+from spqr.mcmc.sampler import Posterior, State, Statistics
 from spqr.model.layout import network_of
 from spqr.model.network import SplineNetwork
 
@@ -28,10 +30,14 @@ from spqr.model.network import SplineNetwork
 # Pyro differentiates, whatever mode the caller is in.
 @torch.inference_mode(False)
 @torch.enable_grad()
-def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, PosteriorSummary]:
-    """A float64 network whose members are the draws, chain after chain, and its summary."""
+def sample_posterior(
+    job: Job, options: SamplerOptions, starts: Sequence[State] = ()
+) -> tuple[SplineNetwork, PosteriorSummary]:
+    """A float64 network whose members are the draws, chain after chain, and its summary.
+
+    The chains take the `starts` in turn. Without any, they start at random.
+    """
     started = time.perf_counter()
-    _check(job, options)
     device = torch.device("cuda" if job.hardware.on_gpu else "cpu")
     engine = options.engine_on(device.type)
     sample, design = job.sample, job.architecture
@@ -43,20 +49,26 @@ def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, 
     # One thread each, so that sums do not depend on the cores. Pyro switches its validation off
     # and on as it adapts, which chains in threads could leave the wrong way round.
     with torch_threads(1), pyro.validation_enabled(False), announce_compiling(job.verbose):
-        chains = [Chain(posterior, options, job.seed, index) for index in range(options.chains)]
+        turns = cycle(starts)
+        chains = [
+            Chain(posterior, options, job.seed, index, next(turns, None))
+            for index in range(options.chains)
+        ]
         _run(chains, job, engine)
 
     network = network_of(design, torch.from_numpy(np.vstack([chain.weights for chain in chains])))
     model = FittedModel(sample.features, sample.target, network)
     variances = np.stack([chain.variances for chain in chains])
-    of_inputs = posterior.prior.of_columns(variances, 1 + np.arange(design.n_features))
+    of_inputs = posterior.prior.of_cells(variances)[..., 1 : 1 + design.n_features]
+    names, scales = sample.features.own_scales(np.sqrt(of_inputs))
     summary = PosteriorSummary(
         **options.model_dump(include={"algorithm", "iterations", "warmup", "thin"}),
         engine=engine,
+        recipe=job.recipe,
         target_accept=options.target_accept if options.step_size is None else None,
         max_steps=options.max_steps,
-        input_names=sample.features.input_names,
-        input_scales=np.sqrt(of_inputs).astype(np.float32),
+        input_names=names,
+        input_scales=scales.astype(np.float32),
         **sampler_figures(chains, options),
         **posterior_figures(model, sample, options.chains),
         **job.facts(time.perf_counter() - started),
@@ -64,7 +76,9 @@ def sample_posterior(job: Job, options: SamplerOptions) -> tuple[SplineNetwork, 
     return network, summary
 
 
-def _check(job: Job, options: SamplerOptions) -> None:
+def check_job(job: Job, options: SamplerOptions) -> None:
+    """Refuse what cannot be sampled, before any time is spent."""
+    options.engine_on("cuda" if job.hardware.on_gpu else "cpu")
     if job.hardware.n_devices > 1 or launched_by_torchrun():
         raise InputError(
             "MCMC runs in one process on one device. Use devices=1, without torchrun: the chains "

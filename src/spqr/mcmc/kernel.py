@@ -24,8 +24,8 @@ class GibbsKernel(MCMCKernel):
 
     Its two sites are flat and float64. "weights" runs layer after layer, each unit's bias and then
     its weights, and ends with any learned tail indices. "variances" holds each layer's λ², the
-    biases' first, and then under GSM each σ². Like Pyro's kernels, it takes its seed from
-    `pyro.set_rng_seed`.
+    biases' first, and then under GSM each σ²; `Prior` has further kinds.
+    Like Pyro's kernels, it takes its seed from `pyro.set_rng_seed`.
 
     Args:
         network: gives the architecture. Each chain starts from new random weights, or from

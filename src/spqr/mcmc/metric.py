@@ -7,7 +7,6 @@ from pyro.ops.welford import WelfordCovariance
 from torch import Tensor
 
 from spqr.mcmc.potential import SITE, Potential
-from spqr.model.layout import exchangeable_groups
 
 
 class ScaledDiagonal(BlockMassMatrix):
@@ -16,12 +15,13 @@ class ScaledDiagonal(BlockMassMatrix):
     Pyro's warm-up windows estimate vⱼ, the variance of the weight, and hⱼ, that of the
     log-likelihood's derivative by it. So hⱼ + pⱼ is the curvature, and 1 / vⱼ is Stan's mass, which
     alone is far too light for weights that the data does not identify. A fixed mass also makes
-    moves diverge once a scale shrinks. M may depend on the scales, as a move leaves them fixed.
+    moves diverge once a scale shrinks. M may depend on the scales, if a move leaves them fixed.
+    Where they move too, pⱼ is one for Z and zero for a log variance, and so M is fixed.
     """
 
     def __init__(self, potential: Potential) -> None:
         super().__init__()
-        self._precision, self._groups = potential.precision, exchangeable_groups(potential.design)
+        self._precision, self._groups = potential.precision, potential.groups
         self._device = potential.device
         self.estimators = {"weights": WelfordCovariance(), "gradient": WelfordCovariance()}
         # v and h of the last finished window. Before the first, M is the identity.

@@ -1,6 +1,9 @@
-"""The potential energy of the weights given their prior, as Pyro calls it, in both engines.
+"""The potential energy of a move, as Pyro calls it, in both engines.
 
-U(W) = ½ Σⱼ precisionⱼ Wⱼ² − Σᵢ wᵢ log p(yᵢ | xᵢ, W)
+U(θ) = ½ Σⱼ precisionⱼ θⱼ² − log p(u) − Σᵢ wᵢ log p(yᵢ | xᵢ, W)
+
+Under a centred prior, θ is W and there is no u. Otherwise θ is Z and then the log variances u,
+with W = mean + scale(u) Z: the scales move with the weights.
 
 Each yᵢ is an interval, so y is (n, 2). p is its probability, or the density if its ends are equal.
 """
@@ -14,10 +17,13 @@ import torch
 from torch import Tensor
 from torch.func import functional_call
 
+from spqr.compiled.lanes import aligned_zeros
 from spqr.compiled.layout import Layout, blocks_of
+from spqr.compiled.noncentred import scaling
 from spqr.mcmc.trajectory import Problem, energy_and_gradient
-from spqr.model.layout import unflatten
+from spqr.model.layout import exchangeable_groups, unflatten
 from spqr.model.network import Architecture, SplineNetwork
+from spqr.model.priors import Variances
 from spqr.model.splines import log_basis
 
 SITE = "weights"
@@ -27,13 +33,25 @@ class Potential:
     """U for one chain.
 
     Attributes:
-        precision: of each weight's prior, (d,). The Gibbs step writes it in place.
+        moving: the prior, if its variances move too.
+        precision: of each coordinate's prior. The Gibbs step writes it in place.
         halted: one flag, by which another thread abandons the move under way.
     """
 
-    def __init__(self, design: Architecture, device: torch.device) -> None:
-        self.design, self.device = design, device
+    def __init__(
+        self, design: Architecture, device: torch.device, moving: Variances | None
+    ) -> None:
+        self.design, self.device, self.moving = design, device, moving
         self._allocate()
+
+    @property
+    def groups(self) -> np.ndarray:
+        """A label per coordinate, which those that can trade roles share."""
+        if (prior := self.moving) is None:
+            return exchangeable_groups(self.design)
+        cells = np.vstack([prior.factors, prior.units])
+        labels = np.unique(cells[:, prior.cells], axis=1, return_inverse=True)[1].ravel()
+        return np.r_[labels, labels.max() + 1 + np.arange(len(prior))]
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         raise NotImplementedError
@@ -45,15 +63,23 @@ class Potential:
         return other
 
     def _allocate(self) -> None:
-        self.precision = np.ones(self.design.n_weights)
+        self.precision = np.ones(self.design.n_weights + len(self.moving or ()))
         self.halted = np.zeros(1, bool)
 
 
 class AutogradPotential(Potential):
     """Runs the network itself, in float64 on the data's device."""
 
-    def __init__(self, design: Architecture, x: Tensor, y: Tensor, weight: Tensor) -> None:
-        super().__init__(design, x.device)
+    def __init__(
+        self,
+        design: Architecture,
+        x: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        moving: Variances | None = None,
+    ) -> None:
+        super().__init__(design, x.device, moving)
+        self._prior = moving and copy.deepcopy(moving).to(x.device)
         self._network = SplineNetwork(**design.model_dump(), seed=0).to(x).eval()
         self._x, self._weight = x, weight
         self._observe(y)
@@ -61,13 +87,15 @@ class AutogradPotential(Potential):
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         if self.halted[0]:
             raise CancelledError
-        weights = params[SITE]
+        weights = position = params[SITE]
+        energy = torch.from_numpy(self.precision).to(self.device) @ position.square() / 2
+        if prior := self._prior:
+            z, u = position.split([self.design.n_weights, len(prior)])
+            weights = z.new_tensor(prior.mean) + prior.scales(u)[prior.cells] * z
+            energy = energy + prior.penalty(u, jacobian=True)
         state = unflatten(self.design, weights[None])
         distribution = functional_call(self._network, state, self._x, tie_weights=False)
-        precision = torch.from_numpy(self.precision).to(self.device)
-        return (
-            precision @ weights.square() / 2 - self._log_likelihood(distribution)[0] @ self._weight
-        )
+        return energy - self._log_likelihood(distribution)[0] @ self._weight
 
     def _observe(self, y: Tensor) -> None:
         self._lower, self._upper = y.T.contiguous()
@@ -87,22 +115,36 @@ class AutogradPotential(Potential):
 class CompiledPotential(Potential):
     """Runs the compiled network."""
 
-    def __init__(self, design: Architecture, x: Tensor, y: Tensor, weight: Tensor) -> None:
+    def __init__(
+        self,
+        design: Architecture,
+        x: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        moving: Variances | None = None,
+    ) -> None:
         self._layout = layout = Layout(design)
         self._blocks = blocks_of(layout.table(x.numpy(), y.numpy(), weight.numpy()))
-        self._slots = np.empty(design.n_weights, np.uintp)
-        for name, places in unflatten(design, torch.arange(design.n_weights)[None]).items():
-            self._slots[places.flatten().numpy()] = layout.slots[name]
-        super().__init__(design, x.device)
+        super().__init__(design, x.device, moving)
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         return _Analytic.apply(params[SITE], self.problem)
 
     def _allocate(self) -> None:
         super()._allocate()
-        network, no_keys = self._layout.network(), np.empty((0, 0), np.int64)
+        layout, prior = self._layout, self.moving
+        n_roots = len(prior or ()) + 1
+        network = layout.network(spare=n_roots)
         self.problem = Problem(
-            network, self._blocks, no_keys, self._slots, self.precision, self.halted
+            network=network,
+            blocks=self._blocks,
+            keys=np.empty((0, 0), np.int64),
+            slots=layout.flat_slots,
+            precision=self.precision,
+            hyperprior=np.array(prior.hyperprior.numpy() if prior else np.empty((4, 0)), order="C"),
+            scaling=scaling(prior, layout, n_roots),
+            z=aligned_zeros(layout.size) if prior else network.weights,
+            halted=self.halted,
         )
 
 

@@ -1,4 +1,8 @@
-"""The Markov chain itself: a Hamiltonian move of the weights, then a Gibbs draw of variances."""
+"""The Markov chain itself: a Hamiltonian move, and then a Gibbs draw of the variances.
+
+Where the move is non-centred, the two interweave (Yu and Meng, 2011): the move shifts a scale that
+the data say little of, and the Gibbs step one whose weights they pin down.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -12,7 +16,7 @@ from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.potential import SITE, AutogradPotential, CompiledPotential, Potential
 from spqr.mcmc.transitions import make_transition
 from spqr.model.distribution import clip_interval
-from spqr.model.layout import layer_shapes, weight_columns
+from spqr.model.layout import layer_shapes
 from spqr.model.network import Architecture
 from spqr.model.priors import Prior, Variances
 
@@ -39,14 +43,10 @@ class Posterior:
     """The distribution to sample, which all chains share.
 
     The tail indices, if it learns them, end the weights. Each is N(0, 1), with no variance to draw.
-
-    Attributes:
-        columns: as `weight_columns` gives them.
     """
 
     potential: Potential
     prior: Variances
-    columns: np.ndarray
 
     @classmethod
     def of(
@@ -63,8 +63,9 @@ class Posterior:
             )
         kind = CompiledPotential if engine == "compiled" else AutogradPotential
         relative = weight / weight.max()
-        potential = kind(design, x, y, relative / relative.mean())
-        return cls(potential, prior._variances(design.widths[:-1]), weight_columns(design))
+        variances = prior._variances(design)
+        moving = None if variances.is_centred else variances
+        return cls(kind(design, x, y, relative / relative.mean(), moving), variances)
 
     def random_start(self, rng: np.random.Generator) -> State:
         """Weights as a new network has them, and variances of one."""
@@ -74,18 +75,31 @@ class Posterior:
             for outputs, columns in layer_shapes(design)
         ]
         weights = np.concatenate([*layers, np.zeros(design.n_tails)])
-        return State(weights, np.ones(len(self.prior.shape)))
+        return State(weights, np.ones(len(self.prior)))
 
     def precision(self, variances: np.ndarray) -> np.ndarray:
-        """Of each weight's prior, (d,)."""
-        precision = np.ones_like(self.potential.precision)
-        precision[: len(self.columns)] /= self.prior.of_columns(variances, self.columns)
-        return precision
+        """Of each coordinate's prior in a move."""
+        if self.prior.is_centred:
+            return 1 / self._weight_variances(variances)
+        return np.r_[np.ones(len(self.prior.cells)), np.zeros(len(variances))]
 
-    def draw_variances(self, state: State, rng: np.random.Generator) -> State:
-        linear = state.weights[: len(self.columns)]
-        variances = self.prior.draw(linear, self.columns, state.variances, rng)
-        return State(state.weights, variances)
+    def position(self, state: State) -> np.ndarray:
+        """The coordinates of a move."""
+        if self.prior.is_centred:
+            return state.weights
+        z = (state.weights - self.prior.mean) / np.sqrt(self._weight_variances(state.variances))
+        return np.r_[z, np.log(state.variances)]
+
+    def moved(self, state: State, position: np.ndarray) -> tuple[State, float]:
+        """The state after a move to `position`, and the hyperprior's part in its energy."""
+        if self.prior.is_centred:
+            return State(position, state.variances), 0.0
+        z, u = np.split(position, [len(state.weights)])
+        weights = self.prior.mean + np.sqrt(self._weight_variances(np.exp(u))) * z
+        return State(weights, np.exp(u)), self.prior.penalty(torch.from_numpy(u), True).item()
+
+    def _weight_variances(self, variances: np.ndarray) -> np.ndarray:
+        return self.prior.of_cells(variances)[self.prior.cells]
 
 
 class Sampler:
@@ -101,22 +115,26 @@ class Sampler:
     ) -> None:
         self.posterior, self.potential, self.rng = posterior, posterior.potential.fork(), rng
         self._condition_on(start.variances)
-        weights = torch.tensor(start.weights, device=self.potential.device)
-        if not self.potential({SITE: weights}).isfinite():
+        position = posterior.position(start)
+        if not self.potential(
+            {SITE: torch.tensor(position, device=self.potential.device)}
+        ).isfinite():
             raise InputError(
                 "The log posterior is not finite where the chain starts. Scale the features "
                 "(normalize=True) and the target."
             )
         self.transition = make_transition(self.potential, options, rng)
-        self.transition.start(start.weights, warmup)
+        self.transition.start(position, warmup)
 
     def step(self, state: State) -> tuple[State, Statistics]:
         self._condition_on(state.variances)
         step_size = self.transition.step_size
-        weights, move = self.transition.move(state.weights)
-        log_likelihood = (self.potential.precision * weights**2).sum() / 2 - move.potential_energy
+        position, move = self.transition.move(self.posterior.position(state))
+        (weights, variances), energy = self.posterior.moved(state, position)
+        energy += (self.potential.precision * position**2).sum() / 2
+        log_likelihood = energy - move.potential_energy
         return (
-            self.posterior.draw_variances(State(weights, state.variances), self.rng),
+            State(weights, self.posterior.prior.draw(weights, variances, self.rng)),
             Statistics(log_likelihood, move.accept_prob, step_size, move.n_steps, move.diverged),
         )
 

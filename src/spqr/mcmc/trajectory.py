@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spqr.compiled.jit import entry_point, inner
+from spqr.compiled.jit import entry_point, inner, summing
 from spqr.compiled.layout import Network
 from spqr.compiled.network import log_likelihood
+from spqr.compiled.noncentred import Scaling, centre, pull_back
 
 _POSITION, _MOMENTUM, _GRADIENT = range(3)
 _DIVERGENT_ENERGY = 1000.0
@@ -23,7 +24,9 @@ class Problem(NamedTuple):
     Attributes:
         blocks, keys: the data, as `log_likelihood` takes it. There is no dropout to use the keys.
         slots: the place of each weight in the network, (d,).
-        precision: of each weight's normal prior, (d,).
+        precision: of each coordinate's normal prior.
+        hyperprior: of the G variances that move, as `Variances` has it, (4, G).
+        scaling, z: for their part, and room for Z. If there are none, `z` is the weights.
         halted: one flag. Once it is set the potential is NaN, which ends any trajectory.
     """
 
@@ -32,6 +35,9 @@ class Problem(NamedTuple):
     keys: np.ndarray
     slots: np.ndarray
     precision: np.ndarray
+    hyperprior: np.ndarray
+    scaling: Scaling
+    z: np.ndarray
     halted: np.ndarray
 
 
@@ -44,7 +50,7 @@ class MetricRoot(NamedTuple):
 
 @entry_point
 def energy_and_gradient(problem: Problem, weights: np.ndarray, gradient: np.ndarray) -> float:
-    """U = ½ Σⱼ precisionⱼ Wⱼ² − Σᵢ wᵢ log p(yᵢ | xᵢ, W). It writes ∇U to `gradient`."""
+    """U, as `potential` defines it. It writes ∇U to `gradient`."""
     return _potential(problem, weights, gradient)
 
 
@@ -151,7 +157,7 @@ def _completes_a_turn(parts: np.ndarray, leaf: int, momentum: np.ndarray) -> boo
     return False
 
 
-@inner
+@summing
 def _is_turning(left: np.ndarray, right: np.ndarray, momentum_sum: np.ndarray) -> bool:
     left_angle = right_angle = 0.0
     for j in range(len(left)):
@@ -179,26 +185,48 @@ def _leapfrog(
 
 
 @inner
-def _potential(problem: Problem, weights: np.ndarray, gradient: np.ndarray) -> float:
+def _potential(problem: Problem, position: np.ndarray, gradient: np.ndarray) -> float:
     if problem.halted[0]:
         return np.nan
-    network, slots = problem.network, problem.slots
-    for j in range(len(weights)):
-        network.weights[slots[j]], network.gradient[slots[j]] = weights[j], 0
-    energy = -log_likelihood(network, problem.blocks, problem.keys, np.bool_(True))
-    for j in range(len(weights)):
-        pull = problem.precision[j] * weights[j]
-        gradient[j] = pull - network.gradient[slots[j]]
-        energy += pull * weights[j] / 2
+    network, slots, hyperprior = problem.network, problem.slots, problem.hyperprior
+    d, energy, by_log = len(slots), 0.0, network.gradient[len(problem.scaling.mean) :]
+    for j in range(len(network.gradient)):
+        network.gradient[j] = 0
+    for j in range(d):
+        problem.z[slots[j]] = position[j]
+    for g in range(hyperprior.shape[1]):
+        shape, rate = hyperprior[0, g], hyperprior[1, g]
+        taper, knee = hyperprior[2, g], hyperprior[3, g]
+        variance = math.exp(position[d + g])
+        problem.scaling.roots[g] = math.sqrt(variance)
+        energy += shape * position[d + g] + rate / variance + taper * math.log1p(variance / knee)
+        gradient[d + g] = shape - rate / variance + taper * variance / (knee + variance)
+
+    centre(problem.scaling, problem.z, network.weights)
+    energy -= log_likelihood(network, problem.blocks, problem.keys, np.bool_(True))
+    pull_back(problem.scaling, problem.z, network.gradient, by_log)
+    for g in range(hyperprior.shape[1]):
+        gradient[d + g] -= by_log[g]
+    for j in range(d):
+        gradient[j] = -network.gradient[slots[j]]
+    return energy + _add_normal_prior(problem.precision, position, gradient)
+
+
+@summing
+def _add_normal_prior(precision: np.ndarray, position: np.ndarray, gradient: np.ndarray) -> float:
+    energy = 0.0
+    for j in range(len(position)):
+        gradient[j] += precision[j] * position[j]
+        energy += precision[j] * position[j] * position[j] / 2
     return energy
 
 
-@inner
+@summing
 def _energy(potential_energy: float, point: np.ndarray) -> float:
     """The Hamiltonian, or +∞ where it is not a finite number."""
     energy = potential_energy
-    for r in point[_MOMENTUM]:
-        energy += r * r / 2
+    for j in range(point.shape[1]):
+        energy += point[_MOMENTUM, j] * point[_MOMENTUM, j] / 2
     return energy if math.isfinite(energy) else math.inf
 
 

@@ -160,14 +160,19 @@ def _sum_over_rows(values: Tensor) -> Tensor:
     return _SumOverRanks.apply(total) if is_distributed else total
 
 
+def hashed(keys: Tensor, numbers: Tensor) -> Tensor:
+    """Of SplitMix64 seeded with each key, the top 24 bits of the output with this number."""
+    bits = keys + numbers * -0x61C8864680B583EB
+    for shift, factor in (30, -0x40A7B892E31B1A47), (27, -0x6B2FB644ECCEEE15):
+        bits = (bits ^ ((bits >> shift) & ((1 << 64 - shift) - 1))) * factor
+    return (bits >> 40) & 0xFFFFFF
+
+
 def keyed_dropout(x: Tensor, rate: float, keys: Tensor, layer: int) -> Tensor:
-    """Dropout whose mask is a hash (SplitMix64) of each row's key, (S, 1, n), and the unit.
+    """Dropout whose mask is a hash of each row's key, (S, 1, n), and the unit.
 
     A shared generator would make a row's mask depend on the other members and on the number
     of ranks.
     """
     units = torch.arange(x.shape[1], device=x.device)[:, None] + (layer << 32)
-    bits = keys + units * -0x61C8864680B583EB
-    for shift, factor in (30, -0x40A7B892E31B1A47), (27, -0x6B2FB644ECCEEE15):
-        bits = (bits ^ ((bits >> shift) & ((1 << 64 - shift) - 1))) * factor
-    return x * ((bits >> 40) & 0xFFFFFF >= rate * 2**24) / (1 - rate)
+    return x * (hashed(keys, units) >= rate * 2**24) / (1 - rate)

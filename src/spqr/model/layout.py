@@ -16,15 +16,6 @@ def layer_shapes(design: Architecture) -> list[tuple[int, int]]:
     return [(outputs, inputs + 1) for inputs, outputs in pairwise(design.widths)]
 
 
-def weight_columns(design: Architecture) -> np.ndarray:
-    """The column of each weight but the tails', numbered through all layers as a prior does."""
-    layers, first = [], 0
-    for outputs, columns in layer_shapes(design):
-        layers.append(np.tile(first + np.arange(columns), outputs))
-        first += columns
-    return np.concatenate(layers)
-
-
 def exchangeable_groups(design: Architecture) -> np.ndarray:
     """A label per weight, (d,): per input and tail, and per layer for its biases and the rest."""
     labels, first = [], 0

@@ -1,5 +1,6 @@
-"""The non-centred form of a prior, which MAP optimises."""
+"""The non-centred form of a prior: its mode, for MAP, and a normal approximation, for VI."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,12 +8,18 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from spqr.errors import InputError
-from spqr.model.layers import StackedLinear
+from spqr.model.layers import StackedLinear, hashed
+from spqr.model.network import SplineNetwork
 from spqr.model.priors import Prior
+
+# The number of a weight's noise in a step, beyond those of the units that dropout hashes.
+FIRST_NOISE = 1 << 48
+# Small, so that the weights learn the signal before their noise grows.
+_FIRST_SPREAD = 0.02
 
 
 class NonCentred(nn.Module):
-    """Runs a network with W = σλZ, where Z is what its linear layers hold.
+    """Runs a network with W = mean + σλZ, where Z is what its linear layers hold.
 
     The layers may be a `SplineNetwork`'s, or the `nn.Linear`s of any other module.
 
@@ -22,6 +29,7 @@ class NonCentred(nn.Module):
     """
 
     speed: Tensor
+    _last_bands: Tensor
 
     def __init__(
         self, network: nn.Module, prior: Prior, members: int, relevance_speed: float = 1.0
@@ -36,37 +44,118 @@ class NonCentred(nn.Module):
         if not self._layers:
             raise InputError("A prior needs a network with linear layers. Use prior=None.")
         weights = [layer.weight for layer in self._layers.values()]
-        self._variances = prior._variances([weight.shape[-1] for weight in weights]).to(weights[0])
-        speed = torch.ones_like(self._variances.shape)
-        speed[self._variances.local[0][1:]] = relevance_speed
+        shapes = [(weight.shape[-2], weight.shape[-1] + 1) for weight in weights]
+        design = network.architecture if isinstance(network, SplineNetwork) else shapes
+        self._variances = variances = prior._variances(design).to(weights[0])
+        speed = weights[0].new_ones(len(variances))
+        speed[variances.of_inputs] = relevance_speed
         self.register_buffer("speed", speed, persistent=False)
+        self.register_buffer("_last_bands", torch.tensor(variances.bands[-1]), persistent=False)
         self.raw_variance = nn.Parameter(speed.new_zeros(members, len(speed)))
+        if not variances.is_centred:
+            with torch.no_grad():
+                self._start()
+                if (bias := [*self._layers.values()][-1].bias) is not None:
+                    bias.sub_(variances.output_mean.view(bias.shape[-2:]))
 
     @property
     def log_variance(self) -> Tensor:
         return self.speed * self.raw_variance
 
-    def forward(self, *inputs: Tensor) -> Any:
-        return functional_call(self.network, self.weights(), inputs, tie_weights=False)
+    def forward(self, *inputs: Tensor, **options: Any) -> Any:
+        return functional_call(self.network, self.weights(**options), inputs, tie_weights=False)
 
     def scales(self) -> list[Tensor]:
-        """σλ per layer, (S, inputs + 1), the bias first."""
-        return [log_scale.exp() for log_scale in self._variances.log_scales(self.log_variance)]
+        """σλ per layer, (S, bands, inputs + 1), the bias first."""
+        return self._variances.by_layer(self._variances.scales(self.log_variance))
 
     def weights(self) -> dict[str, Tensor]:
         """The centred weights W, under their names in the network's state dict."""
-        weights = {}
-        for (prefix, layer), scale in zip(self._layers.items(), self.scales(), strict=True):
-            scale = scale.unsqueeze(1) if isinstance(layer, StackedLinear) else scale[0]
-            weights[prefix + "weight"] = layer.weight * scale[..., 1:]
-            if layer.bias is not None:
-                weights[prefix + "bias"] = layer.bias * scale[..., :1]
-        return weights
+        return self._centred(self.normal())
 
     def penalty(self) -> Tensor:
-        """−log p(Z, v) = ½ ΣZ² − log p(v) + constant, (S,). Raw tail indices count among Z."""
-        normal = [z for layer in self._layers.values() for z in layer.parameters()]
-        if (tails := getattr(self.network, "raw_tails", None)) is not None:
-            normal.append(tails)
-        z = torch.cat([z.view(len(self.raw_variance), -1) for z in normal], dim=1)
-        return z.square().sum(1) / 2 + self._variances.penalty(self.log_variance)
+        """−log p(Z, v) = ½ ΣZ² − log p(v) + constant, (S,)."""
+        return self._flat_normal().square().sum(1) / 2 + self._variances.penalty(self.log_variance)
+
+    def normal(self) -> dict[str, Tensor]:
+        """Z by name: the linear layers' parameters, and any raw tail indices."""
+        normal: dict[str, Tensor] = {
+            prefix + name: z
+            for prefix, layer in self._layers.items()
+            for name, z in layer.named_parameters()
+        }
+        tails = getattr(self.network, "raw_tails", None)
+        return normal if tails is None else normal | {"raw_tails": tails}
+
+    def _flat_normal(self) -> Tensor:
+        return torch.cat([z.view(len(self.raw_variance), -1) for z in self.normal().values()], 1)
+
+    def _centred(self, normal: dict[str, Tensor]) -> dict[str, Tensor]:
+        weights = dict(normal)
+        for (prefix, layer), scale in zip(self._layers.items(), self.scales(), strict=True):
+            if scale.shape[1] > 1:
+                scale = scale.index_select(1, self._last_bands)
+            scale = scale if isinstance(layer, StackedLinear) else scale[0, 0]
+            weights[prefix + "weight"] = normal[prefix + "weight"] * scale[..., 1:]
+            if layer.bias is not None:
+                weights[prefix + "bias"] = normal[prefix + "bias"] * scale[..., :1]
+        if (bias := weights.get(prefix + "bias")) is not None:
+            weights[prefix + "bias"] = bias + self._variances.output_mean.view(bias.shape[-2:])
+        return weights
+
+    def _start(self) -> None:
+        """Undo the prior's small units. From there, a search for the mode would slide to W = 0."""
+        (local, shared), units = self._variances.factors, self._variances.units
+        outermost = shared.where(shared < len(self.speed), local)
+        is_free = outermost < len(self.speed)
+        self.raw_variance[:, outermost[is_free]] = (-2 * units[is_free].log()).relu()
+
+
+class MeanField(NonCentred):
+    """Variational Bayes (Blundell et al., 2015), with q(Z) = Πⱼ N(μⱼ, sⱼ²).
+
+    The linear layers hold μ. The log variances, and parameters that have no prior, are points.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        start = torch.full_like(self._flat_normal(), math.log(_FIRST_SPREAD))
+        self.log_spread = nn.Parameter(start)
+
+    def weights(self, noise: Tensor | None = None) -> dict[str, Tensor]:
+        """Those of Z = μ + s × noise, for noise shaped (S, d). Without it, those of μ."""
+        normal = self.normal()
+        if noise is not None:
+            sizes = [z.numel() // len(noise) for z in normal.values()]
+            pairs = zip(
+                normal.items(), (self.log_spread.exp() * noise).split(sizes, 1), strict=True
+            )
+            normal = {name: z + offset.view_as(z) for (name, z), offset in pairs}
+        return self._centred(normal)
+
+    def noise(self, key: Tensor | None = None) -> Tensor:
+        """Standard normal values, (S, d): new ones, or those that each member's key fixes, (S,).
+
+        A key makes a step the same with either engine, on any number of ranks and after a resume.
+        Its hash gives 12 bits each to the radius and the angle of Box and Muller's method.
+        """
+        if key is None:
+            return torch.randn_like(self.log_spread)
+        numbers = FIRST_NOISE + torch.arange(self.log_spread.shape[1], device=key.device)
+        bits = hashed(key.view(-1, 1), numbers)
+        radius, angle = ((u.to(self.log_spread) + 0.5) / 4096 for u in (bits >> 12, bits & 4095))
+        return (-2 * radius.log()).sqrt() * (math.tau * angle).cos()
+
+    def divergence(self) -> Tensor:
+        """KL(q ‖ p) of Z = Σ (μ² + s² − 1) / 2 − log s, (S,)."""
+        squares = self._flat_normal().square() + (2 * self.log_spread).expm1()
+        return (squares / 2 - self.log_spread).sum(1)
+
+    def penalty(self) -> Tensor:
+        """KL(q ‖ p) − log p(log v) + constant, (S,)."""
+        return self.divergence() + self._variances.penalty(self.log_variance, jacobian=True)
+
+    def _start(self) -> None:
+        """The prior's units already hold what a new network's weights are divided by."""
+        for layer in self._layers.values():
+            layer.weight *= math.sqrt(layer.weight.shape[-1])

@@ -1,152 +1,309 @@
-"""The paper's hierarchical priors: Wᵢⱼ ~ N(0, σ² λⱼ²) in each layer, with inverse-gamma variances.
+"""Hierarchical priors: every weight is normal, and its variance a product of unknown ones.
 
-Column j = 0 of a layer is its bias, and column j ≥ 1 the weights from input j. A kind of prior
-is a subclass of `Variances`, which has its density, for MAP, and its Gibbs step, for MCMC.
+Column j = 0 of a layer is its bias, and column j ≥ 1 the weights from input j. A kind of prior is a
+subclass of `Variances`, which says who shares a variance. The density, for MAP and VI, and the
+Gibbs step, for MCMC, follow from that.
 """
 
+import math
+from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
+from spqr.model.layout import layer_shapes
+from spqr.model.network import Architecture
 from spqr.options import PriorOptions
+
+Family = Literal["feature", "component", "wave"]
+# The index of a variance that is fixed at one.
+ONE = -1
 
 
 class Prior(PriorOptions):
-    """Which weights share a variance, and the inverse-gamma hyperparameters.
+    """Which weights share a variance, Wᵢⱼ ~ N(0, σ² λⱼ²), and what that variance's prior is.
 
-    | kind | first layer      | later layers                     | σ²                   |
-    |------|------------------|----------------------------------|----------------------|
-    | gp   | one λ²           | one λ², rate `b_lambda / inputs` | 1                    |
-    | ard  | one λ² per input | as gp                            | 1                    |
-    | gsm  | one λ² per input | one λ² per input                 | IG(a_sigma, b_sigma) |
+    | kind      | first layer        | later layers                     | σ                  |
+    |-----------|--------------------|----------------------------------|--------------------|
+    | gp        | one λ²             | one λ², rate `b_lambda / inputs` | 1                  |
+    | ard       | one λ² per input   | as gp                            | 1                  |
+    | gsm       | one λ² per input   | one λ² per input                 | one per layer      |
+    | half_t    | one λ per feature  | one λ                            | in the first layer |
+    | horseshoe | one λ per feature  | one λ                            | in the first layer |
 
-    Each layer's biases share a λ² of their own.
+    The first three are the paper's. Their variances are inverse-gamma, with the shapes and rates
+    given here, and each layer's biases share a λ² of their own. For the others see `HalfT`.
     """
 
-    def _variances(self, layer_inputs: Sequence[int]) -> "Variances":
-        """This prior over layers with these numbers of inputs."""
-        return _KINDS[self.kind](self, layer_inputs)
+    # The family and size of each run of inputs that stand for one thing. By default each is alone.
+    groups: tuple[tuple[Family, int], ...] = Field(default=(), repr=False)
+
+    def _grouping(self, groups: Sequence[tuple[Family, int]]) -> "Prior":
+        """The paper's priors know no groups, and their runs keep their identity."""
+        is_used = issubclass(_KINDS[self.kind], HalfT)
+        return self.model_copy(update={"groups": tuple(groups)}) if is_used else self
+
+    def _variances(self, network: Architecture | Sequence[tuple[int, int]]) -> "Variances":
+        """This prior over a network, or over layers shaped (outputs, inputs + 1)."""
+        if isinstance(network, Architecture):
+            return _KINDS[self.kind](self, layer_shapes(network), network)
+        return _KINDS[self.kind](self, network, None)
+
+
+class Hyperprior(NamedTuple):
+    """Of a variance: p(v) ∝ v^−(shape + 1) exp(−rate / v) (1 + v / knee)^−taper.
+
+    Without a taper it is inverse-gamma.
+    """
+
+    shape: float
+    rate: float
+    taper: float = 0.0
+    knee: float = 1.0
+
+    @classmethod
+    def half_t(cls, degrees: float) -> "Hyperprior":
+        """√v is a standard half-t. The rate only keeps it from falling far below 10⁻⁴."""
+        return cls(-0.5, 1e-8, (degrees + 1) / 2, degrees)
+
+
+class Cell(NamedTuple):
+    """Weights whose standard deviation is unit √(v[local] v[shared])."""
+
+    local: int = ONE
+    shared: int = ONE
+    unit: float = 1.0
 
 
 class Variances(nn.Module):
-    """The G free variances of a network, each v ~ InverseGamma(shape, rate), and who uses them.
+    """The G free variances of a network, and which weights use them.
 
-    Their order is stored in checkpoints: each layer's λ², the biases' first, and then each σ².
+    A layer's rows fall into bands, mostly one, and each column of a band is a `Cell`. The C cells
+    are numbered band after band. The last has the tail indices, which are standard normal.
 
     Attributes:
-        shape, rate: (G,).
-        layerwise: per layer, the index of its σ²; empty where σ is fixed at one.
+        hyperprior: the fields of each variance's `Hyperprior`, (4, G).
+        factors, units: each cell's two variances and its unit, (2, C) and (C,).
+        bands: per layer, the band of each row.
+        output_mean: the prior mean of the last layer's biases. All other weights have mean zero.
+        cells, mean: the cell and the mean of each weight in the flat layout, (d,).
+        is_centred: whether a Hamiltonian move holds the variances still.
     """
 
-    shape: Tensor
-    rate: Tensor
-    # The index of each factor of each of the network's C columns' variance, (factors, C).
-    _factors: Tensor
-    _has_layerwise = False
+    hyperprior: Tensor
+    factors: Tensor
+    units: Tensor
+    output_mean: Tensor
+    is_centred = True
 
-    def __init__(self, prior: Prior, layer_inputs: Sequence[int]) -> None:
+    def __init__(
+        self, prior: Prior, shapes: Sequence[tuple[int, int]], design: Architecture | None
+    ) -> None:
         super().__init__()
-        self._columns_per_layer = [inputs + 1 for inputs in layer_inputs]
-        rates: list[float] = []
-        local: list[int] = []
-        for depth, inputs in enumerate(layer_inputs):
-            bias = len(rates)
-            if self._is_per_input(depth):
-                local += range(bias, bias + inputs + 1)
-                rates += [prior.b_lambda] * (inputs + 1)
-            else:
-                local += [bias] + [bias + 1] * inputs
-                rates += [prior.b_lambda, prior.b_lambda / (inputs if depth else 1)]
+        self._prior, self._shapes, self._design = prior, shapes, design
+        self._hyperpriors: list[Hyperprior] = []
+        self.bands = [np.zeros(outputs, int) for outputs, _ in shapes]
+        self._output_mean = np.zeros(shapes[-1][0])
+        layers = self._lay_out()
+        self._cells_per_layer = [len(cells) for cells in layers]
+        local, shared, units = zip(
+            *(cell for cells in layers for cell in cells), Cell(), strict=True
+        )
+        buffers = {
+            "hyperprior": np.array(self._hyperpriors, float).T,
+            "factors": np.array([local, shared]) % (len(self) + 1),
+            "units": np.array(units),
+            "output_mean": self._output_mean,
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
 
-        shapes, factors = [prior.a_lambda] * len(rates), [local]
-        self.layerwise: list[int] = []
-        if self._has_layerwise:
-            self.layerwise += range(len(rates), len(rates) + len(layer_inputs))
-            factors.append(np.repeat(self.layerwise, self._columns_per_layer).tolist())
-            shapes += [prior.a_sigma] * len(layer_inputs)
-            rates += [prior.b_sigma] * len(layer_inputs)
-        for name, values in {"shape": shapes, "rate": rates}.items():
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
-        self.register_buffer("_factors", torch.tensor(factors), persistent=False)
+        starts = np.cumsum([0, *self._cells_per_layer])
+        tails = np.full(design.n_tails if design else 0, starts[-1])
+        by_layer = [
+            (start + bands[:, None] * columns + np.arange(columns)).ravel()
+            for start, bands, (_, columns) in zip(starts, self.bands, shapes, strict=False)
+        ]
+        self.cells = np.concatenate([*by_layer, tails])
+        self.mean = np.zeros(len(self.cells))
+        self.mean[: len(self.cells) - len(tails)][-len(by_layer[-1]) :: shapes[-1][1]] = (
+            self._output_mean
+        )
+
+    def __len__(self) -> int:
+        return len(self._hyperpriors)
 
     @property
-    def local(self) -> list[Tensor]:
-        """Per layer, the index of each column's λ², (inputs + 1,)."""
-        return list(self._factors[0].split(self._columns_per_layer))
+    def of_inputs(self) -> Tensor:
+        """The index of each input's own variance."""
+        return self.factors[0, 1 : self._shapes[0][1]]
 
-    def log_scales(self, log_variance: Tensor) -> list[Tensor]:
-        """log σλⱼ per layer: (…, G) → (…, inputs + 1)."""
-        halved = log_variance[..., self._factors].sum(-2) / 2
-        return list(halved.split(self._columns_per_layer, dim=-1))
+    def scales(self, log_variance: Tensor) -> Tensor:
+        """Each cell's standard deviation: (…, G) → (…, C)."""
+        padded = nn.functional.pad(log_variance, (0, 1))
+        return self.units * (padded[..., self.factors].sum(-2) / 2).exp()
 
-    def penalty(self, log_variance: Tensor) -> Tensor:
-        """−log p(v) = Σ ((shape + 1) log v + rate / v) + constant: (…, G) → (…,).
+    def by_layer(self, scales: Tensor) -> list[Tensor]:
+        """(…, C) → per layer (…, bands, inputs + 1)."""
+        layers = scales[..., :-1].split(self._cells_per_layer, dim=-1)
+        pairs = zip(layers, self._shapes, strict=True)
+        return [layer.unflatten(-1, (-1, columns)) for layer, (_, columns) in pairs]
 
-        This is the density of the variances v themselves: no Jacobian for optimising log v.
-        """
-        return ((self.shape + 1) * log_variance + self.rate * (-log_variance).exp()).sum(-1)
+    def penalty(self, log_variance: Tensor, jacobian: bool = False) -> Tensor:
+        """−log p(v) + constant, or with the `jacobian` that of log v: (…, G) → (…,)."""
+        shape, rate, taper, knee = self.hyperprior
+        tapering = taper * nn.functional.softplus(log_variance - knee.log())
+        power = shape if jacobian else shape + 1
+        return (power * log_variance + rate * (-log_variance).exp() + tapering).sum(-1)
 
-    def of_columns(self, variances: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """σ²λ² of these columns, which are numbered through all layers: (…, G) → (…, m)."""
-        factors = (variances.take(factor, -1) for factor in self._arrays[0])
-        return reduce(np.multiply, factors).take(columns, -1)
+    def of_cells(self, variances: np.ndarray) -> np.ndarray:
+        """Each cell's variance: (…, G) → (…, C)."""
+        _, (local, shared), units = self._arrays
+        padded = np.concatenate([variances, np.ones((*variances.shape[:-1], 1))], axis=-1)
+        return padded.take(local, -1) * padded.take(shared, -1) * units**2
 
     def draw(
-        self,
-        weights: np.ndarray,
-        columns: np.ndarray,
-        variances: np.ndarray,
-        rng: np.random.Generator,
+        self, weights: np.ndarray, variances: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The Gibbs step: new λ² and then new σ², given all weights and their columns, each (d,).
+        """The Gibbs step: new local and then new shared variances, (G,), given the weights, (d,).
 
-        v | rest ~ InverseGamma(shape + m / 2, rate + ½ Σⱼ Wⱼ² / cⱼ), over the m weights that use
-        v, where cⱼ is the other factor of weight j's variance.
+        v | rest ~ InverseGamma(shape + taper + m / 2, rate + r + ½ Σⱼ (Wⱼ − meanⱼ)² / cⱼ), over the
+        m weights that use v, where cⱼ is the rest of weight j's variance. A taper is a mixture
+        over r ~ Gamma(taper, 1 / v + 1 / knee), as in Makalic and Schmidt (2016).
         """
-        variances, (factors, shape, rate) = variances.copy(), self._arrays
-        for factor in factors.take(columns, -1):
-            sizes = np.bincount(factor)
-            (drawn,) = sizes.nonzero()
+        (shape, rate, taper, knee), factors, _ = self._arrays
+        if taper.any():
+            rate = rate + rng.standard_gamma(taper) / (1 / variances + 1 / knee)
+        variances, squares = variances.copy(), (weights - self.mean) ** 2
+        for factor in factors.take(self.cells, -1):
+            counts = np.bincount(factor)
+            (drawn,) = counts[: len(self)].nonzero()
             variances[drawn] = 1.0
-            squares = np.bincount(factor, weights**2 / self.of_columns(variances, columns))
-            gamma = rng.standard_gamma(shape[drawn] + sizes[drawn] / 2)
-            variances[drawn] = (rate[drawn] + squares[drawn] / 2) / gamma
+            total = np.bincount(factor, squares / self.of_cells(variances)[self.cells])
+            gamma = rng.standard_gamma(shape[drawn] + taper[drawn] + counts[drawn] / 2)
+            variances[drawn] = (rate[drawn] + total[drawn] / 2) / gamma
         return variances
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Reading a module's buffers would take half of a small network's Gibbs step."""
-        return self._factors.numpy(), self.shape.numpy(), self.rate.numpy()
+        return self.hyperprior.numpy(), self.factors.numpy(), self.units.numpy()
 
-    def _is_per_input(self, depth: int) -> bool:
-        """Whether each input of this layer has a λ² of its own."""
+    def _new(self, hyperprior: Hyperprior) -> int:
+        """The index of one more variance. Their order is stored in checkpoints."""
+        self._hyperpriors.append(hyperprior)
+        return len(self) - 1
+
+    def _lay_out(self) -> list[list[Cell]]:
+        """Make the variances, and return each layer's cells."""
         raise NotImplementedError
 
 
 class GaussianProcess(Variances):
     """Neal's (1996) prior, under which a wide network tends to a Gaussian process."""
 
+    def _lay_out(self) -> list[list[Cell]]:
+        layers, shape, rate = [], self._prior.a_lambda, self._prior.b_lambda
+        for depth, (_, columns) in enumerate(self._shapes):
+            n_own = columns if self._is_per_input(depth) else 1
+            cells = [Cell(self._new(Hyperprior(shape, rate))) for _ in range(n_own)]
+            if others := columns - n_own:
+                cells += [
+                    Cell(self._new(Hyperprior(shape, rate / others if depth else rate)))
+                ] * others
+            layers.append(cells)
+        return layers
+
     def _is_per_input(self, depth: int) -> bool:
         return False
 
 
-class AutomaticRelevance(Variances):
-    """Each feature has a scale, which shrinks if the feature is of no use."""
+class AutomaticRelevance(GaussianProcess):
+    """Each input has a scale, which shrinks if the input is of no use."""
 
     def _is_per_input(self, depth: int) -> bool:
         return depth == 0
 
 
-class GaussianScaleMixture(Variances):
-    """Each feature and each hidden unit has a scale, times one for its layer."""
+class GaussianScaleMixture(GaussianProcess):
+    """Each input and each hidden unit has a scale, times one for its layer."""
 
-    _has_layerwise = True
+    def _lay_out(self) -> list[list[Cell]]:
+        layers, overall = super()._lay_out(), Hyperprior(self._prior.a_sigma, self._prior.b_sigma)
+        pairs = zip(layers, [self._new(overall) for _ in layers], strict=True)
+        return [[Cell(cell.local, shared) for cell in cells] for cells, shared in pairs]
 
     def _is_per_input(self, depth: int) -> bool:
         return True
 
 
-_KINDS = {"gp": GaussianProcess, "ard": AutomaticRelevance, "gsm": GaussianScaleMixture}
+class HalfT(Variances):
+    """A weakly informative prior: every scale is a half-t variable, times a unit.
+
+    In the first layer each group of inputs has a λ, and each family of groups a σ. A later layer
+    has one λ. The outputs have one each for the shape, the location and the scale, since features
+    move a distribution far more often than they change its form. The units keep every layer's
+    values near one, however many inputs it has.
+    """
+
+    is_centred = False
+    # Of the first layer's scales, and of the others.
+    _degrees = 10.0, 10.0
+
+    def _lay_out(self) -> list[list[Cell]]:
+        warp = self._design and self._design.warp
+        # The paper's model needs larger weights: its inputs span [0, 1], and its logits do it all.
+        reach = 1.0 if warp else 3.0
+        layers = [[Cell(unit=reach), *self._first_layer(reach)]]
+        layers += [self._band(Cell(unit=reach), 1.5 * reach, n - 1) for _, n in self._shapes[1:]]
+        if warp and len(layers) > 1:
+            # The last layer's own variance goes to the location.
+            inputs, location = self._shapes[-1][1] - 1, layers[-1][-1].local
+            layers[-1] = [
+                *self._band(Cell(self._new(Hyperprior.half_t(self._degrees[1]))), 0.15, inputs),
+                *[Cell(), *[Cell(location, unit=2 / math.sqrt(inputs))] * inputs],
+                *self._band(Cell(unit=2.0), 0.3, inputs),
+            ]
+            self.bands[-1][-2:] = 1, 2
+        for inwards, logit in enumerate(warp.end_logits if warp else ()):
+            self._output_mean[[inwards, -3 - inwards]] += logit
+        return layers
+
+    def _first_layer(self, reach: float) -> list[Cell]:
+        groups, hyperprior = list(self._prior.groups), Hyperprior.half_t(self._degrees[0])
+        design, columns = self._design, self._shapes[0][1]
+        n_plain = design.n_features if design else columns - 1
+        groups += [("feature", 1)] * (n_plain - sum(size for _, size in groups))
+        groups += [("wave", design.embedding)] * design.embedded_features if design else []
+        counts = Counter(family for family, _ in groups)
+        shared = {family: self._new(hyperprior) for family in counts}
+        cells = []
+        for family, size in groups:
+            unit = reach * _FAMILY_UNITS[family] / math.sqrt(counts[family])
+            cells += [Cell(self._new(hyperprior), shared[family], unit)] * size
+        return cells
+
+    def _band(self, bias: Cell, unit: float, inputs: int) -> list[Cell]:
+        variance = self._new(Hyperprior.half_t(self._degrees[1]))
+        return [bias, *[Cell(variance, unit=unit / math.sqrt(inputs))] * inputs]
+
+
+class Horseshoe(HalfT):
+    """Half-Cauchy scales of the features (Carvalho, Polson and Scott, 2010), so that few matter."""
+
+    _degrees = 1.0, 10.0
+
+
+_FAMILY_UNITS = {"feature": 0.6, "component": 0.3, "wave": 0.3}
+_KINDS = {
+    "gp": GaussianProcess,
+    "ard": AutomaticRelevance,
+    "gsm": GaussianScaleMixture,
+    "half_t": HalfT,
+    "horseshoe": Horseshoe,
+}

@@ -18,15 +18,13 @@ _OVERRULE = (
 
 def summary_section(model: Predictor, rows: ModelSubject) -> Section:
     summary = model.summary()
-    prior = f" with the {summary.prior.upper()} prior" if summary.prior else ""
     lower, upper = rows.fitted.target.support
     facts = {
-        "model": f"{type(model).__name__}, fitted by {summary.method.upper()}{prior}",
+        "model": f"{type(model).__name__}, fitted by {summary._how()}",
         "fitted to": f"{summary.n_rows:,} rows, {len(rows.names):,} features",
+        **summary._lines(),
         "target": rows.fitted.target.describe(),
         "support": f"{lower:g} to {upper:g}".replace("-", "−").replace("inf", "∞"),
-        "network": f"{' → '.join(map(str, summary.layers))}, {summary.activation}",
-        **summary._details(),
         "time": f"{summary.seconds:.1f} s, seed {summary.seed}",
     }
     notes = [_OVERRULE] if rows.fitted.network.architecture.warp else []
@@ -40,13 +38,14 @@ def summary_section(model: Predictor, rows: ModelSubject) -> Section:
 
 
 def _training(model: Predictor) -> Section:
-    return Section(
-        "Training",
-        "The loss should level off. A validation loss that still falls at the end needs more "
-        "epochs; one that rises while the training loss falls is overfitting, which keeping the "
-        "best epoch undoes.",
-        [picture(partial(plots.loss, model), "Loss by epoch")],
+    guide = (
+        "The training loss may rise over the first half, while the prior's weight grows."
+        if model._is_posterior
+        else "A validation loss that still falls at the end needs more epochs; one that rises "
+        "while the training loss falls is overfitting, which keeping the best epoch undoes."
     )
+    curves = picture(partial(plots.loss, model), "Loss by epoch")
+    return Section("Training", f"The loss should level off. {guide}", [curves])
 
 
 def history_section(model: Predictor, rows: ModelSubject) -> Section:
@@ -62,6 +61,8 @@ def _diagnostics(model: Predictor, summary: PosteriorSummary, rows: ModelSubject
         ["Least effective sample size", f"{summary.ess:,.0f}", "hundreds"],
         ["Divergences", f"{summary.divergences:,}", "0"],
     ]
+    if (shift := summary.band_shift or 0) > 0:
+        checks.append(["Movement of the bands in another run", f"{shift:.0%}", "10% or less"])
     row = rows.only([0])
     estimate = partial(draw_estimate_trace, row, summary.chains, "quantile", 0.5, None)
     return Section(

@@ -57,6 +57,7 @@ class Runs:
         windows: gives the `n_windows` of an epoch.
         counts: each member's rows, over all windows and ranks.
         epoch: gives the current epoch; None keeps the rows in order.
+        passes: how many times an epoch deals each row.
         world_size: of the ranks that share each window. Batches are padded to a multiple of it.
     """
 
@@ -69,10 +70,12 @@ class Runs:
         rows_at_once: int,
         *,
         epoch: Callable[[], int] | None = None,
+        passes: int = 1,
         world_size: int = 1,
     ) -> None:
         self._windows, self._n_windows = windows, n_windows
-        self.epoch, self.world_size = epoch, world_size
+        self.epoch, self._passes, self.world_size = epoch, passes, world_size
+        counts = [passes * count for count in counts]
         self._steps = [-(-count // (n_windows * batch_size)) for count in counts]
         self.n_batches = n_windows * max(self._steps)
         width = self._width([-(-count // n_windows) for count in counts])
@@ -100,9 +103,10 @@ class Runs:
         return -(-max(widest, 1) // self.world_size) * self.world_size
 
     def _deal(self, window: Window) -> Run:
-        width = self._width([len(rows) for rows in window.rows])
+        dealt = [np.tile(rows, self._passes) for rows in window.rows]
+        width = self._width([len(rows) for rows in dealt])
         run = Run(window, *np.zeros((2, len(self._steps), max(self._steps), width), np.int64))
-        for member, (rows, steps) in enumerate(zip(window.rows, self._steps, strict=True)):
+        for member, (rows, steps) in enumerate(zip(dealt, self._steps, strict=True)):
             order, keys = np.zeros((2, width * steps), np.int64)
             # Padding repeats a row of the member's own, so that it is as finite as they are.
             run.rows[member] = order[:] = rows[0] if len(rows) else 0
@@ -126,6 +130,7 @@ class Batch(NamedTuple):
         share: the row's coefficient in the loss, so that Σ share · NLL is the batch's mean.
         keys: as `SplineNetwork.forward` takes them.
         active: whether the member has a real row in this batch on any rank, (S,).
+        key: that of the member's first row on any rank, which fixes the step's noise, (S,).
         basis: `splines.log_basis` of y, (3, S, B) twice, where the network cannot change it.
         upper: where some targets are intervals, their upper ends, and y holds the lower.
     """
@@ -136,6 +141,7 @@ class Batch(NamedTuple):
     share: Tensor | None = None
     keys: Tensor | None = None
     active: Tensor | None = None
+    key: Tensor | None = None
     basis: tuple[Tensor, Tensor] | None = None
     upper: Tensor | None = None
 
@@ -171,12 +177,13 @@ class StackedBatches:
     def _gather(self, run: Run) -> Iterator[Batch]:
         """A run's steps are prepared together, so that each costs only its views."""
         keys = torch.from_numpy(run.keys).transpose(0, 1)
-        counts, keys = (keys > 0).sum(-1, keepdim=True), keys[..., self._own]
+        counts, first, keys = (keys > 0).sum(-1, keepdim=True), keys[..., 0], keys[..., self._own]
         x, y, upper, weight = self._take(run.window, run.rows.swapaxes(0, 1)[..., self._own])
         weight = weight * (keys > 0) / self._mean_weights[:, None]
         # DDP averages the ranks' gradients, and we want their sum.
         share = weight * self._runs.world_size / counts.clamp_min(1)
-        columns = [part.squeeze(1) for part in (x, y, weight, share, keys)] + [counts[..., 0] > 0]
+        columns = [part.squeeze(1) for part in (x, y, weight, share, keys)]
+        columns += [counts[..., 0] > 0, first]
         if upper is not None:
             return map(Batch, *columns, repeat(None), upper.squeeze(1))
         if self._n_knots is None:

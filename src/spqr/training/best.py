@@ -17,6 +17,7 @@ class BestWeights(nn.Module):
     `ModelCheckpoint` can monitor one number for the whole stack.
 
     Members that stop `together` go by the mean of their validation losses, which is steadier.
+    VI goes by its own objective, which is noisy, and so averaged over `patience` epochs.
 
     The counts are NumPy's on any device: they are too small to be worth a tensor's overhead.
     """
@@ -28,7 +29,7 @@ class BestWeights(nn.Module):
         self.reset()
 
     def reset(self) -> None:
-        self.history: list[list[list[float]]] = []  # epochs × (training, validation) × members
+        self.history: list[list[list[float]]] = []  # epochs × (training, validation, …) × members
         self.loss, self.epoch = np.full(self.members, math.inf), np.full(self.members, -1)
         self.diverged = np.zeros(self.members, bool)
 
@@ -44,24 +45,37 @@ class BestWeights(nn.Module):
     def latest_losses(self) -> list[float]:
         """The mean training and validation loss, each member's from its last epoch."""
         last = np.minimum(self.epoch + self.patience, len(self.history) - 1)
-        losses = [[row[m] for row in self.history[last[m]]] for m in np.flatnonzero(~self.diverged)]
+        losses = [
+            [row[m] for row in self.history[last[m]][:2]] for m in np.flatnonzero(~self.diverged)
+        ]
         return np.mean(losses, axis=0).tolist()
 
-    def update(self, train_loss: np.ndarray, valid_loss: np.ndarray | None) -> np.ndarray:
+    def update(
+        self,
+        train_loss: np.ndarray,
+        valid_loss: np.ndarray | None,
+        objective: np.ndarray | None = None,
+        is_due: bool = True,
+    ) -> np.ndarray:
         """Record an epoch's losses, (S,), and return which members' weights to `keep`.
 
-        Without validation the latest weights are the best.
+        With nothing to go by, and until a comparison `is_due`, the latest weights are the best.
         """
         running = self.running
         if not running.any():
             return running
         loss = train_loss if valid_loss is None else valid_loss
+        losses = [train_loss, np.full_like(loss, math.nan) if valid_loss is None else valid_loss]
+        if objective is not None:
+            losses.append(objective)
+            recent = [*(epoch[2] for epoch in self.history[-self.patience :]), objective.tolist()]
+            loss = np.mean(recent[-self.patience :], axis=0)
+        is_due &= valid_loss is not None or objective is not None
         self.diverged |= running & ~(np.isfinite(train_loss) & np.isfinite(loss))
         if self.together and not self.diverged.all():
             loss = np.full_like(loss, loss[~self.diverged].mean())
-        better = running & ~self.diverged & ((loss < self.loss) | (valid_loss is None))
+        better = running & ~self.diverged & ((loss < self.loss) | (not is_due))
         self.loss[better], self.epoch[better] = loss[better], len(self.history)
-        losses = [train_loss, np.full_like(loss, math.nan) if valid_loss is None else valid_loss]
         self.history.append(np.where(running, losses, math.nan).tolist())
         return better
 

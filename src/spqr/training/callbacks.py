@@ -61,7 +61,7 @@ class PriorScaleLogger(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not (isinstance(pl_module.model, NonCentred) and trainer.logger):
             return
-        layers = [scale.detach()[:, 1:].mean(0) for scale in pl_module.model.scales()]
+        layers = [scale.detach()[..., 1:].mean((0, 1)) for scale in pl_module.model.scales()]
         scales = {f"prior_scale/layer_{n}": float(s.mean()) for n, s in enumerate(layers, start=1)}
         for name, scale in zip(self._names, layers[0].tolist(), strict=False):
             scales[f"prior_scale/input/{name}"] = scale

@@ -123,7 +123,7 @@ class CompiledModule(SPQRModule):
         limit = optimizer.max_grad_norm or math.inf
         constants = optimizer.rates.numpy(), float(optimizer.lr), optimizer.epsilon, float(limit)
 
-        prior_weight = self.hparams["prior_weight"] * isinstance(self.model, NonCentred)
+        prior_weight = self._prior_weight * isinstance(self.model, NonCentred)
 
         def run_member(member: int) -> None:
             adam = descent.Adam._make([*(part[member] for part in state), *constants])

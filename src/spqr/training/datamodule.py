@@ -50,6 +50,7 @@ class SPQRDataModule(LightningDataModule):
 
     _valid_batch_size = 2048
     _guide: Guide | None = None
+    _passes = 1
     # The rows of a large table. `train_rows` and `valid_rows` are then those of its sample.
     _spool: Spool | None = None
 
@@ -199,6 +200,7 @@ class SPQRDataModule(LightningDataModule):
             self.batch_size if learning else self._valid_batch_size,
             rows_at_once,
             epoch=self._epoch if learning else None,
+            passes=self._passes if learning else 1,
             world_size=self.trainer.world_size if self.trainer and not self._spool else 1,
         )
 

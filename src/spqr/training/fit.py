@@ -1,10 +1,12 @@
-"""From a sample to trained weights, by MLE or MAP."""
+"""From a sample to trained weights, by MLE, MAP or VI."""
 
+import math
 import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from inspect import signature
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +14,12 @@ import torch
 from lightning.pytorch import Callback
 
 from spqr.data.sample import Sample
-from spqr.fitted.summary import TrainingSummary
+from spqr.fitted.summary import TrainingSummary, VariationalSummary
 from spqr.hardware import torch_threads
 from spqr.job import Job
 from spqr.model.network import SplineNetwork
 from spqr.model.noncentred import NonCentred
-from spqr.options import TrainingOptions
+from spqr.options import TrainingOptions, VariationalOptions
 from spqr.training.callbacks import EpochProgress, PriorScaleLogger
 from spqr.training.compiled import CompiledDataModule, CompiledModule, obstacle
 from spqr.training.datamodule import SPQRDataModule
@@ -27,18 +29,31 @@ from spqr.training.trainer import run_trainer
 
 
 class Trained(NamedTuple):
-    """The best weights in float64, a mask of the members that diverged, and each one's rows."""
+    """What one job comes to.
 
-    network: SplineNetwork
+    Attributes:
+        networks: in float64. For VI each holds one draw of every member, and else there is one.
+        diverged, held_out: a mask of the members, and each one's rows.
+        variances: of the prior, (S, G); None without one.
+    """
+
+    networks: list[SplineNetwork]
     summary: TrainingSummary
     diverged: np.ndarray
     held_out: list[np.ndarray]
+    variances: np.ndarray | None
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
 def train(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> list[Trained]:
     """Train each job's members, or that many for each fold, as one stack, on the same split."""
+    alike = groupby(jobs, lambda job: id(job.sample))
+    return [stack for _, some in alike for stack in _train_alike(list(some), folds)]
+
+
+def _train_alike(jobs: Sequence[Job], folds: Sequence[Any] | None) -> list[Trained]:
+    """Jobs of one sample, which share its encoded rows."""
     first, options = jobs[0], jobs[0].options
     is_compiled = _is_compiled(first, options.engine)
     data = (CompiledDataModule if is_compiled else SPQRDataModule)(
@@ -60,15 +75,19 @@ def train(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> list[Train
 def _train(job: Job, data: SPQRDataModule, guide: Guide | None) -> Trained:
     started, is_compiled = time.perf_counter(), isinstance(data, CompiledDataModule)
     options: TrainingOptions = job.options
+    data._passes = options.passes
     design = job.architecture.with_members(len(data.train_rows))
     widened = guide.widen(design) if guide else design
     network = SplineNetwork(**widened.model_dump(), seed=job.seed).float()
     if guide and options.guide == "start":
         guide.start(network)
+    is_variational = isinstance(options, VariationalOptions)
     module = (CompiledModule if is_compiled else SPQRModule)(
         network,
         job.prior,
         anneal_over=options.epochs if options.anneal else None,
+        variational=is_variational,
+        phase_in=options.epochs // 2 if is_variational else 0,
         **options.model_dump(include=set(signature(SPQRModule).parameters)),
     )
     callbacks: list[Callback] = [PriorScaleLogger(job.sample.features.input_names)]
@@ -83,20 +102,36 @@ def _train(job: Job, data: SPQRDataModule, guide: Guide | None) -> Trained:
         run_trainer(module, data, options.epochs, job.hardware, job.folder, callbacks)
 
     history = np.array(module.best.history)
-    summary = TrainingSummary(
-        **job.facts(time.perf_counter() - started),
-        lr=options.lr,
-        batch_size=options.batch_size,
-        max_epochs=options.epochs,
-        train_history=history[:, 0],
-        valid_history=history[:, 1],
-        best_epochs=module.best.epoch,
-        prior_scales=_input_scales(module, job.sample, guide),
-    )
-    weights = module.best_network().double().state_dict()
-    network = SplineNetwork.from_weights(design, guide.fold(weights) if guide else weights)
-    finite = np.all([p.flatten(1).isfinite().all(1) for p in network.parameters()], axis=0)
-    return Trained(network, summary, module.best.diverged | ~finite, data.valid_rows)
+    facts: dict[str, Any] = job.facts(time.perf_counter() - started) | {
+        "lr": options.lr,
+        "batch_size": options.batch_size,
+        "max_epochs": options.epochs,
+        "train_history": history[:, 0],
+        "valid_history": history[:, 1],
+        "best_epochs": module.best.epoch,
+        "prior_scales": _input_scales(module, job.sample, guide),
+    }
+    if isinstance(options, VariationalOptions):
+        generator = torch.Generator().manual_seed(job.seed)
+        count = math.ceil(options.draws / design.members)
+        trained = [module.draw_network(generator) for _ in range(count)]
+        summary: TrainingSummary = VariationalSummary(
+            **facts,
+            objective_history=history[:, 2],
+            kl_weight=options.prior_weight,
+            draws=count * design.members,
+            steps=len(history)
+            * options.passes
+            * math.ceil(data._counts[True][0] / data.batch_size),
+        )
+    else:
+        trained, summary = [module.best_network()], TrainingSummary(**facts)
+    states = (network.double().state_dict() for network in trained)
+    networks = [SplineNetwork.from_weights(design, guide.fold(w) if guide else w) for w in states]
+    finite = np.all([p.flatten(1).isfinite().all(1) for p in networks[0].parameters()], axis=0)
+    best = module.best.model
+    variances = best.log_variance.double().exp().numpy() if isinstance(best, NonCentred) else None
+    return Trained(networks, summary, module.best.diverged | ~finite, data.valid_rows, variances)
 
 
 def _is_compiled(job: Job, engine: str) -> bool:
@@ -109,8 +144,9 @@ def _is_compiled(job: Job, engine: str) -> bool:
 def _input_scales(module: SPQRModule, sample: Sample, guide: Guide | None) -> dict[str, float]:
     if not isinstance(module.best.model, NonCentred):
         return {}
-    scales, width = module.best.model.scales()[0][:, 1:].numpy(), sample.features.width
+    scales, width = module.best.model.scales()[0][:, 0, 1:].numpy(), sample.features.width
     own = scales[:, :width]
     if guide:  # An input also acts through the guide.
         own = np.hypot(own, scales[:, width, None] * guide.slopes)
-    return dict(zip(sample.features.input_names, own.mean(0).tolist(), strict=True))
+    names, own = sample.features.own_scales(own)
+    return dict(zip(names, own.mean(0).tolist(), strict=True))

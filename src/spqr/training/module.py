@@ -1,4 +1,4 @@
-"""The LightningModule: maximum likelihood, or MAP under a non-centred prior."""
+"""The LightningModule: maximum likelihood, or MAP or variational Bayes under a prior."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from torchmetrics import MetricCollection
 from spqr.errors import DivergenceError, InputError
 from spqr.model.distribution import InvertibleDistribution, SplineMixture
 from spqr.model.network import Architecture, SplineNetwork
-from spqr.model.noncentred import NonCentred
+from spqr.model.noncentred import MeanField, NonCentred
 from spqr.model.priors import Prior
 from spqr.training.batches import Batch
 from spqr.training.best import BestWeights
@@ -42,6 +42,10 @@ class SPQRModule(LightningModule):
     weights, or its latest if none were validated. Another fit goes on from those, with new
     patience. Batches come from `SPQRDataModule`, or are `(x, y)` or `(x, y, weight)`.
 
+    When `variational`, each step draws its weights, and the KL divergence replaces −log prior. The
+    module logs the sum as `train/loss`, and stops the Trainer once that no longer falls. Validation
+    uses the mean weights, and decides nothing. `draw_network` gives the posterior.
+
     Args:
         network: a `SplineNetwork` or the arguments of one, or any module that maps (n, p) to a
             distribution or to spline logits (n, K).
@@ -55,6 +59,8 @@ class SPQRModule(LightningModule):
         stop_together: all members stop at one epoch, by their mean validation loss. For a network
             with a scale, that is the least over some factors on it: the scale overfits before the
             location has been learned, and is easily corrected afterwards.
+        variational: fit a normal approximation of the posterior: see `MeanField`.
+        phase_in: a number of epochs, over which the prior's weight rises from zero.
     """
 
     def __init__(
@@ -71,6 +77,8 @@ class SPQRModule(LightningModule):
         prior_weight: float = 1.0,
         anneal_over: int | None = None,
         stop_together: bool = False,
+        variational: bool = False,
+        phase_in: int = 0,
     ) -> None:
         super().__init__()
         network = SplineNetwork(**network) if isinstance(network, Mapping) else network
@@ -86,11 +94,16 @@ class SPQRModule(LightningModule):
 
         self.model = network
         if prior is not None:
-            self.model = NonCentred(network, prior, self.members, relevance_speed)
+            form = MeanField if variational else NonCentred
+            self.model = form(network, prior, self.members, relevance_speed)
+        elif variational:
+            raise InputError("Variational Bayes needs a prior. Pass one, such as Prior().")
         self.average = copy.deepcopy(self.model).requires_grad_(False) if averaging else None
         self.best = BestWeights(self.model, self.members, patience, stop_together)
         has_scale = self._design is not None and self._design.warp is not None
-        self._widenings = _WIDENINGS if stop_together and has_scale else _WIDENINGS[:1]
+        self._widenings = (
+            _WIDENINGS if stop_together and has_scale and not variational else _WIDENINGS[:1]
+        )
         self.train_nll = RowMean(self.members)
         self.valid_nll = RowMean(len(self._widenings) * self.members)
         stack: dict[str, Any] = {"members": self.members}
@@ -113,6 +126,16 @@ class SPQRModule(LightningModule):
         best.network.load_state_dict(best.weights(), strict=False)
         return best.network.eval()
 
+    @torch.no_grad()
+    def draw_network(self, generator: torch.Generator | None = None) -> nn.Module:
+        """A copy of the network, whose weights are a draw from each member's posterior."""
+        if not isinstance(best := self.best.model, MeanField):
+            raise InputError("Only a module that is variational=True has a posterior to draw from.")
+        noise = torch.randn(best.log_spread.shape, generator=generator, dtype=torch.float32)
+        network = copy.deepcopy(best.network)
+        network.load_state_dict(best.weights(noise.to(best.log_spread)), strict=False)
+        return network.eval()
+
     def configure_optimizers(self) -> StackedAdam:
         options = {name: self.hparams[name] for name in ("lr", "max_grad_norm", "averaging")}
         network = self.model.network if isinstance(self.model, NonCentred) else self.model
@@ -132,15 +155,13 @@ class SPQRModule(LightningModule):
             )
         if stage == "fit" and isinstance(self.model, NonCentred):
             if not (self._n_rows or self.hparams["n_rows"]):
-                raise InputError("MAP needs the number of training rows. Pass n_rows.")
+                raise InputError("A prior needs the number of training rows. Pass n_rows.")
             self._n_rows = self._n_rows or [self.hparams["n_rows"]]
 
     def on_train_start(self) -> None:
         if self.trainer.ckpt_path is None:
             self.best.reset()
-        self._prior_weight = self.hparams["prior_weight"] / torch.tensor(
-            self._n_rows, device=self.device
-        )
+        self._prior_shares = 1 / torch.tensor(self._n_rows, device=self.device)
         self._seen: list[tuple[Tensor, Tensor]] = []
 
     def on_train_epoch_start(self) -> None:
@@ -151,8 +172,9 @@ class SPQRModule(LightningModule):
 
     def training_step(self, batch: Sequence[Any]) -> Tensor:
         batch = Batch(*batch)
-        x, y, weight, share, keys, active, *_ = batch
-        nll = _nll(self._distribution(self.model, x, keys), batch)
+        x, y, weight, share, keys, active, key, *_ = batch
+        noise = {"noise": self.model.noise(key)} if isinstance(self.model, MeanField) else {}
+        nll = _nll(self._distribution(self.model, x, keys, **noise), batch)
         weight = torch.ones_like(y) if weight is None else weight
         # Kept for one metric update in many steps, as an update costs a twentieth of a step.
         self._seen.append((nll.detach(), weight))
@@ -163,7 +185,7 @@ class SPQRModule(LightningModule):
         loss = (nll * share).sum()
         if isinstance(self.model, NonCentred):
             # A member with only padding in this batch sits the step out, prior and all.
-            penalty = self.model.penalty() * self._prior_weight
+            penalty = self.model.penalty() * (self._prior_weight * self._prior_shares)
             loss = loss + (penalty if active is None else penalty * active).sum()
         return loss
 
@@ -206,6 +228,8 @@ class SPQRModule(LightningModule):
         if not self.trainer.enable_validation or not any(self.trainer.num_val_batches):
             self._update_average()
             self._log(self._end_epoch(None))
+        if isinstance(self.model, MeanField) and not self.best.running.any():
+            self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
         if not self.best.history:
@@ -213,9 +237,17 @@ class SPQRModule(LightningModule):
             self.best.keep(self._candidate, self.best.running)
         self.model.load_state_dict(self.best.model.state_dict())
 
-    def _distribution(self, model: nn.Module, x: Tensor, keys: Tensor | None = None) -> Any:
-        output = model(x, keys) if self._design else model(x)
+    def _distribution(
+        self, model: nn.Module, x: Tensor, keys: Tensor | None = None, **noise: Tensor
+    ) -> Any:
+        output = model(x, keys, **noise) if self._design else model(x, **noise)
         return SplineMixture(output) if isinstance(output, Tensor) else output
+
+    @property
+    def _prior_weight(self) -> float:
+        """In this epoch."""
+        share = min((self.current_epoch + 1) / max(self.hparams["phase_in"], 1), 1)
+        return share * self.hparams["prior_weight"]
 
     @property
     def _optimizer(self) -> StackedAdam:
@@ -246,14 +278,21 @@ class SPQRModule(LightningModule):
     def _end_epoch(self, valid_loss: np.ndarray | None) -> dict[str, float]:
         if (train_loss := self._take_loss(learning=True)) is None:
             return {}
-        better = self.best.update(train_loss + self._loss_offsets[0], valid_loss)
+        train_loss, objective = train_loss + self._loss_offsets[0], None
+        if isinstance(self.model, MeanField):
+            with torch.no_grad():
+                penalty = np.array((self.model.penalty() * self._prior_shares).tolist())
+            objective = train_loss + self.hparams["prior_weight"] * penalty
+        is_due = self.current_epoch >= self.hparams["phase_in"]
+        better = self.best.update(train_loss, valid_loss, objective, is_due)
         if self.best.diverged.all():
             raise DivergenceError(DIVERGED)
         self.best.keep(self._candidate, better)
         train, valid = self.best.latest_losses
-        if valid_loss is None:
-            return {"train/nll": train}
-        return {"train/nll": train, "valid/nll": valid, MONITOR: self.best.mean_loss}
+        logs = {"train/nll": train} | ({} if valid_loss is None else {"valid/nll": valid})
+        if objective is None:
+            return logs if valid_loss is None else logs | {MONITOR: self.best.mean_loss}
+        return logs | {"train/loss": float(np.nanmean(objective))}
 
     def _count_seen(self) -> None:
         self.train_nll.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))

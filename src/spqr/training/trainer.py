@@ -27,7 +27,7 @@ def run_trainer(
     callbacks: Sequence[Callback] = (),
 ) -> None:
     """Fit `module` in place, resuming from the folder's last checkpoint if there is one."""
-    monitor = MONITOR if len(data.valid_rows[0]) else None
+    monitor = MONITOR if len(data.valid_rows[0]) and not module.hparams["variational"] else None
     callbacks = [*callbacks, KeepSigterm()]
     if monitor:
         patience = module.best.patience
