@@ -1,0 +1,172 @@
+"""MAP, VI and MCMC at the defaults of AdaptiveSPQR: accuracy, mixing, coverage and time.
+
+Each result is appended to the output file as it arrives, and a rerun skips what is there. Times
+are CPU seconds on one core.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from everyday import LEVELS, crps, splits_of, table_of
+from scipy import special, stats
+from threadpoolctl import threadpool_limits
+
+import spqr
+
+METHODS = "map", "vi", "mcmc"
+BAND_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+def timed(work):
+    started = time.process_time()
+    result = work()
+    return time.process_time() - started, result
+
+
+def fitted(method, X, y, seed=0, **settings):
+    model = spqr.AdaptiveSPQR(method=method, n_jobs=1, random_state=seed, verbose=False, **settings)
+    seconds, _ = timed(lambda: model.fit(X, y))
+    summary, figures = model.summary(), {"seconds": seconds}
+    if method == "mcmc":
+        figures |= {name: getattr(summary, name) for name in ("rhat", "band_shift", "recipe")}
+        figures["warns"] = any("not mixed" in line for line in summary.advice)
+    return model, figures
+
+
+def everyday(data):
+    peers = json.loads((data / "everyday.peers.json").read_text())
+
+    def score(X, y, split, best, method):
+        train, test = split
+        model, figures = fitted(method, X.iloc[train], y[train])
+        loss = crps(model.predict_quantiles(X.iloc[test], LEVELS), y[test])
+        return figures | {"crps_over_peer": loss / best}
+
+    for entry in json.loads((data / "everyday.json").read_text()):
+        (X, y), name = table_of(entry), entry["name"]
+        best = min(loss for loss, _ in peers[name].values())
+        for k, split in enumerate(splits_of(y) if len(y) < 1000 else []):
+            yield name, k, partial(score, X, y, split, best)
+
+
+def standard(data):
+    def score(name, split, method):
+        table = pd.read_csv(data / f"benchmark/{name}.csv")
+        rows = json.loads((data / f"benchmark/{name}.test_rows.json").read_text())[split]
+        X, y, test = table.drop(columns="y"), table["y"].to_numpy(), np.isin(table.index, rows)
+        continuous = dict.fromkeys(["y_step", "y_masses", "y_transform"])
+        model, figures = fitted(method, X[~test], y[~test], split, **continuous)
+        loss = crps(model.predict_quantiles(X[test], LEVELS), y[test])
+        return figures | {"nll": model.evaluate(X[test], y[test])["nll"], "crps": loss}
+
+    for split, name in product(range(5), ["yacht", "energy", "concrete"]):
+        yield name, split, partial(score, name, split)
+
+
+def paper(rng, n):
+    X = rng.uniform(size=(n, 3))
+    a = 10 * special.expit(1 - 5 * X[:, :1] * X[:, 1:2])
+    return X, stats.beta(a, 10 - a)
+
+
+def wave(rng, n):
+    X = rng.uniform(-1, 1, (n, 2))
+    return X, stats.norm(np.sin(3 * X[:, :1]) + X[:, 1:], 0.4 + 0.2 * X[:, :1])
+
+
+def linear(rng, n):
+    X = rng.normal(size=(n, 8))
+    return X, stats.t(5, X[:, :4] @ [[1], [-1], [0.5], [0.25]])
+
+
+def skewed(rng, n):
+    X = rng.uniform(-1, 1, (n, 4))
+    return X, stats.gamma(3, scale=np.exp(X[:, :1] * X[:, 1:2] + X[:, 2:3] / 2))
+
+
+def coverage(_):
+    def score(simulate, seed, method):
+        rng = np.random.default_rng(seed)
+        (X, law), (new, truth) = simulate(rng, 400), simulate(rng, 200)
+        model, figures = fitted(method, X, law.rvs(random_state=rng).ravel(), seed)
+        draws = model.predict_draws(new, "quantile", BAND_LEVELS)
+        (lower, upper), true = np.quantile(draws, [0.025, 0.975], 0), truth.ppf(BAND_LEVELS)
+        covered = (lower <= true) & (true <= upper)
+        return figures | {"covered": covered.mean(), "width": (upper - lower).mean()}
+
+    for seed, simulate in product(range(5), [paper, wave, linear, skewed]):
+        yield simulate.__name__, seed, partial(score, simulate, seed)
+
+
+def speed(_):
+    table = pd.read_csv(Path(__file__).parents[2] / "tests/reference/beta_919.csv").to_numpy()
+    example = {"iterations": 1000, "warmup": 250, "chains": 1, "normalize": False}
+
+    def small(X, y, method):
+        chain = spqr.SPQR(method="mcmc", **example, random_state=0, verbose=False)
+        unit = min(timed(lambda: chain.fit(table[:, :3], table[:, 3]))[0] for _ in range(2))
+        model, figures = fitted(method, X, y)
+        bands, _ = timed(lambda: model.predict_draws(X, "quantile", [0.1, 0.5, 0.9]))
+        return figures | {"paper_chains": figures["seconds"] / unit, "band_seconds": bands}
+
+    def large(method):
+        X, y = spqr.simulate(510_000, random_state=0)
+        model, figures = fitted(method, X[10_000:], y[10_000:])
+        return figures | {"nll": model.evaluate(X[:10_000], y[:10_000])["nll"]}
+
+    X = np.random.default_rng(0).uniform(size=(1000, 10))
+    mean = 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + X[:, 3:5] @ [10, 5]
+    yield "paper", 0, partial(small, table[:, :3], table[:, 3])
+    yield "friedman", 0, partial(small, X, np.random.default_rng(1).normal(mean))
+    yield "500,000 rows", 0, lambda method: {} if method == "mcmc" else large(method)
+
+
+PARTS = {part.__name__: part for part in (everyday, standard, coverage, speed)}
+
+
+def show(results):
+    for part, rows in results.groupby("part", sort=False):
+        rows = rows.dropna(axis=1, how="all").drop(columns=["repeat", "recipe"], errors="ignore")
+        for measure in rows.columns.drop(["part", "case", "method"]):
+            how = "max" if measure == "rhat" else "mean"
+            table = rows.astype({measure: float}).pivot_table(measure, "case", "method", how)
+            if part == "everyday" and measure in ("crps_over_peer", "seconds"):
+                table.loc["geometric mean"] = np.exp(np.log(table).mean())
+            print(f"\n{part}: {how} {measure}\n{table.round(3).to_string()}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with everyday.json and benchmark/")
+    parser.add_argument("--out", type=Path, default=Path("outputs/bayes.jsonl"))
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--repeats", type=int, nargs="+", default=range(5), help="folds or seeds")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+
+    args.out.touch()
+    rows = [json.loads(line) for line in args.out.read_text().splitlines()]
+    done = {(row["part"], row["case"], row["repeat"], row["method"]) for row in rows}
+    X, y = spqr.simulate(40, random_state=0)  # No case pays for importing or compiling.
+    fitted("mcmc", X, y, iterations=20, chains=1)[0].predict_quantiles(X, [0.5])
+    for part in args.parts:
+        for (case, repeat, score), method in product(PARTS[part](args.data), args.methods):
+            key = {"part": part, "case": case, "repeat": repeat, "method": method}
+            if repeat in args.repeats and tuple(key.values()) not in done:
+                with threadpool_limits(1):
+                    rows.append(key | score(method))
+                with args.out.open("a") as file:
+                    print(json.dumps(rows[-1]), file=file)
+    show(pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()
