@@ -67,7 +67,8 @@ class SPQR(Predictor):
             if (folder := jobs[0].folder) and is_rank_zero():
                 # Through a copy, so that a failure here leaves this estimator as it was.
                 copy.copy(self)._adopt(fitted, summary).save(folder.root / "model.spqr")
-                self._finish(jobs, recipes, fitted, summary)
+                _log_calibration(next(iter(_logs(jobs).values()), folder), fitted, sample)
+                self._finish(jobs, recipes, summary._results())
         return self._adopt(fitted, summary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -99,17 +100,18 @@ class SPQR(Predictor):
         return {"": defaults.for_the_papers_vi(sample, given) if self.method == "vi" else given}
 
     def _finish(
-        self, jobs: list[Job], recipes: dict[str, Settings], fitted: FittedModel, summary: Summary
+        self, jobs: list[Job], recipes: dict[str, Settings], results: dict[str, float]
     ) -> None:
-        """Complete the log of each recipe that ran. MCMC samples only one."""
         shown = {k: v for k, v in self.get_params().items() if k not in ("save_path", "verbose")}
-        ran = [(j.recipe, j.folder) for j in jobs if j.folder and j.folder.tensorboard.exists()]
-        for _, folder in ran[:1]:
-            _log_calibration(folder, fitted, jobs[0].sample)
-        for recipe, folder in ran:
+        for recipe, folder in _logs(jobs).items():
             settings = {name: recipes[recipe].get(name, given) for name, given in shown.items()}
             named = {"recipe": recipe} if recipe else {}
-            folder.finish({"model": self._name} | named | settings, summary._results())
+            folder.finish({"model": self._name} | named | settings, results)
+
+
+def _logs(jobs: list[Job]) -> dict[str, RunFolder]:
+    """The folder of each recipe that ran. MCMC samples only one."""
+    return {j.recipe: j.folder for j in jobs if j.folder and j.folder.tensorboard.exists()}
 
 
 def _reviewed(summary: Summary, fitted: FittedModel, sample: Sample) -> Summary:
