@@ -16,6 +16,13 @@ def model(run, data):
     return spqr.load("run/model.spqr")
 
 
+def test_scores_that_do_not_add_up_stay_with_their_targets(model, result):
+    figures = result("run")
+    assert not figures.keys() & {"valid_coverage", "valid_crps", "baseline_crps"}
+    coverages = [own["valid_coverage"] for own in figures["targets"].values()]
+    assert coverages == [link.summary().valid_coverage for link in model.estimators_]
+
+
 def test_fit_predict_and_evaluate_give_what_python_gives(run, model, table, result):
     X, Y = table[["x1", "shop"]], table[["price", "x2"]]
     own = spqr.JointSPQR(spqr.SPQR("mle", epochs=2, random_state=0, verbose=False)).fit(X, Y)

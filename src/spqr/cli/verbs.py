@@ -47,6 +47,8 @@ _FACTS = {"standard_error": "elpd_loo_se"} | {
         "kept_features",
     )
 }
+# A joint log-likelihood is the sum of its links'. Their other scores do not add up.
+_ADDITIVE = "train_loss", "valid_loss", "elpd_loo", "elpd_waic", "seconds"
 
 
 def run(verb: str, settings: Settings, folder: Path) -> None:
@@ -83,8 +85,7 @@ def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     summaries = [link.summary() for link in links_of(model)]
     figures = _figures(summaries[0])
     if isinstance(model, spqr.JointSPQR):
-        # A joint log-likelihood is the sum of its links'.
-        summed = [*summaries[0]._results(), "seconds"]
+        summed = [name for name in figures if name in _ADDITIVE]
         own = dict(zip(model.target_names_, map(_figures, summaries), strict=True))
         figures = {name: sum(each[name] for each in own.values()) for name in summed}
         figures |= {"likelihood": _likelihood(model), "advice": model.summary().advice}
