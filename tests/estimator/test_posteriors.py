@@ -79,6 +79,13 @@ def test_chains_start_from_a_trained_fit():
     assert np.abs(model.predict(NEW) - np.sin(6 * NEW["x1"]) - NEW["x2"]).mean() < 0.05
 
 
+def test_chains_need_no_second_group():
+    settings = {"iterations": 4, "warmup": 2, "chains": 2, "max_tree_depth": 2, "epochs": 2}
+    model = AdaptiveSPQR("mcmc", **settings, **QUIET).fit(X, Y, groups=["only"] * len(X))
+    assert model.summary().recipe == "flexible"
+    assert np.isfinite(model.log_prob(NEW, NEW_Y)).all()
+
+
 def sparse_table(n_rows, seed):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.normal(size=(n_rows, 200))).add_prefix("x")

@@ -101,7 +101,9 @@ class _Lengths(Options):
 
 def for_mcmc(sample: Sample, settings: dict[str, Any], n_folds: int) -> Settings:
     """A chain gets a fixed amount of work, within limits. A deeper network's is a third as long."""
-    pilot = for_vi(sample, settings | _PILOT, n_folds)
+    is_one_group = sample.groups is not None and not sample.groups.any()
+    split = {"valid_fraction": 0.0} if is_one_group else {}
+    pilot = for_vi(sample, settings | _PILOT | split, n_folds)
     network, features = NetworkOptions.pick(pilot), sample.features
     inputs = features.compact_width + pilot["expansion"]["n_waves"] * features.n_numbers
     n_weights = sum(a * b for a, b in pairwise([inputs, *network.hidden, network.n_knots]))
