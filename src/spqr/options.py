@@ -240,6 +240,8 @@ class TrainingOptions(EngineOptions):
 
 
 class VariationalOptions(TrainingOptions):
+    title = "Variational Bayes"
+
     draws: Count = option(400, "posterior draws to keep, rounded up to as many from each member")
     anneal: bool = True
     stop_together: bool = True

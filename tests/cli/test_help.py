@@ -45,7 +45,10 @@ def test_help_states_each_models_default_and_each_groups_methods(run):
     assert "method.lr=0.01 Adam's learning rate (model=adaptive: 0.012)" in text
     assert "model.hidden=[10] " in text
     assert re.search(r"model.embedding=auto [^=]* \(model=adaptive only\)", text)
-    assert "The prior, for method=map and method=mcmc" in text
+    assert "Training, for method=mle, map and vi method.lr" in text
+    assert "The prior, for method=map, vi and mcmc method.prior" in text
+    assert "Variational Bayes, for method=vi method.draws" in text
+    assert "The engine method.engine" in text
     assert "method.chains" not in run("cv", "--help").out
 
 

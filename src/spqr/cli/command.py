@@ -111,9 +111,10 @@ def help_text(name: str) -> str:
         choices["experiment=FILE.yaml"] = "Your own settings, or a sweep's best.yaml."
         parts += ["", "Choices", _table(choices)]
     for group in verb.groups:
-        methods = " and ".join(f"method={m}" for m in verb.methods if group in METHODS[m].groups)
+        users = [m for m in verb.methods if any(issubclass(g, group) for g in METHODS[m].groups)]
+        only = f", for {schema.name_methods(users)}" if 0 < len(users) < len(verb.methods) else ""
         if group.title:
-            parts += ["", f"{group.title}, for {methods}" if methods else group.title]
+            parts += ["", group.title + only]
         parts.append(_table(dict(_row(it) for it in group.declared() if left.pop(it.key, None))))
     return "\n".join(parts)
 

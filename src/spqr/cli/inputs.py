@@ -51,7 +51,7 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
         if stream:
             raise InputError(
                 f"method={settings['method.name']} needs every row at every step, so it cannot "
-                "stream. Use method=map, or leave out data.stream."
+                "stream. Use method=vi or method=map, or leave out data.stream."
             )
         stream = False
     if stream is None and folder and has_unfinished_release(folder):

@@ -1,5 +1,6 @@
 """The verbs, and the options that are the command's own. Hydra's config and the help follow."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal, get_args
@@ -248,6 +249,12 @@ def choices(verb: str) -> dict[str, dict[str, str]]:
     """Those of `CHOICES` that the verb has."""
     own = CHOICES if VERBS[verb].methods else {}
     return {group: own[group] for group in own if group != "launcher" or VERBS[verb].sweeps}
+
+
+def name_methods(names: Sequence[str]) -> str:
+    """As in "method=mle, map and vi"."""
+    *most, last = names
+    return f"method={', '.join(most)} and {last}" if most else f"method={last}"
 
 
 def is_argument(key: str) -> bool:

@@ -96,7 +96,7 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
     model, method = settings["model.name"], _method(settings)
     if method not in methods:
         raise InputError(
-            f"{verb} is for method={' and '.join(methods)}. `spqr fit -m` ranks other fits by elpd."
+            f"{verb} is for {schema.name_methods(methods)}. `spqr fit -m` ranks other fits by elpd."
         )
     for key, option in schema.options(verb).items():
         if model not in option.defaults:

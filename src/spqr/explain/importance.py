@@ -47,7 +47,7 @@ class Importance:
         Each is a name or a pair of names.
         """
         if len(self.draws) == 1:
-            raise InputError("A probability needs many draws. Fit with method='mcmc'.")
+            raise InputError("A probability needs many draws. Fit with method='vi' or 'mcmc'.")
         labels = [_label(as_list(term)) for term in (feature, other)]
         first, second = find_columns(labels, list(self.estimate.index))
         share = (self.draws[:, first] > self.draws[:, second]).mean(axis=0)
