@@ -149,7 +149,7 @@ class _Study:
             fitted.fit(self.X.iloc[rest], self.y[rest], groups=groups)
             for rows, predicted in self._predictions(fitted, self.X, held_out):
                 seen = np.column_stack([self.y[rows, None] <= self.points, self.y[rows]])
-                resampled = weights[:, :, None, rows] * self._bootstrap(rows, _BOOTSTRAP_DRAWS)
+                resampled = weights[:, :, None, rows] * self._bootstrap(rows)
                 sums += resampled @ np.stack([predicted, seen - predicted], axis=1)
                 totals += resampled.sum(-1, keepdims=True)
         return (sums / totals).sum(1).swapaxes(0, 1)
@@ -163,10 +163,8 @@ class _Study:
         X = with_columns(self.X, {"propensity": logit(self.overlap.propensity.clip(1e-3, 0.999))})
         fitted = copy_for(model, "posterior").fit(X, self.y, groups=self.groups)
         members = spaced(fitted._fitted.n_members, _POSTERIOR_DRAWS)
-        population, rng = (
-            np.flatnonzero(self.overlap.in_population),
-            np.random.default_rng(self.seed),
-        )
+        population = np.flatnonzero(self.overlap.in_population)
+        rng = np.random.default_rng(self.seed)
         draws = []
         for member in members:
             one = copy.copy(fitted)._adopt(fitted._fitted.select(member[None]), fitted.summary())
@@ -191,10 +189,11 @@ class _Study:
                 )
             yield run, figures.reshape(2, len(run), -1)
 
-    def _bootstrap(self, rows: np.ndarray, n_draws: int) -> np.ndarray:
+    def _bootstrap(self, rows: np.ndarray) -> np.ndarray:
         """Ones, and then each draw's weights, (1 + draws, rows). A unit always gets the same."""
         units, places = np.unique(self.units[rows], return_inverse=True)
-        own = [np.random.default_rng([self.seed, unit]).exponential(size=n_draws) for unit in units]
+        generators = (np.random.default_rng([self.seed, unit]) for unit in units)
+        own = [rng.exponential(size=_BOOTSTRAP_DRAWS) for rng in generators]
         return np.vstack([np.ones(len(rows)), np.transpose(own)[:, places]])
 
 

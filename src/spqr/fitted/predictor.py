@@ -123,7 +123,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         return self._fitted.collect(codes, shape, lambda members, _: members.weights.mean(0))
 
     def predict_draws(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
-        """Each draw's or member's "quantile", "pdf", "cdf" or "survival",  (S, n, len(at))."""
+        """Each draw's or member's "quantile", "pdf", "cdf" or "survival", (S, n, len(at))."""
         codes = self._codes(X)
         return self._fitted.draws(codes, kind, at)
 

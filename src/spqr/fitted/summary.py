@@ -78,7 +78,7 @@ class TrainingSummary(Summary):
         train_history, valid_history: per epoch and member; NaN once a member has stopped, and
             for validation when there was none.
         best_epochs: the zero-based epoch each member was restored to.
-        prior_scales: for MAP, σλ of the first layer by input name, averaged over members.
+        prior_scales: under a prior, σλ of the first layer by input name, averaged over members.
         valid_crps, valid_coverage: out of fold, each validation row being predicted by the member
             that held it out. The coverage is that of the 90% interval.
         baseline_crps: that of y's own distribution, which ignores the features.

@@ -1,1 +1,1 @@
-"""The Bayesian fit: Hamiltonian moves of the weights, and Gibbs draws of their scales."""
+"""Sampling the posterior: Hamiltonian moves of the weights, and Gibbs draws of their scales."""

@@ -1,1 +1,1 @@
-"""MLE and MAP on Lightning."""
+"""MLE, MAP and VI on Lightning."""

@@ -64,18 +64,16 @@ def _train_alike(jobs: Sequence[Job], folds: Sequence[Any] | None) -> list[Train
         folds=folds,
         seed=first.seed,
     )
-    guide = None
     if options.guide:
-        guide = Guide.fit(first.sample, data.train_rows)
-        data._guide = guide
+        data._guide = Guide.fit(first.sample, data.train_rows)
     with data._streaming(first):
-        return [_train(job, data, guide) for job in jobs]
+        return [_train(job, data) for job in jobs]
 
 
-def _train(job: Job, data: SPQRDataModule, guide: Guide | None) -> Trained:
+def _train(job: Job, data: SPQRDataModule) -> Trained:
     started, is_compiled = time.perf_counter(), isinstance(data, CompiledDataModule)
     options: TrainingOptions = job.options
-    data._passes = options.passes
+    data._passes, guide = options.passes, data._guide
     design = job.architecture.with_members(len(data.train_rows))
     widened = guide.widen(design) if guide else design
     network = SplineNetwork(**widened.model_dump(), seed=job.seed).float()

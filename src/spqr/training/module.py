@@ -49,11 +49,11 @@ class SPQRModule(LightningModule):
     Args:
         network: a `SplineNetwork` or the arguments of one, or any module that maps (n, p) to a
             distribution or to spline logits (n, K).
-        prior: a `Prior` or the arguments of one for MAP; None for MLE.
+        prior: a `Prior` or the arguments of one for MAP and VI; None for MLE.
         patience: epochs without improvement after which a member stops.
         max_grad_norm, averaging: see `StackedAdam`. The running average is what gets validated.
-        relevance_speed: how many times faster than `lr` MAP moves the scales of the inputs.
-        n_rows: the number of training rows, which MAP needs unless `SPQRDataModule` tells it.
+        relevance_speed: how many times faster than `lr` the scales of the inputs move.
+        n_rows: the number of training rows, which a prior needs unless `SPQRDataModule` tells it.
         prior_weight: a factor on the log prior.
         anneal_over: a number of epochs, in the last 30% of which the learning rate falls to zero.
         stop_together: all members stop at one epoch, by their mean validation loss. For a network
