@@ -106,6 +106,7 @@ def test_mcmc_is_ranked_by_elpd_with_the_highest_first(run, data):
         (["seed=1,2", "method.lr=0.01,0.1"], [1, 2, 1, 2]),
         (["seed=null", "method.lr=0.01,0.1"], [1, 1]),
         (["model.members=1,2"], [1, 1]),
+        (["method=map,vi"], [1, 1]),
     ],
 )
 def test_jobs_that_do_not_compare_have_no_common_winner(run, data, swept, ranks):

@@ -17,6 +17,7 @@ from spqr.cli.launching import launch
 from spqr.cli.outputs import Result, from_rank_zero, read_result
 from spqr.cli.settings import under
 from spqr.errors import SPQRError
+from spqr.estimator.methods import METHODS
 from spqr.hardware import is_rank_zero
 from spqr.tables.writing import write_table
 
@@ -92,6 +93,8 @@ def _terms(job: SweepJob, result: Result) -> frozenset[tuple[str, str]]:
     if criterion == "valid_loss":
         terms |= {key: settings[key] for key in ("method.valid_fraction", "model.members")}
         terms["seed"] = result["seed"]
+        # A posterior's validation loss is at its mean weights, and of other members' rows.
+        terms["the kind of fit"] = METHODS[settings["method.name"]].posterior
     return frozenset((name, repr(value)) for name, value in terms.items())
 
 

@@ -78,7 +78,7 @@ class AdaptiveSPQR(SPQR):
             recipes = {"": _UNVALIDATED_POSTERIOR if is_posterior else _UNVALIDATED}
         elif {"hidden", "embedding"} <= given.keys() and not is_posterior:
             recipes = {"flexible": recipes["flexible"]}  # The user has chosen the flexibility.
-        if given["prior"] in ("half_t", "horseshoe"):
+        if method_of(given).has_prior and given["prior"] in ("half_t", "horseshoe"):
             given["guide"] = None  # It would bring in every feature, past the prior's groups.
         fill = _FILLERS.get(given["method"], defaults.for_training)
         return {name: fill(sample, recipe | given, n_folds) for name, recipe in recipes.items()}

@@ -24,6 +24,8 @@ _VARIATIONAL_EPOCHS, _LEAST_VARIATIONAL_STEPS = 40, 16
 _PILOT = {"members": 8, "valid_fraction": 0.125, "draws": 128, "engine": "auto"}
 # In rows × weights × iterations, and then in iterations, each of four chains together.
 _SAMPLING_WORK, _LEAST_ITERATIONS, _MOST_ITERATIONS = 5e9, 1200, 6000
+# A lookup takes about as long as this many more inputs.
+_LOOKUP_COST = 15
 _MOST_WARMUP, _MOST_DRAWS = 200, 1000
 
 
@@ -106,9 +108,12 @@ def for_mcmc(sample: Sample, settings: dict[str, Any], n_folds: int) -> Settings
     pilot = for_vi(sample, settings | _PILOT | split, n_folds)
     network, features = NetworkOptions.pick(pilot), sample.features
     inputs = features.compact_width + pilot["expansion"]["n_waves"] * features.n_numbers
-    n_weights = sum(a * b for a, b in pairwise([inputs, *network.hidden, network.n_knots]))
+    inputs += _LOOKUP_COST * len(features.lookups)
+    widths = [inputs, *network.hidden, network.n_knots]
+    n_weights = sum(a * b for a, b in pairwise(widths))
+    n_looked_up = (features.width - features.compact_width) * widths[1]
     # Beside its weights a row costs its likelihood, and beside its rows a weight costs its move.
-    in_all = _SAMPLING_WORK / (sample.n_rows + 100) / (n_weights + 350)
+    in_all = _SAMPLING_WORK / ((sample.n_rows + 100) * (n_weights + 350) + 100 * n_looked_up)
     in_all = min(in_all, _MOST_ITERATIONS) / (3 if len(network.hidden) > 1 else 1)
     length = int(round(max(in_all, _LEAST_ITERATIONS) / 4, -1))
 
