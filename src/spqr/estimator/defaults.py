@@ -25,7 +25,7 @@ _PILOT = {"members": 8, "valid_fraction": 0.125, "draws": 128, "engine": "auto"}
 # In rows × weights × iterations, and then in iterations, each of four chains together.
 _SAMPLING_WORK, _LEAST_ITERATIONS, _MOST_ITERATIONS = 5e9, 1200, 6000
 # A lookup takes about as long as this many more inputs.
-_LOOKUP_COST = 15
+_LOOKUP_COST = 8
 _MOST_WARMUP, _MOST_DRAWS = 200, 1000
 
 
