@@ -51,7 +51,7 @@ def test_every_argument_is_reachable(model):
     renamed = {"method", "random_state", "save_path", "verbose"}
     keys = {it.name: key for key, it in schema.options().items() if schema.is_argument(key)}
     for name in MODELS[model]().get_params().keys() - renamed:
-        method = "mcmc" if name in ChainOptions.model_fields else "map"
+        method = "mcmc" if name in ChainOptions.model_fields else "vi"
         built = estimator(f"model={model}", f"method={method}", f"{keys[name]}=given")
         assert getattr(built, name) == "given"
 

@@ -84,7 +84,8 @@ def _terms(job: SweepJob, result: Result) -> frozenset[tuple[str, str]]:
     """What jobs must share to be ranked together: one score, of the same rows held out alike."""
     settings, criterion = job.run.settings, _criterion(result)
     # A streamed table is split by way of its sample, which holds each feature's rare rows.
-    free = () if result["data"].get("streamed") else ("data.features", "data.categorical")
+    is_streamed = result.get("data", {}).get("streamed")
+    free = () if is_streamed else ("data.features", "data.categorical")
     terms = {"the kind of score": criterion, "likelihood": result.get("likelihood", "density")} | {
         key: value
         for key, value in settings.items()
