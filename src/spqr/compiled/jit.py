@@ -1,16 +1,14 @@
-"""How the compiled functions are compiled and cached, and how a user hears of the wait."""
+"""How the compiled functions are compiled, and how a user hears of the wait."""
 
-import hashlib
-import inspect
-import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numba.extending
 from numba.core import event
+
+from spqr.compiled.cache import KernelCache
 
 _COMMON: dict[str, Any] = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # Without numba's runtime a function cannot allocate, and counts no references to its arrays.
@@ -25,12 +23,9 @@ intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 
 def entry_point(function: Callable) -> Any:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
-    # numba notices changes to the function's own file only, and names the cache after this.
-    function.__qualname__ += f"_{_digest_of_sources(Path(inspect.getfile(function)))}"
-    try:
-        return numba.njit(cache=True, nogil=True, **_COMMON)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return numba.njit(nogil=True, **_COMMON)(function)
+    dispatcher = numba.njit(nogil=True, **_COMMON)(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 @contextmanager
@@ -51,13 +46,3 @@ class _Notice(event.Listener):
 
     def on_end(self, _: event.Event) -> None:
         pass
-
-
-def _digest_of_sources(own_file: Path) -> str:
-    """Of a file, and of all in this package that it imports, however indirectly."""
-    files = [own_file]
-    for file in files:
-        names = re.findall(r"^from spqr\.compiled\.(\w+)", file.read_text("utf-8"), re.MULTILINE)
-        imported = {Path(__file__).with_name(f"{name}.py") for name in names}
-        files += sorted(imported - set(files))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
