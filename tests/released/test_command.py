@@ -12,7 +12,7 @@ from spqr.cli.main import main
 from spqr.cli.settings import flatten
 
 FOLDER = Path(__file__).parent
-RELEASED = json.loads((FOLDER / "command.json").read_text())
+RELEASES = [json.loads(file.read_text()) for file in sorted(FOLDER.rglob("command.json"))]
 QUICK_CV = "method.epochs=1 cv.folds=2"
 QUICK_MCMC = "method.iterations=12 method.warmup=4 method.chains=1 method.max_tree_depth=2"
 # The folders that the release made for these sweeps of table.csv, and how many still count.
@@ -29,22 +29,26 @@ SWEEPS = {
 }
 
 
-@pytest.mark.parametrize("verb", RELEASED["options"])
-def test_options(verb):
-    assert set(RELEASED["options"][verb]) <= set(schema.options(verb))
+def released(part):
+    return [entry for release in RELEASES for entry in release[part].items()]
 
 
-@pytest.mark.parametrize("group", RELEASED["choices"])
-def test_choices(group):
-    for choice in RELEASED["choices"][group]:
+@pytest.mark.parametrize(("verb", "options"), released("options"))
+def test_options(verb, options):
+    assert set(options) <= set(schema.options(verb))
+
+
+@pytest.mark.parametrize(("group", "choices"), released("choices"))
+def test_choices(group, choices):
+    for choice in choices:
         assert main(["fit", "-m", f"{group}={choice}", "--cfg"]) == 0
 
 
-@pytest.mark.parametrize("command", RELEASED["settings"])
-def test_settings(command, capsys):
+@pytest.mark.parametrize(("command", "expected"), released("settings"))
+def test_settings(command, expected, capsys):
     assert main([*command.split(), "--cfg"]) == 0
     settings = flatten(yaml.safe_load(capsys.readouterr().out))
-    assert flatten(RELEASED["settings"][command]).items() <= settings.items()
+    assert flatten(expected).items() <= settings.items()
 
 
 @pytest.mark.parametrize("command", SWEEPS)

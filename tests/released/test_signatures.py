@@ -9,7 +9,12 @@ import pytest
 
 import spqr
 
-SIGNATURES = json.loads(Path(__file__).with_name("signatures.json").read_text())
+FOLDER = Path(__file__).parent
+SIGNATURES = [
+    pytest.param(name, released, id=f"{file.parent.name}-{name}")
+    for file in sorted(FOLDER.rglob("signatures.json"))
+    for name, released in json.loads(file.read_text()).items()
+]
 
 
 def parameters(public):
@@ -26,9 +31,9 @@ def positional(signature):
     return [parameter for parameter in signature if "POSITIONAL" in parameter[1]]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_name_keeps_its_parameters_and_new_ones_are_optional_keywords(name):
-    public, released = reduce(getattr, name.split("."), spqr), SIGNATURES[name]
+@pytest.mark.parametrize(("name", "released"), SIGNATURES)
+def test_a_released_name_keeps_its_parameters_and_new_ones_are_optional_keywords(name, released):
+    public = reduce(getattr, name.split("."), spqr)
     if released is None:
         return
     now = parameters(public)

@@ -1,4 +1,4 @@
-"""Fits that the release left unfinished are found, and resume to the results that it reached."""
+"""Fits that a release left unfinished are found, and resume to the results that it reached."""
 
 import json
 import shutil
@@ -12,13 +12,17 @@ import spqr
 from spqr.training.module import SPQRModule
 
 FOLDER = Path(__file__).parent
-RUNS = json.loads((FOLDER / "unfinished.json").read_text())
+RUNS = {
+    (file.parent.relative_to(FOLDER) / name).as_posix(): run | {"path": file.with_suffix("") / name}
+    for file in FOLDER.rglob("unfinished.json")
+    for name, run in json.loads(file.read_text()).items()
+}
 TABLE = pd.read_csv(FOLDER / "table.csv")
 
 
 def finish(name, save_path, **changes):
-    shutil.copytree(FOLDER / "unfinished" / name, save_path, dirs_exist_ok=True)
     run = RUNS[name]
+    shutil.copytree(run["path"], save_path, dirs_exist_ok=True)
     arguments = {k: tuple(v) if isinstance(v, list) else v for k, v in run["arguments"].items()}
     model = getattr(spqr, run["class"])(
         **arguments | changes, random_state=0, verbose=False, save_path=save_path
@@ -26,12 +30,13 @@ def finish(name, save_path, **changes):
     X, y = TABLE[run["columns"]], TABLE["y"]
     if "fold_errors" in run["finished"]:
         return {"fold_errors": spqr.cross_validate(model, X, y, 3).fold_errors}
-    quantiles = model.fit(X, y).predict_quantiles(X[:3], [0.1, 0.5, 0.9])
+    rows = {argument: TABLE[column] for argument, column in run.get("rows", {}).items()}
+    quantiles = model.fit(X, y, **rows).predict_quantiles(X[:3], [0.1, 0.5, 0.9])
     return vars(model.summary()) | {"quantiles": quantiles}
 
 
 def assert_resumed(name, results, save_path, rtol):
-    (released,) = (FOLDER / "unfinished" / name / "checkpoints").iterdir()
+    (released,) = (RUNS[name]["path"] / "checkpoints").iterdir()
     assert [path.name for path in (save_path / "checkpoints").iterdir()] == [released.name]
     assert not list(save_path.glob("checkpoints/*/last*"))
     for figure, expected in RUNS[name]["finished"].items():
@@ -39,7 +44,7 @@ def assert_resumed(name, results, save_path, rtol):
 
 
 @pytest.mark.parametrize("engine", ["auto", "torch"])
-@pytest.mark.parametrize("name", ["map", "mle-cv"])
+@pytest.mark.parametrize("name", ["map", "mle-cv", "0.2.0/map", "0.2.0/mle-cv", "0.2.0/vi"])
 def test_training_resumes_in_either_engine(name, engine, tmp_path, monkeypatch):
     epochs, start = [], SPQRModule.on_train_epoch_start
 
@@ -52,9 +57,9 @@ def test_training_resumes_in_either_engine(name, engine, tmp_path, monkeypatch):
     assert epochs[0] == 4
 
 
-def test_a_chain_resumes_under_the_new_name_of_its_engine(tmp_path):
+@pytest.mark.parametrize("name", ["mcmc-dense-pyro", "0.2.0/mcmc"])
+def test_a_chain_resumes_under_the_new_name_of_its_engine(name, tmp_path):
     """tests/mcmc/test_checkpoint.py has the compiled chains, whose rounding is the processor's."""
-    name = "mcmc-dense-pyro"
     assert_resumed(name, finish(name, tmp_path, engine="torch"), tmp_path, rtol=1e-6)
 
 
