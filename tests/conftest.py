@@ -89,11 +89,11 @@ def in_miniature():
     @contextmanager
     def shrunk(block=64, piece=7, sample=12, window=64):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("spqr.tables.files._BLOCK_BYTES", block)
-            patch.setattr("spqr.tables.pieces._PIECE_ROWS", (piece, piece))
-            patch.setattr("spqr.tables.large._MOST_CELLS", 0)
-            patch.setattr("spqr.tables.large._FEW_ROWS", 0)
-            patch.setattr("spqr.tables.large._SAMPLE_ROWS", (sample, sample))
+            patch.setattr("spqr.tables.formats.opening._BLOCK_BYTES", block)
+            patch.setattr("spqr.tables.formats.source._PIECE_ROWS", (piece, piece))
+            patch.setattr("spqr.tables.streaming.whole_or_in_pieces._MOST_CELLS", 0)
+            patch.setattr("spqr.tables.streaming.whole_or_in_pieces._FEW_ROWS", 0)
+            patch.setattr("spqr.tables.streaming.whole_or_in_pieces._SAMPLE_ROWS", (sample, sample))
             patch.setattr("spqr.training.spool._WINDOW_VALUES", 0)
             patch.setattr("spqr.training.spool._LEAST_WINDOW_ROWS", window)
             patch.setattr("spqr.training.spool._SLABS_IN_A_WINDOW", window // 2)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from spqr.errors import InputError
 from spqr.tables.dataset import read_dataset, read_table
-from spqr.tables.writing import write_table
+from spqr.tables.formats.writing import write_table
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

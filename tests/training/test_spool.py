@@ -11,7 +11,7 @@ import torch
 from spqr import SPQRDataModule
 from spqr.data.sample import Sample
 from spqr.hardware import Hardware
-from spqr.tables.large import training_rows
+from spqr.tables.streaming.whole_or_in_pieces import training_rows
 from spqr.training.guide import Guide
 from spqr.training.spool import Spool
 

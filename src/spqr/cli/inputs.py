@@ -21,10 +21,10 @@ from spqr.limits import check_limit
 from spqr.options import TrainingOptions
 from spqr.run_folder import has_unfinished_release
 from spqr.tables.dataset import Dataset
-from spqr.tables.format import TableFormat
-from spqr.tables.large import new_rows, training_rows
-from spqr.tables.pieces import FileChanged
-from spqr.tables.writing import write_table
+from spqr.tables.formats.source import FileChanged
+from spqr.tables.formats.writing import write_table
+from spqr.tables.options import TableFormat
+from spqr.tables.streaming.whole_or_in_pieces import new_rows, training_rows
 
 Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import GROUPS
 from spqr.options import Count, EffectOptions, Flag, Natural, Option, Options, option
-from spqr.tables.format import TableFormat
+from spqr.tables.options import TableFormat
 
 # Paths and column names, which reach us as they were typed.
 Text = str | None

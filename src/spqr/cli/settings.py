@@ -10,7 +10,7 @@ from spqr.cli import schema
 from spqr.errors import InputError
 from spqr.estimator.methods import METHODS, MethodOptions
 from spqr.options import Options
-from spqr.tables.format import TableFormat
+from spqr.tables.options import TableFormat
 
 Settings = dict[str, Any]
 

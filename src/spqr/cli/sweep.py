@@ -19,7 +19,7 @@ from spqr.cli.settings import under
 from spqr.errors import SPQRError
 from spqr.estimator.methods import METHODS
 from spqr.hardware import is_rank_zero
-from spqr.tables.writing import write_table
+from spqr.tables.formats.writing import write_table
 
 # The held-out scores that rank jobs, each with the sign that makes lower better.
 _CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1}

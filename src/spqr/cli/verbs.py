@@ -13,6 +13,7 @@ import pandas as pd
 
 import spqr
 from spqr.cli import console, schema
+from spqr.cli.batch_scoring import each_piece, pooled_scores
 from spqr.cli.inputs import (
     Model,
     conventions,
@@ -23,7 +24,6 @@ from spqr.cli.inputs import (
     read_training,
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
-from spqr.cli.piecewise import each_piece, pooled_scores
 from spqr.cli.settings import Settings, as_path, build_estimator, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
@@ -31,7 +31,7 @@ from spqr.fitted.model import check_points
 from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.dataset import Dataset
-from spqr.tables.writing import write_table
+from spqr.tables.formats.writing import write_table
 
 # For result.json, from the summary of whichever method has them.
 _FACTS = {"standard_error": "elpd_loo_se"} | {

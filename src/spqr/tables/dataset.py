@@ -14,10 +14,10 @@ from spqr.data.names import fold_name, list_names
 from spqr.data.observations import between, censored
 from spqr.data.stream import Stream
 from spqr.errors import InputError, RowError
-from spqr.tables.files import FilePath, read_raw
-from spqr.tables.format import DETECT, TableFormat, cite
-from spqr.tables.kinds import ColumnReader, ColumnValues
-from spqr.tables.raw import ColumnKind, RawColumn, RawTable, matches
+from spqr.tables.cells.kinds import ColumnReader, ColumnValues
+from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable, matches
+from spqr.tables.formats.opening import FilePath, read_raw
+from spqr.tables.options import DETECT, TableFormat, cite
 from spqr.tables.targets import read_target, read_targets
 
 Names = Iterable[str] | str

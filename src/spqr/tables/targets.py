@@ -8,10 +8,10 @@ import numpy as np
 
 from spqr.data.names import list_names
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import cite
-from spqr.tables.kinds import ColumnReader
-from spqr.tables.numbers import FALSE, TRUE
-from spqr.tables.raw import RawColumn, RawTable, matches
+from spqr.tables.cells.kinds import ColumnReader
+from spqr.tables.cells.numbers import FALSE, TRUE
+from spqr.tables.cells.unparsed import RawColumn, RawTable, matches
+from spqr.tables.options import cite
 
 _HAPPENED, _CENSORED = f"{TRUE}|t|yes", f"{FALSE}|f|no"
 _CODINGS = "Write 1 or TRUE where the event was seen, and 0 or FALSE where the row is censored."

@@ -1,13 +1,17 @@
+import datetime
+import decimal
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
 
 from spqr.errors import DataWarning, InputError
 from spqr.tables.dataset import read_table
-from spqr.tables.large import new_rows
+from spqr.tables.streaming.whole_or_in_pieces import new_rows
 
 
 @pytest.fixture
@@ -21,6 +25,27 @@ def folder(tmp_path):
         return tmp_path
 
     return write
+
+
+@pytest.mark.filterwarnings("error")
+def test_parquet_types(tmp_path):
+    stored = {
+        "count": pd.array([1, None], "Int8"),
+        "flag": pd.array([None, True], "boolean"),
+        "money": [decimal.Decimal("1.234"), decimal.Decimal("2.500")],
+        "code": pd.Categorical(["007", "NA"]),
+        "day": [datetime.date(2024, 1, 2), None],
+        "time": pd.to_datetime(["2024-01-02 01:00+01:00", None]),
+        "wait": pd.to_timedelta(["1min", None]),
+        "nested": [[1], [2, 3]],
+    }
+    pd.DataFrame(stored).to_parquet(tmp_path / "t")
+    days = pd.to_datetime(["2024-01-02", None]).as_unit("ns")
+    expected = {"count": [1, None], "flag": [None, 1], "money": [1.234, 2.5]}
+    expected |= {"code": stored["code"], "day": days, "time": days, "wait": [60, None]}
+    assert_frame_equal(read_table(tmp_path / "t", expected), pd.DataFrame(expected))
+    with pytest.raises(InputError, match="'nested' holds list"):
+        read_table(tmp_path / "t")
 
 
 def test_partitions_are_columns_of_text_like_any_other(tmp_path):

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spqr.tables.format import TableFormat, cite
-from spqr.tables.missing import text_of_values
-from spqr.tables.raw import RawColumn, RawTable, matches
+from spqr.tables.cells.missing import text_of_values
+from spqr.tables.cells.unparsed import RawColumn, RawTable, matches
+from spqr.tables.options import TableFormat, cite
 
 _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from spqr.data.names import list_names
 from spqr.errors import DataWarning
-from spqr.tables.format import cite
-from spqr.tables.raw import RawColumn, matches
+from spqr.tables.cells.unparsed import RawColumn, matches
+from spqr.tables.options import cite
 
 _AMONG_TEXT = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _WORDS = (*_AMONG_TEXT, "n.a.", "#NA", "#NV", "-nan", "NaT", "None", "nil", "missing", "(null)")

@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spqr.errors import InputError
-from spqr.tables.format import TableFormat, cite
-from spqr.tables.missing import text_of_values
-from spqr.tables.raw import RawColumn, matches
+from spqr.tables.cells.missing import text_of_values
+from spqr.tables.cells.unparsed import RawColumn, matches
+from spqr.tables.options import TableFormat, cite
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?:\d{4}|\d\d)"

@@ -1,8 +1,8 @@
 """What lets a piece of a file be read exactly as it would be within the whole.
 
 A cell's meaning may hang on any other in its column: 1.234 on a later 1.234.567, or 01/02/2024 on
-13/02/2024. But only on which kinds of cell there are. So a pass finds one row for each kind, a
-witness, and every piece is read together with those. The readers themselves know nothing of this.
+13/02/2024. But only on which kinds of cell there are. So a pass finds one row for each kind, and
+every piece is read together with those deciding rows. The readers themselves know nothing of this.
 """
 
 from collections import defaultdict
@@ -13,12 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spqr.tables.dates import date_traits, stores_dates
-from spqr.tables.format import TableFormat
-from spqr.tables.missing import level_traits, text_of_values
-from spqr.tables.numbers import bare_number_traits, number_traits, stores_numbers
-from spqr.tables.raw import RawColumn
-from spqr.tables.sampling import Lottery
+from spqr.tables.cells.dates import date_traits, stores_dates
+from spqr.tables.cells.missing import level_traits, text_of_values
+from spqr.tables.cells.numbers import bare_number_traits, number_traits, stores_numbers
+from spqr.tables.cells.unparsed import RawColumn
+from spqr.tables.options import TableFormat
+from spqr.tables.streaming.sampling import Lottery
 
 # More spellings than a sound column of events has.
 _MOST_EVENT_CODES = 100
@@ -27,7 +27,7 @@ _FILLED_CELLS = 25_000
 _VALUES = 2000
 
 
-class Witnesses:
+class DecidingRows:
     """Remembers the kinds of cell that each column has shown."""
 
     def __init__(self, format: TableFormat) -> None:

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
-from spqr.tables.format import TableFormat, cite
-from spqr.tables.margins import HEAD_ROWS, Row, find_header
-from spqr.tables.raw import RawColumn, RawTable
+from spqr.tables.cells.unparsed import RawColumn, RawTable
+from spqr.tables.formats.header_and_totals import HEAD_ROWS, Row, find_header
+from spqr.tables.options import TableFormat, cite
 
 Sheet = list[Sequence[Any]]
 

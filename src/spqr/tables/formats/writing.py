@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from spqr.atomic import atomic_write
-from spqr.tables.files import FilePath
+from spqr.tables.formats.opening import FilePath
 
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 _NUMBER = re.compile(r"[-+](\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")

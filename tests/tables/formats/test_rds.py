@@ -1,39 +1,15 @@
-import datetime
-import decimal
 import struct
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 import rdata
-from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from spqr.errors import DataWarning, InputError
-from spqr.tables.dataset import read_dataset, read_like, read_table
+from spqr.errors import InputError
+from spqr.tables.dataset import read_dataset, read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def test_parquet_types(tmp_path):
-    stored = {
-        "count": pd.array([1, None], "Int8"),
-        "flag": pd.array([None, True], "boolean"),
-        "money": [decimal.Decimal("1.234"), decimal.Decimal("2.500")],
-        "code": pd.Categorical(["007", "NA"]),
-        "day": [datetime.date(2024, 1, 2), None],
-        "time": pd.to_datetime(["2024-01-02 01:00+01:00", None]),
-        "wait": pd.to_timedelta(["1min", None]),
-        "nested": [[1], [2, 3]],
-    }
-    pd.DataFrame(stored).to_parquet(tmp_path / "t")
-    days = pd.to_datetime(["2024-01-02", None]).as_unit("ns")
-    expected = {"count": [1, None], "flag": [None, 1], "money": [1.234, 2.5]}
-    expected |= {"code": stored["code"], "day": days, "time": days, "wait": [60, None]}
-    assert_frame_equal(read_table(tmp_path / "t", expected), pd.DataFrame(expected))
-    with pytest.raises(InputError, match="'nested' holds list"):
-        read_table(tmp_path / "t")
 
 
 def test_rds(sales, tmp_path):
@@ -166,74 +142,3 @@ def test_an_unusable_column_is_refused_only_if_used(rds, column, message):
     assert list(read_table(path, ["x"])["x"]) == [1, 2]
     with pytest.raises(InputError, match=f"'S' holds .*{message}"):
         read_table(path)
-
-
-@pytest.mark.parametrize("version", [114, 117, 118])
-def test_stata_as_pandas_writes_it(sales, tmp_path, file, version):
-    # Another writer than the library that reads. Before version 118 it writes Latin-1.
-    stored = sales.astype({"open": bool})
-    stored.to_stata(tmp_path / "t", write_index=False, convert_dates={"day": "td"}, version=version)
-    assert_frame_equal(read_table(tmp_path / "t"), sales, check_exact=True)
-    with pytest.raises(InputError, match="cut short"):
-        read_table(file((tmp_path / "t").read_bytes()[:-100]))
-
-
-@pytest.mark.parametrize(
-    ("shown_as", "count", "expected"),
-    [
-        ("%tdnn/dd/CCYY", 23390, "2024-01-15"),
-        ("%d", -1, "1959-12-31"),
-        ("%tcHH:MM", 86_400_500, "1960-01-02 00:00:00.5"),
-        ("%tw", 53, "1961-01-08"),
-        ("%tm", -1, "1959-12-01"),
-        ("%tq", 5, "1961-04-01"),
-        ("%th", 3, "1961-07-01"),
-        ("EDATE10", 141_429 * 86_400, "1970-01-02"),
-        ("QYR8", 141_428 * 86_400, "1970-01-01"),
-        ("DATETIME23.2", 141_428 * 86_400 + 0.25, "1970-01-01 00:00:00.25"),
-    ],
-)
-def test_dates_in_any_display_format(tmp_path, shown_as, count, expected):
-    write = pyreadstat.write_dta if "%" in shown_as else pyreadstat.write_sav
-    write(pd.DataFrame({"t": [count, np.nan]}), tmp_path / "t", variable_format={"t": shown_as})
-    assert list(read_table(tmp_path / "t")["t"]) == [pd.Timestamp(expected), pd.NaT]
-
-
-@pytest.fixture(params=["dta", "sav", "zsav"])
-def survey(request, tmp_path):
-    """In the last row, each answer is a code that the file declares missing."""
-    code = "a" if request.param == "dta" else -9
-    answers = {"sex": [1, 2, 2, code], "age": [30, 99, 41, code], "state": [1, 2, 1, code]}
-    labels = {
-        "sex": {1: "männlich", 2: "NA", code: "not asked"},
-        "age": {99: "refused"},
-        "state": {1: "dead", 2: "alive"},
-    }
-    frame, path = pd.DataFrame(answers), tmp_path / "survey"
-    missing = {name: [code] for name in answers}
-    if request.param == "dta":
-        pyreadstat.write_dta(frame, path, variable_value_labels=labels, missing_user_values=missing)
-    else:
-        options = {"missing_ranges": missing, "compress": request.param == "zsav"}
-        pyreadstat.write_sav(frame, path, variable_value_labels=labels, **options)
-    return path
-
-
-def test_labels_make_categories_and_declared_codes_are_missing(survey, file):
-    assert list(read_table(survey, "sex")["sex"]) == ["männlich", "NA", "NA", np.nan]
-    assert_array_equal(read_like(survey, {"sex": "number"}).X["sex"], [1, 2, 2, np.nan])
-    with pytest.raises(InputError, match="cut short"):
-        read_table(file(survey.read_bytes()[:-60]))
-
-
-def test_a_label_among_plain_numbers_is_pointed_out(survey):
-    with pytest.warns(DataWarning, match="99 = refused.*na_values"):
-        assert_array_equal(read_table(survey, "age")["age"], [30, 99, 41, np.nan])
-    for code in (99, "refused"):
-        ages = read_table(survey, "age", na_values=code)["age"]
-        assert_array_equal(ages, [30, np.nan, 41, np.nan])
-
-
-def test_labelled_ones_and_twos_are_not_taken_for_rs(survey):
-    with pytest.raises(InputError, match="Row 2, column 'state': 'alive' does not say"):
-        read_dataset(survey, target="sex", event="state")

@@ -13,6 +13,9 @@ import pyarrow as pa
 
 from spqr.data.stream import Stream
 from spqr.errors import DataWarning, InputError
+from spqr.tables.cells.kinds import ColumnReader
+from spqr.tables.cells.numbers import MARK_ROWS
+from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable
 from spqr.tables.dataset import (
     Dataset,
     as_names,
@@ -21,15 +24,12 @@ from spqr.tables.dataset import (
     read_like,
     targets_in,
 )
-from spqr.tables.files import FilePath, open_table, whole_table
-from spqr.tables.format import DETECT, TableFormat
-from spqr.tables.kinds import ColumnReader
-from spqr.tables.margins import without_totals
-from spqr.tables.numbers import MARK_ROWS
-from spqr.tables.pieces import Piece, Source
-from spqr.tables.raw import ColumnKind, RawColumn, RawTable
-from spqr.tables.sampling import Lottery, RareRows, tickets_of
-from spqr.tables.witnesses import Overview, Witnesses, is_parsed
+from spqr.tables.formats.header_and_totals import without_totals
+from spqr.tables.formats.opening import FilePath, open_table, whole_table
+from spqr.tables.formats.source import Piece, Source
+from spqr.tables.options import DETECT, TableFormat
+from spqr.tables.streaming.deciding_rows import DecidingRows, Overview, is_parsed
+from spqr.tables.streaming.sampling import Lottery, RareRows, tickets_of
 
 # Up to here a fit in memory takes about a third of a GB.
 _MOST_CELLS = 10_000_000
@@ -105,7 +105,7 @@ def _open(path: FilePath, format: TableFormat, stream: bool | None) -> "RawTable
 
 
 class _LargeTable:
-    """Each piece goes through the readers of a whole table, together with the witnesses.
+    """Each piece goes through the readers of a whole table, together with the deciding rows.
 
     Attributes:
         head: the first rows.
@@ -119,20 +119,20 @@ class _LargeTable:
         self.source, self._format = source, format
         self.head = source.head(MARK_ROWS)
         self.columns = set(range(len(self.head.columns)))
-        self._witnesses: list[Piece] = []
+        self._deciding: list[Piece] = []
         self._kinds: dict[int, ColumnKind] = {}
         self._end = self._row_of_totals() if self.head.has_layout else np.inf
 
     def survey(
         self, targets: Sequence[str], event: str | None, upper: str | None, overview: bool = False
     ) -> None:
-        """Find the witnesses. Those of a feature must have a target, as other rows are not read."""
-        witnesses, blank = Witnesses(self._format), self.source.blank
+        """Find the deciding rows. A feature's must have a target, as other rows are not read."""
+        deciding, blank = DecidingRows(self._format), self.source.blank
         ends = blank.positions([*targets, *([upper] if targets and upper is not None else [])])
         if any(is_parsed(blank.columns[at]) for at in ends):
             for piece in self._pieces():
                 columns = self._table(piece).columns
-                self._keep(piece, (i for at in ends for i in witnesses.among(columns[at], at)))
+                self._keep(piece, (i for at in ends for i in deciding.among(columns[at], at)))
 
         events = blank.positions([event] if targets and event is not None else [])
         rest = self.columns.difference(ends, events)
@@ -147,8 +147,8 @@ class _LargeTable:
             columns, tickets = self._table(piece).columns, tickets_of(piece.rows)
             # One row with a target, so that a piece with none is no error.
             found, has_target = [] if has_target else [0], True
-            found += [i for at in rest for i in witnesses.among(columns[at], at)]
-            found += [i for at in events for i in witnesses.among_events(columns[at], at)]
+            found += [i for at in rest for i in deciding.among(columns[at], at)]
+            found += [i for at in events for i in deciding.among_events(columns[at], at)]
             self._keep(piece, found)
             for at, each in overviews.items():
                 each.add(columns[at], tickets)
@@ -160,7 +160,7 @@ class _LargeTable:
 
         def pieces() -> Iterator[Dataset]:
             for piece in self._pieces():
-                # The sample and its witnesses give the same warnings, and only once.
+                # The sample and its deciding rows give the same warnings, and only once.
                 with warnings.catch_warnings(action="ignore", category=DataWarning):
                     data = self._read(piece, read)
                 yield data
@@ -209,14 +209,14 @@ class _LargeTable:
 
     def _keep(self, piece: Piece, found: Iterable[int]) -> None:
         if index := sorted(set(found)):
-            self._witnesses = [Piece.joined([*self._witnesses, piece.take(np.array(index))])]
+            self._deciding = [Piece.joined([*self._deciding, piece.take(np.array(index))])]
 
     def _with_target(
         self, piece: Piece, ends: list[int], combine: Callable[..., np.ndarray]
     ) -> Piece:
         if not ends:
             return piece
-        both = Piece.joined([*self._witnesses, piece])
+        both = Piece.joined([*self._deciding, piece])
         table = self._table(both)
         reader = ColumnReader(table, self._format)
         given = [~np.isnan(reader.read(table.columns[at], "number")) for at in ends]
@@ -224,8 +224,8 @@ class _LargeTable:
         return piece if np.all(present) else piece.take(np.flatnonzero(present))
 
     def _read(self, piece: Piece, read: Callable[[RawTable], Dataset]) -> Dataset:
-        # The piece first, as the witnesses lack the columns that are only carried over.
-        both = Piece.joined([piece, *self._witnesses])
+        # The piece first, as the deciding rows lack the columns that are only carried over.
+        both = Piece.joined([piece, *self._deciding])
         data = read(self._table(both))
         data = replace(data, rows=both.rows[data.rows])
         data = data.where(np.isin(data.rows, piece.rows))

@@ -15,15 +15,17 @@ from typing import Any
 
 from spqr.atomic import user_path
 from spqr.errors import InputError
-from spqr.tables.decoding import Blocks
-from spqr.tables.delimited import DelimitedText
-from spqr.tables.excel import read_xls, read_xlsx
-from spqr.tables.format import TableFormat
-from spqr.tables.margins import without_totals
-from spqr.tables.parquet import ParquetFiles
-from spqr.tables.pieces import Source, Watched
-from spqr.tables.raw import RawTable, reporting_damage
-from spqr.tables.typed import read_parquet, read_rds, read_spss, read_stata
+from spqr.tables.cells.unparsed import RawTable, reporting_damage
+from spqr.tables.formats.decoding import Blocks
+from spqr.tables.formats.delimited import DelimitedText
+from spqr.tables.formats.excel import read_xls, read_xlsx
+from spqr.tables.formats.header_and_totals import without_totals
+from spqr.tables.formats.parquet import ParquetFiles
+from spqr.tables.formats.rds import read_rds
+from spqr.tables.formats.source import Source, Watched
+from spqr.tables.formats.stata_spss import read_spss, read_stata
+from spqr.tables.formats.stored_columns import read_parquet
+from spqr.tables.options import TableFormat
 
 FilePath = str | os.PathLike[str]
 

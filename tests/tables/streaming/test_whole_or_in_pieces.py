@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import TableFormat
-from spqr.tables.large import new_rows, training_rows
+from spqr.tables.options import TableFormat
+from spqr.tables.streaming.whole_or_in_pieces import new_rows, training_rows
 
 
 @pytest.fixture(autouse=True)
@@ -188,8 +188,8 @@ def test_any_file_is_read_or_refused_as_it_is_whole(x, other, y, roles, file):
 
 
 def test_columns_are_chosen_from_all_of_their_cells(tmp_path, monkeypatch):
-    monkeypatch.setattr("spqr.tables.witnesses._FILLED_CELLS", 50)
-    monkeypatch.setattr("spqr.tables.witnesses._VALUES", 5)
+    monkeypatch.setattr("spqr.tables.streaming.deciding_rows._FILLED_CELLS", 50)
+    monkeypatch.setattr("spqr.tables.streaming.deciding_rows._VALUES", 5)
     late = [None] * 199
     table = pd.DataFrame({"id": [f"r{n}" for n in range(200)], "none": np.nan, "y": 1.0})
     table.assign(rare=[*late, 2.5], word=[*late, "a"]).to_parquet(tmp_path / "t")

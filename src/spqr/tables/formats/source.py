@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from spqr.errors import InputError
-from spqr.tables.raw import RawColumn, RawTable
+from spqr.tables.cells.unparsed import RawColumn, RawTable
 
 # Fewer rows than these would cost more for each column than for their cells.
 _PIECE_CELLS, _PIECE_ROWS = 2**20, (2**13, 2**16)

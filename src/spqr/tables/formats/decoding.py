@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import cite
+from spqr.tables.options import cite
 
 # Starts a pass over a file's bytes. A block may end anywhere.
 Blocks = Callable[[], Iterator[bytes]]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spqr.errors import DataWarning, InputError
-from spqr.tables.format import TableFormat, cite
-from spqr.tables.numbers import NumberParser, looks_numeric
-from spqr.tables.raw import RawColumn, RawTable, matches
+from spqr.tables.cells.numbers import NumberParser, looks_numeric
+from spqr.tables.cells.unparsed import RawColumn, RawTable, matches
+from spqr.tables.options import TableFormat, cite
 
 HEAD_ROWS = 200
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)

@@ -2,7 +2,7 @@ import csv
 
 import pandas as pd
 
-from spqr.tables.writing import write_table
+from spqr.tables.formats.writing import write_table
 
 
 def test_text_cannot_run_as_a_formula(tmp_path):

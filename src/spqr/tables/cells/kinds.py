@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 
 from spqr.data.names import fold_name, list_names
 from spqr.errors import DataWarning
-from spqr.tables.dates import looks_like_date, parse_dates, stores_dates
-from spqr.tables.format import TableFormat, cite
-from spqr.tables.missing import text_of_levels, text_of_values
-from spqr.tables.numbers import NumberParser, looks_measured, looks_numeric, stores_numbers
-from spqr.tables.raw import ColumnKind, RawColumn, RawTable, matches
+from spqr.tables.cells.dates import looks_like_date, parse_dates, stores_dates
+from spqr.tables.cells.missing import text_of_levels, text_of_values
+from spqr.tables.cells.numbers import NumberParser, looks_measured, looks_numeric, stores_numbers
+from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable, matches
+from spqr.tables.options import TableFormat, cite
 
 ColumnValues: TypeAlias = np.ndarray | pd.Categorical
 

@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from spqr.errors import InputError
-from spqr.tables.decoding import NOT_A_TABLE, Blocks, find_encoding, to_utf8
-from spqr.tables.format import TableFormat, cite
-from spqr.tables.margins import HEAD_ROWS, Row, find_header
-from spqr.tables.pieces import Source, batch_of
-from spqr.tables.raw import RawColumn, RawTable
+from spqr.tables.cells.unparsed import RawColumn, RawTable
+from spqr.tables.formats.decoding import NOT_A_TABLE, Blocks, find_encoding, to_utf8
+from spqr.tables.formats.header_and_totals import HEAD_ROWS, Row, find_header
+from spqr.tables.formats.source import Source, batch_of
+from spqr.tables.options import TableFormat, cite
 
 _BLOCK_BYTES = 1 << 24
 _BLOCK_ROWS = 10_000

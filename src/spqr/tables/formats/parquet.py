@@ -15,9 +15,9 @@ import pyarrow.parquet
 
 from spqr.data.names import list_names
 from spqr.errors import DataWarning, InputError
-from spqr.tables.pieces import Source, Watched, batch_of, changed
-from spqr.tables.raw import RawTable, reporting_damage
-from spqr.tables.typed import to_column
+from spqr.tables.cells.unparsed import RawTable, reporting_damage
+from spqr.tables.formats.source import Source, Watched, batch_of, changed
+from spqr.tables.formats.stored_columns import to_column
 
 # For each column. Without a buffer, Arrow reads a whole row group, which may be the whole file.
 _BUFFER_BYTES = 2**16

@@ -1,0 +1,76 @@
+"""Stata's .dta and SPSS's .sav."""
+
+import io
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spqr.tables.cells.unparsed import RawTable
+from spqr.tables.formats.stored_columns import (
+    DAY,
+    Labelled,
+    seconds_after,
+    to_table,
+)
+from spqr.tables.options import TableFormat
+
+_STATA_MONTHS = {"m": 1, "q": 3, "h": 6}
+_SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*")
+
+
+def read_stata(data: bytes, format: TableFormat) -> RawTable:
+    import pyreadstat
+
+    if data.startswith(b"<") and b"</stata_dta>" not in data[-64:]:
+        raise EOFError("its end is missing")  # The library would only drop the value labels.
+    return _read_stat(pyreadstat.read_dta, _stata_dates, data, format)
+
+
+def read_spss(data: bytes, format: TableFormat) -> RawTable:
+    import pyreadstat
+
+    return _read_stat(pyreadstat.read_sav, _spss_dates, data, format)
+
+
+def _read_stat(
+    read: Callable[..., Any], dates: Callable[[Any, str], Any], data: bytes, format: TableFormat
+) -> RawTable:
+    """Codes that the file declares missing arrive as NaN."""
+    # The library would convert only the commonest display formats, and leave the rest as counts.
+    frame, about = read(
+        io.BytesIO(data), encoding=format.encoding, disable_datetime_conversion=True
+    )
+    columns = {}
+    for name, values in frame.items():
+        labels = about.variable_value_labels.get(name)
+        shown_as = about.original_variable_types.get(name) or ""
+        columns[name] = Labelled(values, labels) if labels else dates(values, shown_as)
+    return to_table(columns, format)
+
+
+def _stata_dates(values: pd.Series, shown_as: str) -> Any:
+    """Stata counts from 1960. A week, month, quarter or half-year becomes its first day."""
+    if not (found := re.match(r"%-?(?:t([cCdwmqh])|d)", shown_as)):
+        return values
+    unit, counts = found[1] or "d", values.to_numpy(float, na_value=np.nan)
+    if unit in "cC":
+        return seconds_after("1960-01-01", counts / 1000)
+    if unit == "d":
+        return seconds_after("1960-01-01", counts * DAY)
+    if unit == "w":  # Its years have 52 weeks, the last one long.
+        months, days = counts // 52 * 12, counts % 52 * 7
+    else:
+        months, days = counts * _STATA_MONTHS[unit], np.zeros(len(counts))
+    start = np.datetime64("1960-01") + months.astype("timedelta64[M]")
+    return (start + days.astype("timedelta64[D]")).astype("datetime64[s]")
+
+
+def _spss_dates(values: pd.Series, shown_as: str) -> Any:
+    """SPSS counts seconds from the eve of the Gregorian calendar."""
+    is_date = _SPSS_DATE.fullmatch(shown_as)
+    return (
+        seconds_after("1582-10-14", values.to_numpy(float, na_value=np.nan)) if is_date else values
+    )

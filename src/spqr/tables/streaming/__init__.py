@@ -1,0 +1,1 @@
+"""Tables beyond memory, read in pieces exactly as they would be whole."""
