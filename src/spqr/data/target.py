@@ -7,7 +7,7 @@ row, censored or not, is a point or an interval of z. It is saved with the model
 from collections.abc import Callable
 from fractions import Fraction
 from functools import wraps
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -47,6 +47,36 @@ class Curve(Options):
         return 1 / bent if self.kind == "log" else 0.5 / np.sqrt(bent)
 
 
+class Asymptotes(NamedTuple):
+    """Opens (a, b) out over the whole line: z = v + log(1 − exp(a − v)) − log(1 − exp(v − b)).
+
+    The inverse is a soft clip, v = a + softplus(z − a) − softplus(z − b). A few units from both
+    ends z is v, so with no finite end it changes nothing.
+    """
+
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    def forward(self, v: np.ndarray) -> np.ndarray:
+        return v + sum(side * np.log(-np.expm1(-room)) for side, room in self._rooms(v))
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        rounding = (side * np.log1p(np.exp(-np.abs(z - end))) for side, end in self._ends())
+        return np.clip(z, *self) + sum(rounding)
+
+    def slope(self, v: np.ndarray) -> np.ndarray:
+        steepening = (np.exp(-room) / -np.expm1(-room) for _, room in self._rooms(v))
+        return sum(steepening, np.ones_like(v))
+
+    def _ends(self) -> list[tuple[int, float]]:
+        """The finite ones, each with the sign of the way inwards."""
+        return [(side, end) for side, end in zip((1, -1), self, strict=True) if np.isfinite(end)]
+
+    def _rooms(self, v: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """The distance from each end, which rounding must not take to zero."""
+        return [(side, np.maximum(side * (v - end), _ARITHMETIC)) for side, end in self._ends()]
+
+
 def _elementwise(method: Callable[[Any, np.ndarray], np.ndarray]) -> Callable[[Any, Any], Any]:
     """Let a method of arrays take and return tensors too. Overflow is a plain infinity."""
 
@@ -68,12 +98,13 @@ class TargetScale(Options):
 
     Attributes:
         lower, upper: the support, in y's units. At an end that is a mass, or on a step, h is flat
-            from there on. At any other end the network's own support ends.
+            from there on. At any other end the network's own support ends, unless `asymptotic`.
         step: y is a multiple of it.
         masses, gaps: values with a probability of their own, rising, and the length of z that each
             takes. That is 0 at an end of the support, which takes all of z beyond it.
         censored: whether any row of the fit was.
         margins: `find_margins` of the fit's rows, if they are piled on a bound.
+        asymptotic: h only approaches those other ends, as z runs over the whole line.
     """
 
     name: str
@@ -87,6 +118,24 @@ class TargetScale(Options):
     curve: Curve | None = None
     censored: bool = False
     margins: tuple[float, float] | None = None
+    asymptotic: bool = False
+
+    def over_the_whole_line(self, y: np.ndarray) -> Self:
+        """The same outcome, for a network that has no bounds.
+
+        No finite z gives an asymptote, so a bound that rows of y lie on becomes a mass.
+        """
+        lower, upper = ends(y)
+        reached = [end for end in self._density_ends if end in lower[lower == upper]]
+        gaps = dict(zip(self.masses, self.gaps, strict=True)) | dict.fromkeys(reached, 0.0)
+        masses = tuple(sorted(gaps))
+        changes = {
+            "masses": masses,
+            "gaps": tuple(gaps[mass] for mass in masses),
+            "margins": None,
+            "asymptotic": bool(np.isfinite(self._density_ends).sum() > len(reached)),
+        }
+        return self.model_copy(update=changes)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -101,14 +150,14 @@ class TargetScale(Options):
 
     @property
     def is_linear(self) -> bool:
-        return not (self.step or self.masses or self.curve)
+        return not (self.step or self.masses or self.curve or self.asymptotic)
 
     @property
     def network_bounds(self) -> tuple[float | None, float | None]:
         """The ends of z's support; None where it is open."""
         lower, upper = (
-            None if end is None or self.is_mass(end) else float(self.to_model(end))
-            for end in (self.lower, self.upper)
+            None if self.asymptotic or np.isinf(end) else float(self.to_model(end))
+            for end in self._density_ends
         )
         return lower, upper
 
@@ -136,7 +185,7 @@ class TargetScale(Options):
     @_elementwise
     def to_model(self, y: np.ndarray) -> np.ndarray:
         """h⁻¹(y) as if y had no step; at a mass, the middle of its gap."""
-        z = ((self.curve.forward(y) if self.curve else y) - self.centre) / self.spread
+        z = self._asymptotes().forward(self._standardised(y))
         for mass, gap in self._inner_masses():
             z = z + np.sign(y - mass) * gap / 2
         return z
@@ -146,7 +195,7 @@ class TargetScale(Options):
         """h(z). It takes a quantile of z to that of y, and lands exactly on masses and steps."""
         inner = [(mass, gap, self.to_model(mass)) for mass, gap in self._inner_masses()]
         closed = z - sum(np.clip(z - middle, -gap / 2, gap / 2) for _, gap, middle in inner)
-        y = self.centre + self.spread * closed
+        y = self.centre + self.spread * self._asymptotes().inverse(closed)
         y = self.curve.inverse(y) if self.curve else y
         if self.step:
             y = multiples(np.ceil(y / self.step - 0.5), self.step)
@@ -193,7 +242,8 @@ class TargetScale(Options):
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         """log dz/dy for the rows that have a density, and 0 for those that have a probability."""
         slope = np.log(self.curve.slope(ends(y)[0])) if self.curve else 0.0
-        return np.where(self._is_point(y), slope - np.log(self.spread), 0.0)
+        opening = np.log(self._asymptotes().slope(self._standardised(ends(y)[0])))
+        return np.where(self._is_point(y), slope + opening - np.log(self.spread), 0.0)
 
     def snap(self, y: np.ndarray) -> np.ndarray:
         """Observed values, without the rounding error that sets them off their step."""
@@ -224,6 +274,21 @@ class TargetScale(Options):
         within = np.column_stack([intervals[:, 0] <= lower, intervals[:, 1] >= upper])
         return np.where(within, self.support, intervals)
 
+    @property
+    def _density_ends(self) -> tuple[float, float]:
+        """The support, but open at an end that has a probability of its own."""
+        lower, upper = self.support
+        return -np.inf if self.is_mass(lower) else lower, np.inf if self.is_mass(upper) else upper
+
+    def _standardised(self, y: Any) -> np.ndarray:
+        return ((self.curve.forward(y) if self.curve else y) - self.centre) / self.spread
+
+    def _asymptotes(self) -> Asymptotes:
+        if not self.asymptotic:
+            return Asymptotes()
+        both = np.array(self._density_ends)
+        return Asymptotes(*np.where(np.isinf(both), both, self._standardised(both)))
+
     def _is_point(self, y: np.ndarray) -> np.ndarray:
         lower, upper = ends(y)
         return (lower == upper) & ~np.isin(lower, self.masses) & (self.step is None)
@@ -238,6 +303,9 @@ class TargetScale(Options):
         for mass, gap in zip(self.masses, self.gaps, strict=True):
             outwards = mass == (upper if side > 0 else lower)
             z = np.where(y == mass, side * np.inf if outwards else z + side * gap / 2, z)
+        if self.asymptotic:
+            for end, infinity in zip(self._density_ends, (-np.inf, np.inf), strict=True):
+                z = np.where(y == end, infinity, z)
         return np.where(y < lower, -np.inf, np.where(y > upper, np.inf, z))
 
     def _inner_masses(self) -> list[tuple[float, float]]:
