@@ -15,9 +15,10 @@ from spqr.compiled.lanes import TILE, WIDTH, Lanes, aligned_zeros, at_least, ite
 from spqr.compiled.layout import ACTIVATIONS
 from spqr.model.ensemble import Members
 from spqr.model.layout import flatten
+from spqr.model.monotone import SILU_TROUGH
 from spqr.model.network import SplineNetwork
 
-_TANH, _RELU, _SIGMOID = map(ACTIVATIONS.index, ("tanh", "relu", "sigmoid"))
+_TANH, _RELU, _SIGMOID, _SILU, _RISING_SILU = range(len(ACTIVATIONS))
 # With more, a block of rows is too short to fill the lanes.
 _MOST_MEMBERS = 100
 
@@ -35,7 +36,7 @@ def forward_pass(network: SplineNetwork) -> Callable[[np.ndarray], Members]:
     waves = np.empty((design.members, 0, 0, 3))
     if (terms := network.embedding) is not None:
         waves = torch.cat([terms.frequency, terms.phase / math.tau, terms.amplitude], 3).numpy()
-    activation = ACTIVATIONS.index(design.activation)
+    activation = ACTIVATIONS.index(design.acting_activation)
     units = aligned_zeros(2, widths.max() + TILE, WIDTH, dtype=np.float64)
 
     def forward(x: np.ndarray) -> Members:
@@ -114,6 +115,8 @@ def _affine(
 def _activate(activation: int, z: Lanes) -> Lanes:
     if activation == _RELU:
         return at_least(z, 0.0)
+    if activation == _RISING_SILU:
+        z = at_least(z, SILU_TROUGH)
     exp, expm1 = exp_and_expm1(z * (2.0 if activation == _TANH else -1.0))
     if activation == _TANH:
         return expm1 / (exp + 1)

@@ -13,7 +13,7 @@ import numpy as np
 from spqr.compiled.lanes import TILE, WIDTH, aligned_zeros
 from spqr.model.network import Architecture
 
-ACTIVATIONS = "tanh", "relu", "sigmoid", "silu"
+ACTIVATIONS = "tanh", "relu", "sigmoid", "silu", "rising_silu"
 # The gradient by the weights is summed over this many blocks at once, which stay in cache.
 PANEL = 256 // WIDTH
 # The columns of a block of data that follow the network's inputs.
@@ -53,6 +53,9 @@ class Network(NamedTuple):
     Attributes:
         layers: each one's first unit, inputs, outputs and first weight, (L, 4).
         weights, gradient: the weights, and the log-likelihood's gradient by them so far.
+        mask: the factors on each weight where it is negative and where not, (2, size); empty for
+            a network without `directions`.
+        masked: the weights as they act. Without a mask it is `weights` itself.
         values, deltas: each unit's value, and the log-likelihood's derivative by its input,
             (PANEL × units, WIDTH).
         slopes: of each unit's value by its input, in the block at hand, (units, WIDTH).
@@ -62,6 +65,8 @@ class Network(NamedTuple):
     layers: np.ndarray
     weights: np.ndarray
     gradient: np.ndarray
+    mask: np.ndarray
+    masked: np.ndarray
     values: np.ndarray
     deltas: np.ndarray
     slopes: np.ndarray
@@ -100,6 +105,11 @@ class Layout:
         for k, name in enumerate(("frequency", "phase", "amplitude") if n_cosines else ()):
             self.slots[f"embedding.{name}"] = self.n_normal + 3 * np.arange(n_cosines) + k
 
+        self._mask = aligned_zeros(2, self.size if design.directions else 0)
+        self._mask[:] = 1
+        for depth, mask in enumerate(design.masks()):
+            self._mask[:, self.slots[f"layers.{depth}.weight"]] = mask.flatten(1)
+
         self._shape = Shape(
             n_dense=len(design.dense_inputs) - n_cosines,
             n_lookups=len(design.lookups),
@@ -110,7 +120,7 @@ class Layout:
             table=table,
             tails=tails if design.n_tails else -1,
             embedding=self.n_normal,
-            activation=ACTIVATIONS.index(design.activation),
+            activation=ACTIVATIONS.index(design.acting_activation),
             dropout=design.dropout,
             warp=(design.warp.min_scale if design.warp else 0.0, *design.support),
             least_tail=design.warp.least_tail if design.warp else 1.0,
@@ -118,11 +128,14 @@ class Layout:
 
     def network(self, spare: int = 0) -> Network:
         """New working memory, with `spare` more weights at the end that the network ignores."""
+        weights = aligned_zeros(self.size + spare)
         return Network(
             self._shape,
             self._layers,
-            weights=aligned_zeros(self.size + spare),
+            weights=weights,
             gradient=aligned_zeros(self.size + spare),
+            mask=self._mask,
+            masked=aligned_zeros(self.size) if self._mask.size else weights,
             values=aligned_zeros(PANEL * self._n_units, WIDTH),
             deltas=aligned_zeros(PANEL * self._n_units, WIDTH),
             slopes=aligned_zeros(self._n_units, WIDTH),

@@ -26,23 +26,25 @@ from spqr.compiled.lanes import (
     where,
 )
 from spqr.compiled.layout import LOWER, PANEL, UPPER, WEIGHT, Network
+from spqr.model.monotone import SILU_TROUGH
 from spqr.model.warped import TAIL_INDEX
 
-_TANH, _RELU, _SIGMOID, _SILU = range(4)
+_TANH, _RELU, _SIGMOID, _SILU, _RISING_SILU = range(5)
 
 
 @inner
 def log_likelihood(
     network: Network, blocks: np.ndarray, keys: np.ndarray, learning: bool, widening: float = 1.0
 ) -> float:
-    """Σᵢ wᵢ log p(yᵢ | xᵢ). When `learning`, it adds the gradient to `network.gradient`.
+    """Σᵢ wᵢ log p(yᵢ | xᵢ). When `learning`, its gradient fills a zeroed `network.gradient`.
 
     Args:
         blocks: of `Layout.table`, (blocks, columns, WIDTH).
         keys: for dropout, (blocks, WIDTH). Only a network that has it reads them, when `learning`.
         widening: a factor on the adaptive model's scale.
     """
-    shape, layers, weights, gradient, values, deltas, _ = network
+    shape, layers, weights, gradient, _, masked, values, deltas, _ = network
+    _apply_mask(network, weights, masked)
     left = right = TAIL_INDEX
     least = shape.least_tail
     if shape.tails >= 0:
@@ -79,14 +81,25 @@ def log_likelihood(
     if learning and shape.tails >= 0:
         gradient[shape.tails] += by_left * (1 - least / left)
         gradient[shape.tails + 1] += by_right * (1 - least / right)
+    if learning:
+        _apply_mask(network, gradient, gradient)
     return result
+
+
+@inlined
+def _apply_mask(network: Network, source: np.ndarray, target: np.ndarray) -> None:
+    """Multiply by each weight's factor, which is also the slope of the masked weight by it."""
+    if_negative, otherwise = network.mask[0], network.mask[1]
+    for k in range(len(otherwise) // WIDTH):
+        factor = where(load(network.weights, k) < 0, load(if_negative, k), load(otherwise, k))
+        store(target, k, factor * load(source, k))
 
 
 @inlined
 def _forward(
     network: Network, blocks: np.ndarray, keys: np.ndarray, block: int, learning: bool
 ) -> None:
-    shape, layers, weights, _, values, _, slopes = network
+    shape, layers, _, _, _, weights, values, _, slopes = network
     base, data = block % PANEL * shape.n_units, block * blocks.shape[1]
     for unit in range(shape.n_dense):
         store(values, base + unit, load(blocks, data + unit))
@@ -121,7 +134,7 @@ def _forward(
 @inlined
 def _backward(network: Network, blocks: np.ndarray, block: int) -> None:
     """Pass the outputs' deltas back to every hidden unit and cosine term, and to the lookups."""
-    shape, layers, weights, _, _, deltas, slopes = network
+    shape, layers, _, _, _, weights, _, deltas, slopes = network
     base = block % PANEL * shape.n_units
     for depth in range(len(layers) - 1, -1, -1):
         unit, n_inputs, n_outputs, start = _layer(layers, depth)
@@ -142,7 +155,7 @@ def _backward(network: Network, blocks: np.ndarray, block: int) -> None:
 
 @inlined
 def _add_gradient(network: Network, blocks: np.ndarray, first_block: int, n_blocks: int) -> None:
-    shape, layers, weights, gradient, values, deltas, _ = network
+    shape, layers, _, gradient, _, weights, values, deltas, _ = network
     for depth in range(len(layers)):
         unit, n_inputs, n_outputs, start = _layer(layers, depth)
         first, stride = unit + _tiled(n_inputs + 1), _tiled(n_outputs)
@@ -209,7 +222,7 @@ def _multiply(
 @inlined
 def _look_up(network: Network, block: np.ndarray, first: int, backwards: bool) -> None:
     """Add each row's levels' weights to the first layer's outputs, or pass its deltas back."""
-    shape, layers, weights, gradient, values, deltas, _ = network
+    shape, layers, _, gradient, _, weights, values, deltas, _ = network
     n_outputs, first_unit = np.uintp(layers[0, 2]), np.uintp(first)
     for column in range(shape.n_dense, shape.n_dense + shape.n_lookups):
         # Unsigned indices spare numba its test for negative ones.
@@ -237,6 +250,8 @@ def _activate(activation: int, z: Lanes) -> tuple[Lanes, Lanes]:
     if activation == _TANH:
         value = tanh(z)
         return value, 1 - value * value
+    if activation == _RISING_SILU:
+        z = at_least(z, SILU_TROUGH)
     s = sigmoid(z)
     slope = s * (1 - s)
     if activation == _SIGMOID:

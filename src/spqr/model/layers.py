@@ -20,7 +20,13 @@ def uniform(bound: float, *shape: int, generator: torch.Generator | None) -> nn.
 
 
 class StackedLinear(nn.Module):
-    """z = W x + b, with W (S, outputs, inputs) and b (S, outputs, 1)."""
+    """z = W x + b, with W (S, outputs, inputs) and b (S, outputs, 1).
+
+    Attributes:
+        mask: if set, the factors of `mask_between`, which all members share.
+    """
+
+    mask: Tensor | None
 
     def __init__(
         self, members: int, inputs: int, outputs: int, bias: bool, generator: torch.Generator | None
@@ -29,9 +35,17 @@ class StackedLinear(nn.Module):
         bound = inputs**-0.5
         self.weight = uniform(bound, members, outputs, inputs, generator=generator)
         self.bias = uniform(bound, members, outputs, 1, generator=generator) if bias else None
+        self.register_buffer("mask", None, persistent=False)
+
+    def masked_weight(self) -> Tensor:
+        """W as it acts. Masking it again changes nothing."""
+        if self.mask is None:
+            return self.weight
+        return self.weight * torch.where(self.weight < 0, self.mask[0], self.mask[1])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.weight @ x if self.bias is None else torch.baddbmm(self.bias, self.weight, x)
+        weight = self.masked_weight()
+        return weight @ x if self.bias is None else torch.baddbmm(self.bias, weight, x)
 
 
 class Lookup(NamedTuple):
@@ -69,9 +83,10 @@ class LookupLinear(StackedLinear):
 
     def look_up(self, x: Tensor, levels: Tensor) -> Tensor:
         """From the other inputs (S, dense, n), and the levels (S, lookups, n)."""
-        z = self.weight.index_select(2, self.dense) @ x
+        weight = self.masked_weight()
+        z = weight.index_select(2, self.dense) @ x
         for lookup, level in zip(self._lookups, levels.long().split(1, dim=1), strict=True):
-            table = self.weight[..., lookup.inputs]
+            table = weight[..., lookup.inputs]
             found = table.gather(2, level.clamp_min(0).expand_as(z))
             # The average costs the whole table. Off the CPU, asking if it is needed costs more.
             if not level.is_cpu or (level < 0).any():
@@ -106,15 +121,19 @@ class CosineEmbedding(nn.Module):
 
 
 class StackedBatchNorm(nn.Module):
-    """Batch normalisation whose statistics skip padding and span all distributed ranks."""
+    """Batch normalisation whose statistics skip padding and span all distributed ranks.
+
+    One that is `rising` uses the size of its gain, and so keeps each unit's direction.
+    """
 
     running_mean: Tensor
     running_var: Tensor
     momentum = 0.1
     epsilon = 1e-5
 
-    def __init__(self, members: int, units: int) -> None:
+    def __init__(self, members: int, units: int, rising: bool = False) -> None:
         super().__init__()
+        self._rising = rising
         self.gain = nn.Parameter(torch.ones(members, units, 1))
         self.shift = nn.Parameter(torch.zeros(members, units, 1))
         self.register_buffer("running_mean", torch.zeros(members, units, 1))
@@ -126,7 +145,8 @@ class StackedBatchNorm(nn.Module):
             mean, var = self._observe(x, real_rows)
         else:
             mean, var = self.running_mean, self.running_var
-        return self.shift + self.gain * (x - mean) * (var + self.epsilon).rsqrt()
+        gain = self.gain.abs() if self._rising else self.gain
+        return self.shift + gain * (x - mean) * (var + self.epsilon).rsqrt()
 
     def _observe(self, x: Tensor, real_rows: Tensor | None) -> tuple[Tensor, Tensor]:
         mask = torch.ones_like(x[:, :1]) if real_rows is None else real_rows.to(x.dtype)

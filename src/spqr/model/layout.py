@@ -27,8 +27,8 @@ def exchangeable_groups(design: Architecture) -> np.ndarray:
 
 
 def flatten(network: SplineNetwork) -> Tensor:
-    """The weights of each member, (S, d)."""
-    design, state = network.architecture, network.state_dict()
+    """The weights of each member as they act, (S, d)."""
+    design, state = network.architecture, network._masked_state()
     weights = state["layers.0.weight"].new_empty(design.members, design.n_weights)
     for name, view in unflatten(design, weights).items():
         view.copy_(state[name])

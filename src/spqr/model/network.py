@@ -6,7 +6,7 @@ from itertools import islice, pairwise
 from typing import Annotated, Any, Self
 
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -21,6 +21,7 @@ from spqr.model.layers import (
     StackedLinear,
     keyed_dropout,
 )
+from spqr.model.monotone import Direction, hidden_directions, mask_between, rising_silu
 from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
 from spqr.options import Count, NetworkOptions, Options, Positive
 
@@ -29,6 +30,7 @@ _ACTIVATIONS = {
     "relu": torch.relu,
     "sigmoid": torch.sigmoid,
     "silu": functional.silu,
+    "rising_silu": rising_silu,
 }
 
 # Few rows speak of the tails, so early stopping would come before they are learned. Training adds
@@ -54,12 +56,31 @@ class Warp(Options):
 
 
 class Architecture(NetworkOptions):
-    """Everything about a network but its weights."""
+    """Everything about a network but its weights.
+
+    Attributes:
+        directions: of each input, if the distribution is to be monotone in some: see `monotone`.
+    """
 
     n_features: Count
     n_embedded: Annotated[int, Field(ge=0)] | None = None
     warp: Warp | None = None
     lookups: tuple[Lookup, ...] = Field((), repr=False)
+    directions: tuple[Direction, ...] = Field((), repr=False)
+
+    @model_validator(mode="after")
+    def _check_directions(self) -> Self:
+        if self.directions and len(self.directions) != self.n_features:
+            raise ValueError(f"directions needs an entry for each of the {self.n_features} inputs.")
+        # Rescaled between bounds, a power tail gains mass far out as the location moves away.
+        if self.directions and self.support != (-math.inf, math.inf):
+            raise ValueError("directions needs a warp without bounds, or no order would hold.")
+        return self
+
+    @property
+    def acting_activation(self) -> str:
+        """SiLU alone is not monotone, and gives way where an order is to hold."""
+        return "rising_silu" if self.directions and self.activation == "silu" else self.activation
 
     @property
     def embedded_features(self) -> int:
@@ -104,6 +125,17 @@ class Architecture(NetworkOptions):
         """One member's weights, biases and tail indices."""
         linear = sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.widths))
         return linear + self.n_tails
+
+    def masks(self) -> list[Tensor]:
+        """Each layer's `mask_between`. There are none without `directions`."""
+        if not self.directions:
+            return []
+        embedded = self.directions[: self.embedded_features]
+        cosines = [0 if each == 0 else None for each in embedded for _ in range(self.embedding)]
+        logits_location_scale = [0] * self.n_knots + [1, 0]
+        hidden = map(hidden_directions, self.hidden)
+        units: list[Any] = [[*self.directions, *cosines], *hidden, logits_location_scale]
+        return [mask_between(inputs, outputs) for inputs, outputs in pairwise(units)]
 
     def with_members(self, members: int) -> Self:
         return self.model_copy(update={"members": members})
@@ -150,12 +182,16 @@ class SplineNetwork(nn.Module):
                 self.layers.append(LookupLinear(design.lookups, design.dense_inputs, *layer))
             else:
                 self.layers.append(StackedLinear(*layer))
+        for masked, mask in zip(self.layers, design.masks(), strict=False):
+            masked.mask = mask
         for inwards, logit in enumerate(design.warp.end_logits if design.warp else ()):
             ends = [inwards, design.n_knots - 1 - inwards]
             self.layers[-1].get_parameter("bias").data[:, ends] += logit
         self.raw_tails = nn.Parameter(torch.zeros(members, 2)) if design.n_tails else None
         self.norms = nn.ModuleList(
-            StackedBatchNorm(members, units) for units in design.hidden if design.batchnorm
+            StackedBatchNorm(members, units, rising=bool(design.directions))
+            for units in design.hidden
+            if design.batchnorm
         )
 
     @classmethod
@@ -189,6 +225,13 @@ class SplineNetwork(nn.Module):
             return None
         return warp.least_tail + (TAIL_INDEX - warp.least_tail) * self.raw_tails.exp()
 
+    @torch.no_grad()
+    def _masked_state(self) -> dict[str, Tensor]:
+        """The state dict of the same function, with each weight as it acts."""
+        layers: Any = enumerate(self.layers)
+        masked = {f"layers.{depth}.weight": each.masked_weight().detach() for depth, each in layers}
+        return self.state_dict() | masked
+
     def forward(self, x: Tensor, keys: Tensor | None = None) -> Members:
         """The distribution of y, with batch shape (S, n).
 
@@ -204,7 +247,7 @@ class SplineNetwork(nn.Module):
         for depth, layer in enumerate(islice(self.layers, 1, None)):
             if design.batchnorm:
                 x = self.norms[depth](x, None if keys is None else keys.unsqueeze(-2) > 0)
-            x = layer(self._drop(_ACTIVATIONS[design.activation](x), depth, keys))
+            x = layer(self._drop(_ACTIVATIONS[design.acting_activation](x), depth, keys))
         return self._distribution(x)
 
     def _first_layer(self, x: Tensor) -> Tensor:
