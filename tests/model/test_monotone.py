@@ -9,19 +9,20 @@ from spqr.compiled.forward import forward_pass
 from spqr.mcmc.potential import AutogradPotential, CompiledPotential
 from spqr.model.layers import Lookup
 
-DIRECTIONS = 1, 0, -1, None, 0
+DIRECTIONS = 0, 0, 1, 0, -1
 SHAPES = [
     {"hidden": ()},
     {"hidden": (1,), "activation": "sigmoid"},
     {"hidden": (9, 6), "activation": "silu", "embedding": 3},
-    {"hidden": (8, 5, 7), "activation": "tanh", "embedding": 2, "n_embedded": 2},
+    {"hidden": (8, 5, 7), "activation": "tanh", "embedding": 2},
     {"hidden": (8, 8), "activation": "relu", "batchnorm": True},
 ]
 
 
-def scrambled(seed=0, directions=DIRECTIONS, **shape):
+def scrambled(seed=0, **shape):
     """Twenty members, whose every parameter is drawn without regard to any sign."""
-    network = SplineNetwork(5, members=20, warp={}, directions=directions, **shape).double()
+    common = {"members": 20, "n_embedded": 2, "warp": {}, "directions": DIRECTIONS}
+    network = SplineNetwork(5, **common, **shape).double()
     generator = torch.Generator().manual_seed(seed)
     for parameter in network.parameters():
         parameter.data.normal_(generator=generator)
@@ -40,13 +41,11 @@ def change(network, feature):
 
 
 def assert_ordered(network):
-    for feature, direction in (0, 1), (2, -1):
+    for feature, direction in (2, 1), (4, -1):
         shift, rest = change(network, feature)
         assert (direction * shift).min() > -1e-11
         assert (direction * shift).max() > 0.1
         assert rest == 0
-    shift, rest = change(network, 3)
-    assert shift.abs().max() == rest == 0
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -87,7 +86,7 @@ def test_the_compiled_gradient_passes_back_through_the_mask(activation):
         hidden=(9, 6),
         activation=activation,
         warp={},
-        directions=(1, 0, -1, None, None, None, 0),
+        directions=(1, 0, -1, 0, 1, 1, 1),
         lookups=[Lookup(4, (0.2, 0.3, 0.5))],
     ).architecture
     x = np.column_stack([rng.normal(size=(100, 4)), rng.integers(3, size=100)])
@@ -110,6 +109,7 @@ def test_the_compiled_gradient_passes_back_through_the_mask(activation):
     ("architecture", "fault"),
     [
         ({"directions": (1, 0), "warp": {}}, "each of the 3 inputs"),
+        ({"directions": (1, 0, 0), "warp": {}, "embedding": 1}, "cannot have cosine terms"),
         ({"directions": (1, 0, 0)}, "a warp without bounds"),
         ({"directions": (1, 0, 0), "warp": {"lower": 0}}, "a warp without bounds"),
     ],

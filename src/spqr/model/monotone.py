@@ -13,14 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# None is for an input that depends on a constrained feature in no one direction. It is cut off.
-Direction = Literal[-1, 0, 1] | None
+Direction = Literal[-1, 0, 1]
 
 # Where SiLU is least.
 SILU_TROUGH = -1.2784645427610738
 # Falling units give a convex activation its concave shapes. The pattern repeats, so that a unit
 # keeps its direction when its layer is padded to a greater width.
-_HIDDEN: tuple[Direction, ...] = 1, -1, 0, 0
+_HIDDEN = 1, -1, 0, 0
 
 
 def rising_silu(z: Tensor) -> Tensor:
@@ -28,16 +27,16 @@ def rising_silu(z: Tensor) -> Tensor:
     return functional.silu(z.clamp_min(SILU_TROUGH))
 
 
-def hidden_directions(units: int) -> list[Direction]:
+def hidden_directions(units: int) -> list[int]:
     return [_HIDDEN[unit % len(_HIDDEN)] for unit in range(units)]
 
 
-def mask_between(inputs: Sequence[Direction], outputs: Sequence[Direction]) -> Tensor:
+def mask_between(inputs: Sequence[int], outputs: Sequence[int]) -> Tensor:
     """The factors on a layer's weights where they are negative and where not, (2, outputs, inputs).
 
     They are (1, 1) for a free weight, (−d, d) for one that acts as d |w|, and zero for one that is
     cut. So the order holds for any weights, and a normal prior becomes a half-normal one.
     """
-    signs = torch.tensor(outputs).outer(torch.tensor([each or 0 for each in inputs]))
-    is_free = torch.tensor([each == 0 for each in inputs])
-    return torch.stack([-signs, signs]).masked_fill(is_free, 1).float()
+    sources = torch.tensor(inputs)
+    signs = torch.tensor(outputs).outer(sources)
+    return torch.stack([-signs, signs]).masked_fill(sources == 0, 1).float()

@@ -72,6 +72,8 @@ class Architecture(NetworkOptions):
     def _check_directions(self) -> Self:
         if self.directions and len(self.directions) != self.n_features:
             raise ValueError(f"directions needs an entry for each of the {self.n_features} inputs.")
+        if any(self.directions[: self.embedded_features]):
+            raise ValueError("An input with a direction cannot have cosine terms. Set n_embedded.")
         # Rescaled between bounds, a power tail gains mass far out as the location moves away.
         if self.directions and self.support != (-math.inf, math.inf):
             raise ValueError("directions needs a warp without bounds, or no order would hold.")
@@ -130,11 +132,10 @@ class Architecture(NetworkOptions):
         """Each layer's `mask_between`. There are none without `directions`."""
         if not self.directions:
             return []
-        embedded = self.directions[: self.embedded_features]
-        cosines = [0 if each == 0 else None for each in embedded for _ in range(self.embedding)]
+        cosines = [0] * (self.embedding * self.embedded_features)
         logits_location_scale = [0] * self.n_knots + [1, 0]
         hidden = map(hidden_directions, self.hidden)
-        units: list[Any] = [[*self.directions, *cosines], *hidden, logits_location_scale]
+        units = [[*self.directions, *cosines], *hidden, logits_location_scale]
         return [mask_between(inputs, outputs) for inputs, outputs in pairwise(units)]
 
     def with_members(self, members: int) -> Self:
