@@ -40,8 +40,8 @@ def assert_engines_agree(warp, ends, tolerance, size=0.4):
             torch.tensor(network.weights[layout.slots[name]]).double().view_as(parameter)
         )
     table = layout.table(rng.normal(size=(len(ends), 2)), ends, rng.uniform(0.5, 2, len(ends)))
-    x, lower, upper, weight = torch.tensor(table).double().split([2, 1, 1, 1], dim=1)
-    expected = reference(x).log_likelihood(lower.T, upper.T)[0] @ weight[:, 0]
+    x, *columns, weight = torch.tensor(table).double().split([2, 1, 1, 1, 1], dim=1)
+    expected = reference(x)._log_observed(*(column.T for column in columns))[0] @ weight[:, 0]
     expected.backward()
 
     found = run(network, blocks_of(table), np.empty((0, 0), np.int64))
@@ -84,6 +84,21 @@ def test_intervals_among_steep_weights(warp):
 def test_a_thousand_scales_out(warp, side, width):
     near = np.linspace(900, 1100, 40)
     assert_engines_agree(warp, np.sort(side * np.column_stack([near, near + width])), 5e-5)
+
+
+@pytest.mark.parametrize("warp", HEADS.values(), ids=HEADS)
+@pytest.mark.parametrize("watched", [1e-9, 0.01, 0.7, 30])
+def test_rows_that_entered_late(warp, watched):
+    y = inside(warp, 300)
+    upper, entry = np.where(np.arange(300) % 2, y, np.inf), y - watched
+    # Some blocks have no late row, and some only a few.
+    entry[:100], entry[100:200:3] = -np.inf, -np.inf
+    assert_engines_agree(warp, np.column_stack([y, upper, entry]), 5e-5)
+
+
+def test_rounding_makes_no_entry_an_exit():
+    ((exit_, _, entry),) = rounded(np.array([[1, 1, 1 - 1e-12]]))
+    assert entry < exit_
 
 
 def test_rounding_makes_no_interval_a_point():

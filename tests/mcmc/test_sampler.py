@@ -11,7 +11,7 @@ from arviz_stats.base import array_stats
 from scipy import special, stats
 from scipy.interpolate import BSpline
 
-from spqr.compiled.layout import LOWER, WEIGHT
+from spqr.compiled.layout import LOWER
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.potential import CompiledPotential
 from spqr.mcmc.sampler import Posterior, Sampler
@@ -126,9 +126,35 @@ class CensoredAdaptive(CensoredPaper):
         return u, u * (1 - u) / (self.scale * np.hypot(1, t / c))
 
 
+class LateEntry:
+    """Row i is drawn again until it exceeds entry[i], and its likelihood is given that."""
+
+    def draw(self, rng):
+        y = self.entry.copy()
+        while (unseen := y <= self.entry).any():
+            y[unseen] = super().draw(rng)[unseen]
+        return y
+
+    def observe(self, y):
+        seen = super().observe(y)
+        return np.column_stack([np.maximum(seen[:, 0], self.entry), seen[:, 1], self.entry])
+
+    def log_likelihood(self, intervals):
+        survived = np.column_stack([intervals[:, 2], np.full(len(X), np.inf)])
+        return super().log_likelihood(intervals[:, :2]) - super().log_likelihood(survived)
+
+
+class LatePaper(LateEntry, CensoredPaper):
+    entry = np.array([0.5, 0.4, 0.2, -np.inf, 0.4, 0.3])
+
+
+class LateAdaptive(LateEntry, CensoredAdaptive):
+    entry = np.array([0, -0.5, -2, -np.inf, -0.5, -1])
+
+
 def set_y(potential, intervals):
     if hasattr(potential, "problem"):
-        potential.problem.blocks[0, LOWER:WEIGHT, : len(X)] = intervals.T
+        potential.problem.blocks[0, LOWER : LOWER + intervals.shape[1], : len(X)] = intervals.T
     else:
         potential._observe(torch.tensor(intervals))
 
@@ -203,9 +229,12 @@ def test_pyro_engine_keeps_the_joint_distribution(kind, algorithm):
 
 
 EVERY_CENSORED_MODEL = pytest.mark.parametrize("model", [CensoredPaper, CensoredAdaptive])
+EVERY_LATE_MODEL = pytest.mark.parametrize(
+    "model", [LatePaper, pytest.param(LateAdaptive, marks=pytest.mark.slow)]
+)
 
 
-@EVERY_CENSORED_MODEL
+@pytest.mark.parametrize("model", [CensoredPaper, CensoredAdaptive, LatePaper, LateAdaptive])
 @pytest.mark.parametrize("kind", ["ard", "half_t"])
 @pytest.mark.parametrize(("engine", "error"), [("compiled", 1e-4), ("pyro", 1e-9)])
 def test_a_move_reports_the_likelihood_of_the_intervals(model, kind, engine, error):
@@ -239,6 +268,21 @@ def test_censored_rows_taken_for_points_are_caught(model):
         return np.where(np.isinf(intervals), intervals[:, ::-1], intervals)
 
     assert geweke("ard", 2000, model, at_the_finite_end, engine="compiled") > LARGEST_Z
+
+
+@EVERY_LATE_MODEL
+def test_compiled_engine_keeps_it_under_late_entry(model):
+    assert geweke("ard", 4000, model, engine="compiled") < LARGEST_Z
+
+
+@pytest.mark.slow
+def test_pyro_engine_keeps_it_under_late_entry():
+    assert geweke("ard", 1000, LatePaper, engine="pyro", **SHORT_MOVES) < LARGEST_Z
+
+
+@EVERY_LATE_MODEL
+def test_an_entry_that_is_ignored_is_caught(model):
+    assert geweke("ard", 2000, model, lambda rows: rows[:, :2], engine="compiled") > LARGEST_Z
 
 
 def test_a_wrong_prior_of_the_tails_is_caught(monkeypatch):

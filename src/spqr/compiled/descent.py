@@ -26,7 +26,7 @@ from spqr.compiled.lanes import (
     total,
     where,
 )
-from spqr.compiled.layout import WEIGHT, Layout, Network, padded
+from spqr.compiled.layout import LOWER, WEIGHT, Layout, Network, padded
 from spqr.compiled.network import log_likelihood
 from spqr.compiled.noncentred import Scaling, centre, pull_back, scaling
 from spqr.model.network import TAIL_BOOST, SplineNetwork
@@ -140,7 +140,7 @@ def workspace(model: SplineNetwork | NonCentred, layout: Layout, most_rows: int)
         variances,
         streams,
         noise,
-        aligned_zeros(n_blocks, network.shape.n_dense + network.shape.n_lookups + 3, WIDTH),
+        aligned_zeros(n_blocks, network.shape.n_dense + network.shape.n_lookups - LOWER, WIDTH),
         aligned_zeros(n_blocks, WIDTH, dtype=np.int64),
     )
 

@@ -17,7 +17,7 @@ ACTIVATIONS = "tanh", "relu", "sigmoid", "silu", "rising_silu"
 # The gradient by the weights is summed over this many blocks at once, which stay in cache.
 PANEL = 256 // WIDTH
 # The columns of a block of data that follow the network's inputs.
-LOWER, UPPER, WEIGHT = -3, -2, -1
+LOWER, UPPER, ENTRY, WEIGHT = -4, -3, -2, -1
 
 
 class Shape(NamedTuple):
@@ -57,7 +57,7 @@ class Network(NamedTuple):
             a network without `directions`.
         masked: the weights as they act. Without a mask it is `weights` itself.
         values, deltas: each unit's value, and the log-likelihood's derivative by its input,
-            (PANEL × units, WIDTH).
+            ((PANEL + 1) × units, WIDTH). The last block's room is spare.
         slopes: of each unit's value by its input, in the block at hand, (units, WIDTH).
     """
 
@@ -136,23 +136,20 @@ class Layout:
             gradient=aligned_zeros(self.size + spare),
             mask=self._mask,
             masked=aligned_zeros(self.size) if self._mask.size else weights,
-            values=aligned_zeros(PANEL * self._n_units, WIDTH),
-            deltas=aligned_zeros(PANEL * self._n_units, WIDTH),
+            values=aligned_zeros((PANEL + 1) * self._n_units, WIDTH),
+            deltas=aligned_zeros((PANEL + 1) * self._n_units, WIDTH),
             slopes=aligned_zeros(self._n_units, WIDTH),
         )
 
     def table(self, x: np.ndarray, intervals: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Rows as the network reads them: the inputs, then `LOWER`, `UPPER` and `WEIGHT`.
+        """Rows as the network reads them: the inputs, then `LOWER`, `UPPER`, `ENTRY` and `WEIGHT`.
 
         x is compact, and holds no unseen level. A level becomes its row in the table of lookups.
         """
-        table = np.empty((len(x), x.shape[1] + 3), np.float32)
+        table = np.full((len(x), x.shape[1] - LOWER), -np.inf, np.float32)
         with np.errstate(over="ignore"):  # It makes the likelihood NaN, which every caller checks.
-            table[:, :LOWER], table[:, LOWER:WEIGHT], table[:, WEIGHT] = (
-                x,
-                rounded(intervals),
-                weight,
-            )
+            table[:, :LOWER], table[:, WEIGHT] = x, weight
+            table[:, LOWER : LOWER + intervals.shape[1]] = rounded(intervals)
         sizes = [len(lookup.shares) for lookup in self._design.lookups]
         table[:, self._shape.n_dense : LOWER] += np.cumsum([0, *sizes])[:-1]
         return table
@@ -173,10 +170,11 @@ class Layout:
 
 
 def rounded(intervals: np.ndarray) -> np.ndarray:
-    """Lower and upper ends in float32, (n, 2), where no interval has become a point."""
+    """`TargetScale.intervals` in float32. No interval becomes a point, and no entry an exit."""
     ends = np.where(np.isinf(intervals), intervals, intervals.clip(-1e15, 1e15)).astype(np.float32)
-    collapsed = (intervals[:, 0] < intervals[:, -1]) & (ends[:, 0] == ends[:, -1])
-    ends[collapsed, -1] = np.nextafter(ends[collapsed, -1], np.inf)
+    collapsed = (intervals[:, 0] < intervals[:, 1]) & (ends[:, 0] == ends[:, 1])
+    ends[collapsed, 1] = np.nextafter(ends[collapsed, 1], np.inf)
+    ends[:, 2:] = np.minimum(ends[:, 2:], np.nextafter(ends[:, 1:2], -np.inf))
     return ends
 
 

@@ -16,6 +16,7 @@ from spqr.compiled.lanes import (
     WIDTH,
     Lanes,
     add_tile,
+    any_lane,
     at_least,
     broadcast,
     hashed,
@@ -25,7 +26,7 @@ from spqr.compiled.lanes import (
     total,
     where,
 )
-from spqr.compiled.layout import LOWER, PANEL, UPPER, WEIGHT, Network
+from spqr.compiled.layout import ENTRY, LOWER, PANEL, UPPER, WEIGHT, Network
 from spqr.model.monotone import SILU_TROUGH
 from spqr.model.warped import TAIL_INDEX
 
@@ -50,40 +51,59 @@ def log_likelihood(
     if shape.tails >= 0:
         left = least + (TAIL_INDEX - least) * math.exp(weights[shape.tails])
         right = least + (TAIL_INDEX - least) * math.exp(weights[shape.tails + 1])
-    result = by_left = by_right = 0.0
+    sums = 0.0, 0.0, 0.0
     for block in range(len(blocks)):
         base, end = block % PANEL * shape.n_units, (block + 1) * blocks.shape[1]
         _forward(network, blocks, keys, block, learning)
         first = base + shape.n_units - _tiled(layers[-1, 2])
         lower, upper = load(blocks, end + LOWER), load(blocks, end + UPPER)
         weight = load(blocks, end + WEIGHT)
-        if shape.warp[0]:
-            rows, of_left, of_right = warped_head(
-                values,
-                deltas,
-                first,
-                shape.n_knots,
-                lower,
-                upper,
-                weight,
-                shape.warp,
-                (left, right),
-                widening,
-            )
-            by_left, by_right = by_left + of_left, by_right + of_right
-        else:
-            rows = spline_head(values, deltas, first, shape.n_knots, lower, upper, weight)
-        result += total(weight * rows)
+        entry, spare = load(blocks, end + ENTRY), PANEL * shape.n_units
+        any_late = any_lane(entry > -math.inf)
+        if any_late:
+            # A head uses up its outputs, so the division by P(y > entry) works on a copy.
+            for k in range(layers[-1, 2]):
+                store(values, spare + k, load(values, first + k))
+            minus, never = where(entry > -math.inf, 0 - weight, 0), broadcast(math.inf)
+            sums = _add_head(sums, network, spare, entry, never, minus, (left, right), widening)
+        sums = _add_head(sums, network, first, lower, upper, weight, (left, right), widening)
+        if any_late:
+            for k in range(layers[-1, 2]):
+                store(deltas, first + k, load(deltas, first + k) + load(deltas, spare + k))
         if learning:
             _backward(network, blocks, block)
             if (block + 1) % PANEL == 0 or block + 1 == len(blocks):
                 _add_gradient(network, blocks, block - block % PANEL, block % PANEL + 1)
+    result, by_left, by_right = sums
     if learning and shape.tails >= 0:
         gradient[shape.tails] += by_left * (1 - least / left)
         gradient[shape.tails + 1] += by_right * (1 - least / right)
     if learning:
         _apply_mask(network, gradient, gradient)
     return result
+
+
+@inlined
+def _add_head(
+    sums: tuple[float, float, float],
+    network: Network,
+    first: int,
+    lower: Lanes,
+    upper: Lanes,
+    weight: Lanes,
+    tails: tuple[float, float],
+    widening: float,
+) -> tuple[float, float, float]:
+    """Add a block's weighted log-likelihood to `sums`, and its slopes by the log tail indices."""
+    shape, values, deltas = network.shape, network.values, network.deltas
+    by_left = by_right = 0.0
+    if shape.warp[0]:
+        rows, by_left, by_right = warped_head(
+            values, deltas, first, shape.n_knots, lower, upper, weight, shape.warp, tails, widening
+        )
+    else:
+        rows = spline_head(values, deltas, first, shape.n_knots, lower, upper, weight)
+    return sums[0] + total(weight * rows), sums[1] + by_left, sums[2] + by_right
 
 
 @inlined

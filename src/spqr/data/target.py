@@ -12,7 +12,10 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import torch
 
-from spqr.data.observations import ends, has_events
+from spqr.data.durations import holds_durations, in_days
+from spqr.data.names import list_names
+from spqr.data.observations import ends, enters_late, entries, has_events
+from spqr.errors import InputError
 from spqr.options import Options, Positive
 
 # Relative errors that are rounding: of arithmetic on a value, and of data in single precision.
@@ -102,7 +105,10 @@ class TargetScale(Options):
         step: y is a multiple of it.
         masses, gaps: values with a probability of their own, rising, and the length of z that each
             takes. That is 0 at an end of the support, which takes all of z beyond it.
-        censored: whether any row of the fit was.
+        censored, late: whether any row of the fit was censored, and whether any entered late.
+        last_seen: where the follow-up ends, if rows were censored on the right.
+        in_days: y was given as durations.
+        causes: the labels of y's equal intervals, if it stands for one of several causes.
         margins: `find_margins` of the fit's rows, if they are piled on a bound.
         asymptotic: h only approaches those other ends, as z runs over the whole line.
     """
@@ -119,6 +125,10 @@ class TargetScale(Options):
     censored: bool = False
     margins: tuple[float, float] | None = None
     asymptotic: bool = False
+    late: bool = False
+    last_seen: float | None = None
+    in_days: bool = False
+    causes: tuple[int, ...] | tuple[str, ...] = ()
 
     def over_the_whole_line(self, y: np.ndarray) -> Self:
         """The same outcome, for a network that has no bounds.
@@ -149,6 +159,11 @@ class TargetScale(Options):
         return self.curve.kind if self.curve else None
 
     @property
+    def is_complete(self) -> bool:
+        """Whether the rows of the fit were a plain sample of values."""
+        return not (self.censored or self.late)
+
+    @property
     def is_linear(self) -> bool:
         return not (self.step or self.masses or self.curve or self.asymptotic)
 
@@ -164,12 +179,16 @@ class TargetScale(Options):
     @property
     def likelihood(self) -> str:
         """What `log_prob` is the log of. Likelihoods compare only where this text is the same."""
+        if self.causes:
+            return "probability"
         if self.step:
             return f"probability, in steps of {self.step:.15g}"
         return f"density, and probability at {self._listed_masses()}" if self.masses else "density"
 
     def describe(self) -> str:
         """What kind of target this is, and the arguments that say so."""
+        if self.causes:
+            return f"one of the causes {list_names(list(map(str, self.causes)))}"
         parts = ["continuous"]
         if self.step:
             what = "whole numbers" if self.step == 1 else f"multiples of {self.step:g}"
@@ -180,7 +199,25 @@ class TargetScale(Options):
             parts.append(f"with mass at {self._listed_masses()} (y_masses)")
         if self.curve:
             parts.append(f"on a {self.curve.kind} scale (y_transform)")
-        return ", ".join(parts + ["partly censored"] * self.censored)
+        facts = {
+            "in days": self.in_days,
+            "partly censored": self.censored,
+            "with late entry": self.late,
+        }
+        return ", ".join(parts + [fact for fact, holds in facts.items() if holds])
+
+    def check_unit(self, values: Any, name: str) -> None:
+        """Refuse durations as values of y, unless y was given so: its unit is not known."""
+        if not self.in_days and holds_durations(values):
+            raise InputError(
+                f"{name} holds durations, but the model was fitted to plain numbers. Divide by "
+                "their unit, such as pd.Timedelta(days=1)."
+            )
+
+    def numbers(self, values: Any, name: str) -> Any:
+        """A caller's values of y, with durations as days."""
+        self.check_unit(values, name)
+        return in_days(values)
 
     @_elementwise
     def to_model(self, y: np.ndarray) -> np.ndarray:
@@ -231,13 +268,17 @@ class TargetScale(Options):
     def intervals(self, y: np.ndarray) -> np.ndarray:
         """`thresholds` for a likelihood, (n, 2). The ends are equal for a density.
 
-        A row that the support rules out is (∞, ∞), which has no likelihood.
+        A row that the support rules out is (∞, ∞), which has no likelihood. Under late entry a
+        third column holds the z that each row had to exceed.
         """
         a, b = self.thresholds(y)
         low, high = self.network_bounds
         held = np.clip(b, low, high) > np.clip(a, low, high)
         possible = held | (self._is_point(y) & np.isfinite(a))
-        return np.where(possible[:, None], np.column_stack([a, b]), np.inf)
+        seen = np.where(possible[:, None], np.column_stack([a, b]), np.inf)
+        if not enters_late(y):
+            return seen
+        return np.c_[seen, np.where(possible, self.through(self.snap(entries(y))), -np.inf)]
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         """log dz/dy for the rows that have a density, and 0 for those that have a probability."""

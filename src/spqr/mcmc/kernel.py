@@ -10,7 +10,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from spqr.data.inputs import as_weights
-from spqr.data.observations import as_target, ends
+from spqr.data.observations import as_target, ends, enters_late, entries
 from spqr.errors import InputError
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.sampler import Posterior, Sampler, State, Statistics
@@ -120,10 +120,12 @@ class GibbsKernel(MCMCKernel):
 
 
 def _rows(x: Any, y: Any, sample_weight: Any, n_features: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows of positive weight, in float64, with y as intervals, (n, 2)."""
-    upper = None
+    """The rows of positive weight, in float64, with y as intervals and any entries, (n, 2 or 3)."""
+    others = []
     if isinstance(y, np.ndarray) and y.dtype.names:
-        y, upper = ends(as_target(y))
+        target = as_target(y)
+        y, upper = ends(target)
+        others = [upper, entries(target)] if enters_late(target) else [upper]
     x, y = (v.detach() if torch.is_tensor(v) else torch.tensor(np.array(v, float)) for v in (x, y))
     if y.ndim != 1 or not len(y) or x.shape != (len(y), n_features):
         raise InputError(
@@ -132,9 +134,9 @@ def _rows(x: Any, y: Any, sample_weight: Any, n_features: int) -> tuple[Tensor, 
         )
     given = _array(sample_weight) if torch.is_tensor(sample_weight) else sample_weight
     weight = torch.tensor(as_weights(given, len(y)), device=x.device)
-    y = torch.stack([y, y if upper is None else torch.tensor(upper)], dim=1)
+    y = torch.stack([y, *map(torch.tensor, others)] if others else [y, y], dim=1)
     x, y, weight = (values.to(weight)[weight > 0] for values in (x, y, weight))
-    if not (x.isfinite().all() and (y.isfinite().all(1) | (y[:, 0] < y[:, 1])).all()):
+    if not (x.isfinite().all() and (y[:, :2].isfinite().all(1) | (y[:, 0] < y[:, 1])).all()):
         raise InputError("x and y must be finite. Drop or fill in the missing values.")
     return x, y, weight
 

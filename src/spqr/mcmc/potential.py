@@ -6,6 +6,7 @@ Under a centred prior, θ is W and there is no u. Otherwise θ is Z and then the
 with W = mean + scale(u) Z: the scales move with the weights.
 
 Each yᵢ is an interval, so y is (n, 2). p is its probability, or the density if its ends are equal.
+Under late entry y has a third column, and p is divided by the probability of exceeding that.
 """
 
 import copy
@@ -98,15 +99,15 @@ class AutogradPotential(Potential):
         return energy - self._log_likelihood(distribution)[0] @ self._weight
 
     def _observe(self, y: Tensor) -> None:
-        self._lower, self._upper = y.T.contiguous()
-        self._has_intervals = not torch.equal(self._lower, self._upper)
+        self._lower, self._upper, *self._entry = y.T.contiguous()
+        self._has_intervals = bool(self._entry) or not torch.equal(self._lower, self._upper)
         # Without a warp, the basis at a point is the same in every step.
         is_fixed = not (self.design.warp or self._has_intervals)
         self._basis = log_basis(self._lower[None], self.design.n_knots) if is_fixed else None
 
     def _log_likelihood(self, distribution: Any) -> Tensor:
         if self._has_intervals:
-            return distribution.log_likelihood(self._lower, self._upper)
+            return distribution._log_observed(self._lower, self._upper, *self._entry)
         if self._basis:
             return distribution._log_prob(*self._basis)
         return distribution.log_prob(self._lower)

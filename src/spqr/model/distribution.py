@@ -38,6 +38,11 @@ class InvertibleDistribution(Distribution):
         value = self._tensor(value)
         return self.log_likelihood(value, torch.full_like(value, math.inf))
 
+    def _log_observed(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
+        """`log_likelihood` of a row that is only seen if Y > entry: less log P(Y > entry)."""
+        log_likelihood = self.log_likelihood(lower, upper)
+        return log_likelihood if entry is None else log_likelihood - self.log_survival(entry)
+
     def _tensor(self, value: object) -> Tensor:
         return torch.as_tensor(value, dtype=self._like.dtype, device=self._like.device)
 
@@ -88,6 +93,10 @@ class SplineMixture(InvertibleDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "SplineMixture":
         return SplineMixture(self.logits.expand(*batch_shape, -1))
+
+    def mirrored(self) -> "SplineMixture":
+        """The distribution of 1 − Y, whose CDF is accurate where this one's is close to 1."""
+        return SplineMixture(self.logits.flip(-1))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._log_prob(*splines.log_basis(self._broadcast(value), self.n_knots))

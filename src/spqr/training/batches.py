@@ -133,6 +133,7 @@ class Batch(NamedTuple):
         key: that of the member's first row on any rank, which fixes the step's noise, (S,).
         basis: `splines.log_basis` of y, (3, S, B) twice, where the network cannot change it.
         upper: where some targets are intervals, their upper ends, and y holds the lower.
+        entry: with `upper`, under late entry: what each y had to exceed to be seen.
     """
 
     x: Tensor
@@ -144,6 +145,7 @@ class Batch(NamedTuple):
     key: Tensor | None = None
     basis: tuple[Tensor, Tensor] | None = None
     upper: Tensor | None = None
+    entry: Tensor | None = None
 
 
 class StackedBatches:

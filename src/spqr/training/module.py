@@ -323,4 +323,4 @@ def _nll(distribution: Any, batch: Batch) -> Tensor:
         )
     if not isinstance(distribution, InvertibleDistribution):
         raise InputError("A censored target needs a network that returns spline logits.")
-    return -distribution.log_likelihood(batch.y, batch.upper)
+    return -distribution._log_observed(batch.y, batch.upper, batch.entry)
