@@ -1,4 +1,5 @@
 from . import plots
+from .data.causes import competing
 from .data.folds import make_folds
 from .data.observations import between, censored
 from .data.simulation import simulate, simulation_quantiles
@@ -46,6 +47,7 @@ __all__ = [
     "ale",
     "between",
     "censored",
+    "competing",
     "cross_validate",
     "importance",
     "importance_draws",

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -83,6 +83,32 @@ def test_a_box_has_the_integral_of_the_density(model, box):
     density = [np.exp(model.log_prob(PLACES.iloc[[i] * len(points)], points)) for i in range(3)]
     expected = np.mean(density, axis=1) * np.prod(upper - lower)
     assert model.predict_probability(PLACES, lower, upper) == pytest.approx(expected, rel=0.003)
+
+
+@pytest.mark.parametrize("beyond", [11.0, 15.0, 22.0])
+def test_a_small_probability_of_a_later_target_keeps_its_relative_accuracy(model, beyond):
+    row, (first, second) = PLACES[2:], model.estimators_
+    a = 2 * np.sinh(np.linspace(-6, 6, 4001))
+    given = pd.DataFrame({"x": 0.8, "noise": 0.0, "a": first._fitted.target.to_model(a)})
+    density = first.predict_pdf(row, a)[0] * second.predict_survival(given, beyond)[:, 0]
+    expected = integrate.trapezoid(density, a)
+    assert expected < 2e-3
+    found = model.predict_probability(row, [-np.inf, beyond], np.inf)
+    assert found == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("earlier", [["claims"], ["weather", "claims"]], ids=" then ".join)
+def test_rare_claims_have_their_mean_and_their_chance(earlier):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"risk": rng.uniform(-1, 1, 2000)})
+    claims = rng.poisson(0.02, 2000)
+    Y = pd.DataFrame({"weather": rng.normal(size=2000), "claims": claims})[earlier]
+    link = AdaptiveSPQR(hidden=(8,), members=1, epochs=15, random_state=0, verbose=False)
+    model = JointSPQR(link).fit(X, Y.assign(paid=claims * rng.lognormal(7, 0.5, 2000)))
+    paid = model.sample(X[:2], 200_000, random_state=0)[..., -1]
+    chance = model.predict_probability(X[:2], [*[-np.inf] * len(earlier), 1000], np.inf)
+    for found, draws in ((model.predict(X[:2])[:, -1], paid), (chance, paid >= 1000)):
+        assert (np.abs(found - draws.mean(1)) < 4 * stats.sem(draws, axis=1)).all()
 
 
 def test_a_box_may_be_open_named_or_each_rows_own(model):
@@ -169,9 +195,20 @@ def test_each_target_may_have_its_own_estimator_and_folder(tmp_path):
     assert (tmp_path / "target-1" / "checkpoints").exists()
 
 
-def test_a_row_that_lacks_a_target_has_no_influence():
+def test_a_row_that_lacks_a_later_target_trains_the_earlier_links():
+    X, Y = correlated(200, 0)
+    Y["b"] = Y["b"].where(Y["a"] > 0)
+    with pytest.warns(DataWarning, match=f"{Y['b'].isna().sum()} of 200 rows lack a later target"):
+        model = JointSPQR(QUICK).fit(X, Y)
+    first = clone(QUICK).fit(X, Y["a"])
+    assert np.array_equal(model.predict(X[:5])[:, 0], first.predict(X[:5]))
+    assert [link.summary().n_rows for link in model.estimators_] == [200, Y["b"].count()]
+    assert model.target_scales_ == pytest.approx(Y.std(ddof=0).to_numpy())
+
+
+def test_a_row_that_lacks_the_first_target_has_no_influence():
     X, Y = correlated(50, 0)
-    Y.loc[0] = [1e6, np.nan]
+    Y.loc[0] = [np.nan, 1e6]
     with pytest.warns(DataWarning, match="Dropped 1 of 50") as caught:
         model = JointSPQR(QUICK).fit(X, Y)
     assert len(caught) == 1

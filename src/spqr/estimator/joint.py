@@ -3,26 +3,38 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from spqr.atomic import user_path
+from spqr.data.causes import Causes, cause_target, has_causes, learn_causes, places_of, split_causes
 from spqr.data.inputs import as_table, as_weights, check_order, with_columns
 from spqr.data.names import fold_name
+from spqr.data.observations import ends, is_missing
 from spqr.errors import DataWarning, InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.paper import SPQR, copy_for
+from spqr.fitted.chain import as_features
 from spqr.fitted.file import JointFile, write_model
-from spqr.fitted.joint import JointPredictor, as_features, as_targets
+from spqr.fitted.joint import JointPredictor, as_targets
 from spqr.hardware import is_rank_zero
+
+Target: TypeAlias = pd.Series | np.ndarray
+
+_FOR_A_CAUSE = {"y_range": (0, 1)} | dict.fromkeys(
+    ["y_step", "y_masses", "y_transform", "monotonic_cst"]
+)
 
 
 class JointSPQR(JointPredictor):
     """The joint distribution of several targets: f(y₁ | x) f(y₂ | x, y₁) ⋯, an estimator for each.
 
-    Each target may be of its own kind, such as a count and an amount that is often zero.
+    Each target may be of its own kind, such as a count and an amount that is often zero. For
+    competing risks the two targets are a time and its cause.
 
     Args:
         estimator: an unfitted `SPQR` or `AdaptiveSPQR`, which is copied for each target, or a list
@@ -45,27 +57,26 @@ class JointSPQR(JointPredictor):
     def fit(self, X: Any, Y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Learn each column of Y, (n, d), given X and the columns before it.
 
-        Rows in which any target is missing are dropped, with a warning. The other arguments are
-        those of `SPQR.fit`.
+        A row trains each link whose own and earlier targets it has. Y may also be from `competing`.
+        The other arguments are those of `SPQR.fit`.
         """
-        frame = as_table(X).frame
-        targets, named = as_targets(Y, "Y", len(frame))
+        weight = as_weights(sample_weight, len(as_table(X).frame))
         check_order(X, Y=Y, sample_weight=sample_weight, groups=groups)
-        features = set(map(fold_name, frame.columns))
-        if named and (both := [name for name in targets if fold_name(name) in features]):
-            raise InputError(f"{both[0]!r} is a target, so it cannot be a column of X too.")
-        weight = _without_incomplete_rows(as_weights(sample_weight, len(frame)), targets)
+        targets, causes = _time_and_cause(Y, weight) if has_causes(Y) else (_columns(X, Y), ())
+        weights = _weights_of_links(weight, targets)
+        if not causes:
+            _warn_of_gaps(weights)
+        templates = self._templates(len(targets))
 
-        templates = self._templates(targets.shape[1])
         links: list[SPQR] = []
-        for (_, values), template in zip(targets.items(), templates, strict=True):
+        for y, own, template in zip(targets, weights[1:], templates, strict=True):
             link = copy_for(template, f"target-{len(links) + 1}")
-            link.fit(frame if links else X, values.set_axis(frame.index), weight, groups)
+            fit = partial(_fit_causes, link, causes) if links and causes else link.fit
+            fit(X, y, own, groups)
             links.append(link)
-            frame = with_columns(frame, as_features(link._fitted.target, values.to_numpy()))
-        used, shares = targets.to_numpy()[weight > 0], weight[weight > 0]
-        squares = (used - np.average(used, axis=0, weights=shares)) ** 2
-        self._adopt(links, np.sqrt(np.average(squares, axis=0, weights=shares)), {})
+            X = with_columns(as_table(X).frame, as_features(link._fitted.target, _values(y)))
+        scales = [_scale(_values(y), own) for y, own in zip(targets, weights[1:], strict=True)]
+        self._adopt(links, scales, {})
         if (folder := templates[0].get_params()["save_path"]) is not None and is_rank_zero():
             self.save(user_path(folder) / "model.spqr")
         return self
@@ -92,11 +103,59 @@ class JointSPQR(JointPredictor):
         return templates
 
 
-def _without_incomplete_rows(weight: np.ndarray, targets: pd.DataFrame) -> np.ndarray:
-    incomplete = targets.isna().any(axis="columns").to_numpy() & (weight > 0)
-    if incomplete.sum() == np.count_nonzero(weight):
+def _columns(X: Any, Y: Any) -> list[Target]:
+    frame = as_table(X).frame
+    targets, named = as_targets(Y, "Y", len(frame))
+    features = set(map(fold_name, frame.columns))
+    if named and (both := [name for name in targets if fold_name(name) in features]):
+        raise InputError(f"{both[0]!r} is a target, so it cannot be a column of X too.")
+    return [values.set_axis(frame.index) for _, values in targets.items()]
+
+
+def _time_and_cause(Y: Any, weight: np.ndarray) -> tuple[list[Target], Causes]:
+    timed, labels = split_causes(Y, len(weight))
+    used = (weight > 0) & ~is_missing(timed)
+    causes, places = learn_causes(labels[used]), np.full(len(labels), -1)
+    places[used] = places_of(labels[used], causes)
+    return [timed, cause_target(places, len(causes))], causes
+
+
+def _fit_causes(link: SPQR, causes: Causes, *rows: Any) -> None:
+    """What the estimator was told of the time does not hold for the cause."""
+    link.set_params(**{k: v for k, v in _FOR_A_CAUSE.items() if k in link.get_params()})
+    summary = link.fit(*rows).summary()
+    target = link._fitted.target.model_copy(update={"causes": tuple(causes)})
+    summary = replace(summary, target=target.describe(), likelihood=target.likelihood)
+    link._adopt(replace(link._fitted, target=target), summary)
+
+
+def _weights_of_links(weight: np.ndarray, targets: list[Target]) -> np.ndarray:
+    """The given weights and then each link's, (d + 1, n): zero from a row's first gap on."""
+    known = np.cumprod([~np.isnan(_values(y)) for y in targets], axis=0)
+    weights = np.vstack([weight, weight * known])
+    if not weights[-1].any():
         raise InputError("No row has all of the targets.")
-    if incomplete.any():
-        message = f"Dropped {incomplete.sum()} of {len(weight)} rows, in which a target is missing."
+    if dropped := np.count_nonzero(weights[0] != weights[1]):
+        message = f"Dropped {dropped} of {len(weight)} rows, whose first target is missing."
         warnings.warn(message, DataWarning, stacklevel=3)
-    return weight * ~incomplete
+    return weights
+
+
+def _warn_of_gaps(weights: np.ndarray) -> None:
+    if count := np.count_nonzero(weights[1] != weights[-1]):
+        message = (
+            f"{count} of {weights.shape[1]} rows lack a later target. They train only the links "
+            "before it."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _values(y: Target) -> np.ndarray:
+    return ends(np.asarray(y))[0]
+
+
+def _scale(values: np.ndarray, weight: np.ndarray) -> float:
+    """The standard deviation."""
+    used, shares = values[weight > 0], weight[weight > 0]
+    squares = (used - np.average(used, weights=shares)) ** 2
+    return float(np.sqrt(np.average(squares, weights=shares)))

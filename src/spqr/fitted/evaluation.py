@@ -6,12 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from spqr.data.observations import ends, has_events, is_censored, time_and_event, typical
+from spqr.data.observations import (
+    ends,
+    enters_late,
+    entries,
+    has_events,
+    histories,
+    is_complete,
+    typical,
+)
 from spqr.fitted import survival
 from spqr.fitted.model import FittedModel, check_points
+from spqr.fitted.survivors import Survivors
 from spqr.model import scores
 
-UNPOOLED = "concordance", "integrated_brier"
+UNPOOLED = "concordance", "integrated_brier", "causes"
 
 
 def evaluate(
@@ -24,22 +33,26 @@ def evaluate(
 ) -> dict[str, Any]:
     """Weighted means per row, in y's units. See `Predictor.evaluate`.
 
-    Censored rows need no `interval`: nothing tells whether it holds them.
+    Censored or late rows need no `interval`: they cannot tell how often it holds.
     """
-    nll = -model.log_prob(codes, y)
     inside = ~np.isposinf(model.target.intervals(y)[:, 0])
-    result = {
-        "rows": len(y),
-        "outside_support": int((~inside).sum()),
-        "nll": _mean(nll, weight),
-        "nll_inside_support": _mean(nll[inside], weight[inside]) if inside.any() else np.nan,
-    }
-    if not is_censored(y):
+    result = likelihood_scores(-model.log_prob(codes, y), inside, weight)
+    if is_complete(y):
         assert interval is not None
         result |= _value_scores(model, codes, model.target.snap(ends(y)[0]), weight, tau, interval)
     if y.dtype.names:
         result |= survival_scores(model, codes, y, weight)
     return result
+
+
+def likelihood_scores(nll: np.ndarray, inside: np.ndarray, weight: np.ndarray) -> dict[str, Any]:
+    """From each row's negative log-likelihood, and whether it is `inside` the support."""
+    return {
+        "rows": len(nll),
+        "outside_support": int((~inside).sum()),
+        "nll": _mean(nll, weight),
+        "nll_inside_support": _mean(nll[inside], weight[inside]) if inside.any() else np.nan,
+    }
 
 
 class Part(NamedTuple):
@@ -72,18 +85,26 @@ def pooled(parts: Sequence[Part]) -> dict[str, Any]:
 def survival_scores(
     model: FittedModel, codes: np.ndarray, y: np.ndarray, weight: np.ndarray
 ) -> dict[str, Any]:
-    """Concordance ranks rows by their mean survival over the times of the Brier score."""
+    """Concordance ranks rows by their mean survival over the bulk of the rows' times.
+
+    Under late entry that is given survival to the first of those, before which little is known.
+    """
     lower, upper = ends(y)
     values = typical(lower, upper)
     at = survival.brier_times(np.zeros(1) if np.isnan(values).all() else values[~np.isnan(values)])
-    curves = 1 - model.curves(codes, "cdf", at)
+    since = np.full(len(y), at[0] if enters_late(y) else -np.inf)
+    curves = Survivors(model, codes, since).survival(at)
     start = np.where(lower < upper, np.nextafter(lower, np.inf), lower) if has_events(y) else lower
     result = {
         "censored": int((lower < upper).sum()),
-        "concordance": survival.concordance(curves.mean(1), start, upper, weight),
+        "concordance": survival.concordance(curves.mean(1), start, upper, weight, entries(y)),
     }
-    if right_censored := time_and_event(y):
-        result["integrated_brier"] = survival.integrated_brier(curves, at, *right_censored, weight)
+    if rows := histories(y):
+        watched, at, points = survival.horizons(rows)
+        if enters_late(y):
+            curves = Survivors(model, codes, rows.entry).survival(points)
+        brier = survival.integrated_brier(curves, at, watched, rows.event, weight)
+        result["integrated_brier"] = brier
     return result
 
 

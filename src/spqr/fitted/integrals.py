@@ -5,14 +5,19 @@ Where y has a step, the integrals are sums over its values, which the same rule 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spqr.data.target import TargetScale
+from spqr.fitted.tail import Tail
 from spqr.model import scores
 from spqr.model.distribution import InvertibleDistribution
 from spqr.model.ensemble import Members, mix
 from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
+
+# The log odds of the levels between which a tail's survival function is close to a cubic.
+_LOG_ODDS = np.r_[-28:-8:2.5, -8:-4, -4:4:0.5, 4:10, 10:20:1.5, 20:33:3]
 
 
 def mean(target: TargetScale, members: Members) -> Tensor:
@@ -20,6 +25,17 @@ def mean(target: TargetScale, members: Members) -> Tensor:
     if target.is_linear:
         return target.from_model(mix(members).mean)
     return _moments(target, members)[0].mean(0).clamp(*target.support)
+
+
+def mean_of(target: TargetScale, tail: Tail) -> Tensor:
+    """m + ∫ₘ S(y) dy, where m is the least value that the tail takes, (n,)."""
+    shares = torch.from_numpy(-_LOG_ODDS).sigmoid()[:, None]
+    edges = _with_kinks(target, target.from_model(tail.inverse_survival(shares)))
+    nodes = scores.quadrature(edges, target.step or 0.0)
+    area = sum((weight * tail.survival(target.to_model(y))).sum(0) for y, weight in nodes)
+    # Past the last edge h is a line, and the tail falls as a power.
+    rest = shares[-1] * (edges[-1] - edges[0]) / (tail.index - 1) if target.upper is None else 0.0
+    return (edges[0] + area + rest).clamp(*target.support)
 
 
 def std(target: TargetScale, members: Members) -> Tensor:

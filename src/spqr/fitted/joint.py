@@ -7,26 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from spqr.data.causes import Causes, places_of, split_causes
 from spqr.data.inputs import as_table, as_vector, as_weights, check_order, refuse_rows
 from spqr.data.names import find_columns, list_names
-from spqr.data.target import TargetScale
+from spqr.data.observations import as_observed
 from spqr.errors import InputError
+from spqr.fitted import chain, evaluation
+from spqr.fitted.competing import CompetingRisks
 from spqr.fitted.model import FittedModel, central_levels, check_points
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.summary import Summary
-from spqr.limits import check_limit
 
-# The points of every integral, and the draws of every score, for each row.
+# The points of a quantile, and the draws of every score, for each row.
 _POINTS = 512
-_DRAWS_AT_ONCE = 2**15
 # How many other draws each is compared with in the energy score.
 _PARTNERS = 8
-# Levels 0 and 1 are infinite, and no later target could be conditioned on that.
-_EDGE = 2.0**-53
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +53,9 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Only `log_prob` and `sample` have closed forms. The rest integrate over the earlier targets at
     fixed quasi-random points, so a row gets the same answer in every call.
 
+    Under competing risks the targets are the time and its cause. A cause is no quantity, so means,
+    quantiles, boxes and the energy score give way to `predict_incidence` and `predict_survival`.
+
     Attributes:
         estimators_: the links of the chain, one for each target.
         target_names_: in order.
@@ -67,18 +68,20 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The mean of each target, (n, d)."""
-        means = self._integrate(self._codes(X), lambda draws, _: draws.mean(1))
-        means[:, 0] = self._estimators[0].predict(X)
-        return means.clip(*self._supports.T)
+        self._refuse_causes("mean")
+        codes, links = self._codes(X), self._links
+        later = (chain.last_mean(links[: j + 1], codes) for j in range(1, len(links)))
+        return np.column_stack([self._estimators[0].predict(X), *later]).clip(*self._supports.T)
 
     def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
         """Each target's own quantiles given X alone, (n, d, T)."""
+        self._refuse_causes("quantiles")
         codes, levels = self._codes(X), check_points("quantile", tau).numpy()
         is_end = np.isin(levels, (0, 1))
         # Enough points to leave eight beyond every level.
         rarest = np.minimum(levels, 1 - levels)[~is_end].min(initial=1)
-        n_points = int(np.clip(2 ** np.ceil(np.log2(8 / rarest)), _POINTS, _DRAWS_AT_ONCE))
-        quantiles = self._integrate(codes, lambda z, _: _quantiles(z, levels), n_points=n_points)
+        n_points = int(np.clip(2 ** np.ceil(np.log2(8 / rarest)), _POINTS, chain.PATHS_AT_ONCE))
+        quantiles = self._at_sobol_points(codes, n_points, lambda paths: _quantiles(paths, levels))
         quantiles[..., is_end] = self._supports[:, levels[is_end].astype(int)]
         quantiles[:, 0] = self._links[0].curves(codes, "quantile", levels)
         return quantiles
@@ -92,25 +95,46 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         An end is one number, one for each target, or (n, d), and may be infinite.
         """
+        self._refuse_causes("interval")
         codes = self._codes(X)
         box = np.stack([self._end(lower, "lower", X), self._end(upper, "upper", X)])
         reversed_ = (box[0] > box[1]).any(1)
         refuse_rows(pd.Series(box[0].tolist()), reversed_, "lower", "is above upper")
-        return self._integrate(codes, lambda _, inside: inside.mean(1), box)
+        return chain.box_probability(self._links, codes, box)
+
+    def predict_incidence(self, X: Any, y: Any, *, after: Any = None) -> np.ndarray:
+        """P(time ≤ y and that cause) at each of G times, (n, K, G), in the order of `causes_`.
+
+        With `predict_survival` they add up to one. `after` is as for `SPQR.predict`.
+        """
+        risks, first = self._risks, self._estimators[0]
+        rows = first._survivors(X, after)
+        return risks.incidence(rows.codes, rows.after, first._points("cdf", y))
+
+    def predict_survival(self, X: Any, y: Any, *, after: Any = None) -> np.ndarray:
+        """P(first target > y) at each of G values, (n, G): the chance of no event by then."""
+        return self._estimators[0].predict_survival(X, y, after=after)
 
     def log_prob(self, X: Any, Y: Any) -> np.ndarray:
         """The joint log-likelihood of row i at Y[i], (n,). A target at a mass has a probability."""
+        if self._causes:
+            return self._risks.log_prob(*self._observed_ends(X, Y))
         return self._log_probs(self._codes(X), self._targets(Y, "Y", X)).sum(1)
 
     def sample(self, X: Any, n_samples: int, random_state: Any = None) -> np.ndarray:
-        """Random values of all targets together, (n, n_samples, d)."""
+        """Random values of all targets together, (n, n_samples, d).
+
+        A cause comes as its number, or if it has a name as its place in `causes_`, from 1.
+        """
         codes = self._codes(X)
         if not isinstance(n_samples, Integral) or n_samples < 1:
             raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
-        return self._simulate(codes, int(n_samples), random_state, lambda draws, _: draws)
+        draws = self._simulate(codes, int(n_samples), random_state, lambda draws, _: draws)
+        return self._risks.numbered(draws) if self._causes else draws
 
     def energy_score(self, X: Any, Y: Any, *, random_state: Any = 0) -> np.ndarray:
         """E‖Z − y‖ − E‖Z − Z′‖ / 2 of each row, (n,), in units of `target_scales_`."""
+        self._refuse_causes("energy score")
         codes, y = self._codes(X), self._targets(Y, "Y", X)
         scale = self.target_scales_
         return self._simulate(
@@ -131,12 +155,14 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Returns:
             `rows`, `nll`, `outside_support` and `nll_inside_support` as for one target; the
             `energy_score`; and under `targets`, by name, each one's own `crps`, `pinball`,
-            `coverage` and `interval_width`.
+            `coverage` and `interval_width`. Under competing risks the last two give way to the
+            scores of a censored time, and under `causes` to each one's `integrated_brier`.
         """
-        codes, y = self._codes(X), self._targets(Y, "Y", X)
         check_order(X, sample_weight=sample_weight)
-        weight = as_weights(sample_weight, len(y))
-        return self._evaluate(codes[weight > 0], y[weight > 0], weight[weight > 0], tau, coverage)
+        if self._causes:
+            return self._risks.evaluate(*_weighted(self._observed_ends(X, Y), sample_weight))
+        codes, y, weight = _weighted((self._codes(X), self._targets(Y, "Y", X)), sample_weight)
+        return self._evaluate(codes, y, weight, tau, coverage)
 
     def _evaluate(
         self, codes: np.ndarray, y: np.ndarray, weight: np.ndarray, tau: Any, coverage: float
@@ -156,14 +182,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         means = np.average(self._simulate(codes, _POINTS, 0, score), axis=0, weights=weight)
         nll = -self._log_probs(codes, y).sum(1)
-        inside = np.isfinite(nll)
-        return {
-            "rows": len(y),
-            "outside_support": int((~inside).sum()),
-            "nll": float(np.average(nll, weights=weight)),
-            "nll_inside_support": (
-                float(np.average(nll[inside], weights=weight[inside])) if inside.any() else np.nan
-            ),
+        return evaluation.likelihood_scores(nll, np.isfinite(nll), weight) | {
             "energy_score": float(means[0, 0]),
             "targets": {
                 name: dict(zip(("crps", "coverage", "interval_width"), own[1:4], strict=True))
@@ -173,7 +192,9 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         }
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The R² of `predict`, averaged over the targets."""
+        """The R² of `predict`, averaged over the targets; under competing risks the concordance."""
+        if self._causes:
+            return self._estimators[0].score(X, split_causes(y, len(y))[0], sample_weight)
         return super().score(X, self._targets(y, "Y", X), sample_weight)
 
     def summary(self) -> JointSummary:
@@ -184,6 +205,13 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def target_names_(self) -> list[str]:
         return [link.target.name for link in self._links]
+
+    @property
+    def causes_(self) -> np.ndarray:
+        """Under competing risks, their labels in rising order."""
+        if not self._causes:
+            raise AttributeError("Only a model fitted to spqr.competing(time, cause) has causes_.")
+        return np.array(self._causes)
 
     @property
     def n_features_in_(self) -> int:
@@ -211,6 +239,35 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def _supports(self) -> np.ndarray:
         return np.array([link.target.support for link in self._links])
+
+    @property
+    def _causes(self) -> Causes:
+        return self._links[-1].target.causes
+
+    @property
+    def _risks(self) -> CompetingRisks:
+        if not self._causes:
+            raise InputError("The model has no causes. Fit it to spqr.competing(time, cause).")
+        return CompetingRisks(*self._links)
+
+    def _refuse_causes(self, what: str) -> None:
+        if self._causes:
+            raise InputError(
+                f"A cause has no {what}. Use predict_incidence, or for the time until any cause "
+                "the methods of estimators_[0]."
+            )
+
+    def _ended_rows(self, X: Any, Y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Under competing risks: the codes, the censored times, and the places of the causes."""
+        codes = self._codes(X)
+        timed, labels = split_causes(Y, len(codes))
+        self._links[0].target.check_unit(timed, "Y")
+        return codes, timed, places_of(labels, self._causes)
+
+    def _observed_ends(self, X: Any, Y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same, with no row missing."""
+        codes, timed, places = self._ended_rows(X, Y)
+        return codes, as_observed(timed), places
 
     def _codes(self, X: Any) -> np.ndarray:
         return self._estimators[0]._codes(X)
@@ -247,10 +304,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _conditioned(self, codes: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         """Each link's codes, for rows whose targets are known."""
-        chain = [codes]
-        for link, values in zip(self._links[:-1], y.T, strict=False):
-            chain.append(_extended(chain[-1], link.target, values))
-        return chain
+        return [chain.extended(self._links, codes, y[:, :j]) for j in range(len(self._links))]
 
     def _log_probs(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of each target given the earlier ones, (n, d)."""
@@ -268,59 +322,22 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         rng, shape = np.random.default_rng(random_state), (n_draws, len(self._links))
 
         def block(rows: slice) -> np.ndarray:
-            return reduce(self._walk(codes[rows], rng.random((len(codes[rows]), *shape)))[0], rows)
+            levels = rng.random((len(codes[rows]), *shape))
+            return reduce(chain.walk(self._links, codes[rows], levels)[0], rows)
 
-        return _in_blocks(block, len(codes), shape)
+        return chain.in_blocks(block, len(codes), shape)
 
-    def _integrate(
-        self,
-        codes: np.ndarray,
-        reduce: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        box: np.ndarray | None = None,
-        n_points: int = _POINTS,
+    def _at_sobol_points(
+        self, codes: np.ndarray, n_points: int, reduce: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """`reduce` of what `_walk` gives at Sobol points, each in the middle of its stratum."""
-        sobol = qmc.Sobol(len(self._links), seed=0).random(n_points)
-        points = (np.floor(sobol * n_points) + 0.5) / n_points
+        """`reduce` of equally likely paths (rows, n_points, d), the same in every call."""
+        points = (chain.ranks(n_points, len(self._links)) + 0.5) / n_points
 
         def block(rows: slice) -> np.ndarray:
             levels = np.tile(points, (len(codes[rows]), 1, 1))
-            return reduce(*self._walk(codes[rows], levels, None if box is None else box[:, rows]))
+            return reduce(chain.walk(self._links, codes[rows], levels)[0])
 
-        return _in_blocks(block, len(codes), points.shape)
-
-    def _walk(
-        self, codes: np.ndarray, levels: np.ndarray, box: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Take each target in turn to its quantile at `levels` (n, k, d), given the earlier ones.
-
-        With a `box` (2, n, d) the levels are within each target's side of it, and a path weighs
-        the product of those sides' probabilities. Their mean is the box's (Genz's method).
-
-        Returns:
-            The paths (n, k, d), and their weights (n, k).
-        """
-        n_rows, n_paths, _ = levels.shape
-        paths, weights = np.empty(levels.shape), np.ones((n_rows, n_paths))
-        for j, link in enumerate(self._links):
-            # The paths of a row are alike until the first target is drawn.
-            tau = levels[..., j].reshape(len(codes), -1)
-            if box is not None:
-                lower, upper = np.repeat(box[..., j], len(codes) // n_rows, axis=1)
-                start = link.cdf_at(codes, link.target.below(lower))
-                inside = (link.cdf_at(codes, link.target.through(upper)) - start).clip(0)
-                tau = start[:, None] + inside[:, None] * tau
-                weights *= inside.reshape(n_rows, -1)
-            values = link.quantiles_at(codes, tau.clip(_EDGE, 1 - _EDGE))
-            paths[..., j] = values.reshape(n_rows, n_paths)
-            codes = _extended(codes.repeat(tau.shape[1], axis=0), link.target, values.ravel())
-        return paths, weights
-
-
-def as_features(target: TargetScale, y: np.ndarray) -> dict[str, np.ndarray]:
-    """A target as later links see it: on its own network's scale, and whether it is at a mass."""
-    at_masses = {f"{target.name} is {mass!r}": 1.0 * (y == mass) for mass in target.masses}
-    return {target.name: target.to_model(y), **at_masses}
+        return chain.in_blocks(block, len(codes), points.shape)
 
 
 def as_targets(
@@ -334,7 +351,8 @@ def as_targets(
         if Y.dtype.names:
             raise InputError(
                 "Joint targets cannot be censored: each is modelled given the values of those "
-                "before it. Give a table with a column for each target."
+                "before it. Give a table with a column for each target, or fit to "
+                "spqr.competing(time, cause)."
             )
         if Y.ndim != 2:
             raise InputError(f"{name} needs a column for each target, but has the shape {Y.shape}.")
@@ -346,6 +364,12 @@ def as_targets(
         for j, label in enumerate(labels)
     }
     return pd.DataFrame(columns), named
+
+
+def _weighted(parts: Sequence[np.ndarray], sample_weight: Any) -> list[np.ndarray]:
+    """The parts and then the weights, of the rows whose weight is positive."""
+    weight = as_weights(sample_weight, len(parts[0]))
+    return [part[weight > 0] for part in (*parts, weight)]
 
 
 def _unnamed(count: int) -> list[str]:
@@ -365,24 +389,6 @@ def energy(draws: np.ndarray, y: np.ndarray) -> np.ndarray:
     return distance(y[:, None]) - np.mean(spread, axis=0) / 2
 
 
-def _extended(codes: np.ndarray, target: TargetScale, y: np.ndarray) -> np.ndarray:
-    """The next link's codes. A number is its own code."""
-    return np.column_stack([codes, *as_features(target, y).values()])
-
-
 def _quantiles(draws: np.ndarray, levels: Any) -> np.ndarray:
     """(n, k, d) → (n, d, T). Each is one of the draws, so it keeps to masses and steps."""
     return np.moveaxis(np.quantile(draws, levels, axis=1, method="inverted_cdf"), 0, -1)
-
-
-def _in_blocks(
-    block: Callable[[slice], np.ndarray], n_rows: int, draws: tuple[int, ...]
-) -> np.ndarray:
-    """The rows of all blocks. `draws` is the shape of one row's."""
-    cure = "Ask for fewer rows or draws at a time."
-    check_limit("result values", draws[0] * draws[1], cure)
-    size = max(1, _DRAWS_AT_ONCE // draws[0])
-    first = block(slice(0, size))
-    check_limit("result values", n_rows * first[0].size, cure)
-    rest = (block(slice(start, start + size)) for start in range(size, n_rows, size))
-    return np.concatenate([first, *rest])

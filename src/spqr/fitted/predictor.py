@@ -1,22 +1,25 @@
 """Every question a fitted estimator answers."""
 
+import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from spqr.data.inputs import as_vector, as_weights, check_order
-from spqr.data.observations import as_observed, between, exact_values, is_censored
+from spqr.data.inputs import as_vector, as_weights, check_order, refuse_rows
+from spqr.data.observations import as_observed, between, exact_values, is_complete
 from spqr.data.target import TargetScale
-from spqr.errors import InputError
-from spqr.fitted import conformal, evaluation, integrals
+from spqr.errors import DataWarning, InputError
+from spqr.fitted import conformal, evaluation, follow_up, integrals
 from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
 from spqr.fitted.summary import Summary
+from spqr.fitted.survivors import Survivors
 from spqr.limits import check_limit
 from spqr.model.ensemble import Members
 
@@ -34,6 +37,10 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     X is an array or a data frame with n rows. All but `predict_draws` and `predict_band` describe
     the mixture over the S ensemble members or posterior draws.
+
+    `after` makes a prediction conditional on y > after. It is one number or one for each row, and
+    results are still values of y. A model of censored rows gives a `DataWarning` for a question
+    that reaches past their follow-up.
     """
 
     _fitted: FittedModel
@@ -42,17 +49,27 @@ class Predictor(RegressorMixin, BaseEstimator):
     # How the command read the table of the fit. Saved with the model, as plain JSON.
     _table_format: dict[str, Any]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, after: Any = None) -> np.ndarray:
         """The conditional mean, (n,)."""
-        return self._moment(X, integrals.mean)
+        rows = self._survivors(X, after)
+        follow_up.check_whole(rows, "The mean")
+        return self._moment(rows.codes, integrals.mean) if after is None else rows.mean()
 
     def predict_std(self, X: Any) -> np.ndarray:
         """The conditional standard deviation, (n,); ∞ where a tail is too heavy to have one."""
-        return self._moment(X, integrals.std)
+        rows = self._survivors(X)
+        follow_up.check_whole(rows, "The standard deviation")
+        return self._moment(rows.codes, integrals.std)
 
-    def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
+    def predict_quantiles(self, X: Any, tau: Any, *, after: Any = None) -> np.ndarray:
         """Quantiles at the T levels `tau` in [0, 1], (n, T). They never cross."""
-        return self._curves(X, "quantile", tau)
+        rows, levels = self._survivors(X, after), self._points("quantile", tau)
+        if after is None:
+            quantiles = self._fitted.curves(rows.codes, "quantile", levels)
+        else:
+            quantiles = rows.quantiles(levels)
+        follow_up.check_quantiles(self._fitted.target, levels, quantiles)
+        return quantiles
 
     def predict_pdf(self, X: Any, y: Any) -> np.ndarray:
         """The density of every row at each of G values, (n, G); at a mass, its probability."""
@@ -62,36 +79,42 @@ class Predictor(RegressorMixin, BaseEstimator):
         """The CDF of every row at each of G values, (n, G)."""
         return self._curves(X, "cdf", y)
 
-    def predict_survival(self, X: Any, y: Any) -> np.ndarray:
+    def predict_survival(self, X: Any, y: Any, *, after: Any = None) -> np.ndarray:
         """P(Y > y) of every row at each of G values, (n, G), accurate far into the tail."""
-        return self._curves(X, "survival", y)
+        if after is None:
+            return self._curves(X, "survival", y)
+        return self._survivors(X, after).survival(self._points("survival", y))
 
     def predict_probability(self, X: Any, lower: Any, upper: Any) -> np.ndarray:
         """P(lower ≤ Y ≤ upper), (n,). An end is one number or one per row, and may be infinite."""
         codes = self._codes(X)
-        low, high = (
-            as_vector(
-                np.full(len(codes), end) if np.ndim(end) == 0 else end,
-                name,
-                len(codes),
-                infinite=True,
-            )
-            for name, end in (("lower", lower), ("upper", upper))
-        )
+        low = self._for_each_row(lower, "lower", len(codes))
+        high = self._for_each_row(upper, "upper", len(codes))
         check_order(X, lower=lower, upper=upper)
         y = as_observed(between(low, high))
+        follow_up.check_values(self._fitted.target, np.r_[low, high])
         has_probability = (low < high) | self._fitted.target.is_mass(low)
         return np.exp(self._fitted.log_prob(codes, y).clip(max=0)) * has_probability
 
-    def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
+    def predict_interval(self, X: Any, coverage: float = 0.9, *, after: Any = None) -> np.ndarray:
         """The central prediction interval, (n, 2). After `calibrate` it is split-conformal."""
-        return self._interval(self._codes(X), coverage)
+        rows, target = self._survivors(X, after), self._fitted.target
+        levels = np.array(central_levels(coverage, "coverage"))
+        if after is None:
+            interval = self._interval(rows.codes, coverage)
+        else:
+            interval = target.reach_bounds(rows.quantiles(levels)).clip(rows.after[:, None])
+            if self._calibration is not None:
+                message = "Calibration does not hold given after: this is the model's own interval."
+                warnings.warn(message, DataWarning, stacklevel=2)
+        follow_up.check_quantiles(target, levels, interval)
+        return interval
 
     def log_prob(self, X: Any, y: Any) -> np.ndarray:
         """The log-likelihood of row i at y[i], (n,); −∞ outside the support.
 
         It is the log of a probability at a mass, on a step and for a censored row, and otherwise
-        of the density.
+        of the density. A row that entered late counts given y > entry.
         """
         codes, observed = self._paired(X, y)
         return self._fitted.log_prob(codes, observed)
@@ -105,16 +128,21 @@ class Predictor(RegressorMixin, BaseEstimator):
         codes, observed = self._paired(X, y)
         return self._fitted.pit(codes, exact_values(observed, "The PIT"), random_state)
 
-    def sample(self, X: Any, n_samples: int, random_state: Any = None) -> np.ndarray:
+    def sample(
+        self, X: Any, n_samples: int, random_state: Any = None, *, after: Any = None
+    ) -> np.ndarray:
         """Random values of y for each row, (n, n_samples)."""
-        codes = self._codes(X)
+        codes = (rows := self._survivors(X, after)).codes
         if not isinstance(n_samples, Integral) or n_samples < 1:
             raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
         check_limit(
             "result values", len(codes) * n_samples, "Ask for fewer rows or draws at a time."
         )
         uniform = np.random.default_rng(random_state).uniform(2.0**-54, 1, (len(codes), n_samples))
-        return self._fitted.quantiles_at(codes, uniform)
+        follow_up.check_whole(rows, "The sample")
+        return (
+            self._fitted.quantiles_at(codes, uniform) if after is None else rows.quantiles(uniform)
+        )
 
     def spline_weights(self, X: Any) -> np.ndarray:
         """The weights θ of the K basis functions, averaged over members, (n, K)."""
@@ -124,12 +152,15 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def predict_draws(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
         """Each draw's or member's "quantile", "pdf", "cdf" or "survival", (S, n, len(at))."""
-        codes = self._codes(X)
-        return self._fitted.draws(codes, kind, at)
+        codes, points = self._codes(X), self._points(kind, at)
+        draws = self._fitted.draws(codes, kind, points)
+        if kind == "quantile":
+            follow_up.check_quantiles(self._fitted.target, points, draws.mean(0))
+        return draws
 
     def predict_band(self, X: Any, kind: Kind, at: Any, level: float = 0.95) -> Band:
         """The pointwise credible band and mean of `predict_draws`, each (n, len(at))."""
-        codes, points = self._codes(X), check_points(kind, at)
+        codes, points = self._codes(X), torch.from_numpy(self._points(kind, at))
         tails = central_levels(level, "level")
 
         def summarise(members: Members, _: slice) -> Tensor:
@@ -137,6 +168,8 @@ class Predictor(RegressorMixin, BaseEstimator):
             return torch.from_numpy(np.stack(band_of(curves, tails), axis=1))
 
         bands = self._fitted.collect(codes, (3, len(points)), summarise, len(points))
+        if kind == "quantile":
+            follow_up.check_quantiles(self._fitted.target, points.numpy(), bands[:, 1])
         return Band(*bands.swapaxes(0, 1))
 
     def calibrate(self, X: Any, y: Any) -> Self:
@@ -164,18 +197,19 @@ class Predictor(RegressorMixin, BaseEstimator):
             `nll`, `crps`, `pinball` by level, the `coverage` and `interval_width` of
             `predict_interval`, and `rows`. `nll` is infinite if any of them is `outside_support`;
             `nll_inside_support` leaves those out. A censored target adds `censored`, `concordance`
-            and, if it is censored on the right alone, `integrated_brier`. Its censored rows rule
-            out the scores from `crps` to `interval_width`.
+            and, if it is censored on the right alone, `integrated_brier`. Censored or late rows
+            rule out the scores from `crps` to `interval_width`.
         """
         codes, observed, weight = self._scored_rows(X, y, sample_weight)
-        interval = None if is_censored(observed) else self._interval(codes, coverage)
+        interval = self._interval(codes, coverage) if is_complete(observed) else None
         return evaluation.evaluate(self._fitted, codes, observed, weight, tau, interval)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict`; for a censored target the concordance, as in scikit-survival."""
         if not getattr(getattr(y, "dtype", None), "names", None):
             check_order(X, y=y, sample_weight=sample_weight)
-            return super().score(X, y, sample_weight)
+            check_is_fitted(self)
+            return super().score(X, self._fitted.target.numbers(y, "y"), sample_weight)
         rows = self._scored_rows(X, y, sample_weight)
         return evaluation.survival_scores(self._fitted, *rows)["concordance"]
 
@@ -222,7 +256,35 @@ class Predictor(RegressorMixin, BaseEstimator):
     def _paired(self, X: Any, y: Any, **others: Any) -> tuple[np.ndarray, np.ndarray]:
         codes = self._codes(X)
         check_order(X, y=y, **others)
+        self._fitted.target.check_unit(y, "y")
         return codes, as_observed(y, len(codes))
+
+    def _points(self, kind: Kind, at: Any) -> np.ndarray:
+        """Checked quantile levels, or values of y."""
+        if kind == "quantile":
+            return check_points(kind, at).numpy()
+        points = check_points(kind, self._fitted.target.numbers(at, "y")).numpy()
+        follow_up.check_values(self._fitted.target, points)
+        return points
+
+    def _for_each_row(self, y: Any, name: str, n_rows: int) -> np.ndarray:
+        """From one value of y, or one for each row. It may be infinite."""
+        y = self._fitted.target.numbers(y, name)
+        return as_vector(np.full(n_rows, y) if np.ndim(y) == 0 else y, name, n_rows, infinite=True)
+
+    def _survivors(self, X: Any, after: Any = None) -> Survivors:
+        codes = self._codes(X)
+        if after is None:
+            return Survivors(self._fitted, codes, np.full(len(codes), -np.inf))
+        check_order(X, after=after)
+        rows = Survivors(self._fitted, codes, self._for_each_row(after, "after", len(codes)))
+        given = pd.Series(rows.after)
+        refuse_rows(given, np.isnan(rows.after), "after", "is missing (NaN)")
+        refuse_rows(
+            given, rows.chance() == 0, "after", "is beyond every value that the model allows"
+        )
+        follow_up.check_values(self._fitted.target, rows.after)
+        return rows
 
     def _scored_rows(
         self, X: Any, y: Any, sample_weight: Any
@@ -231,13 +293,15 @@ class Predictor(RegressorMixin, BaseEstimator):
         weight = as_weights(sample_weight, len(codes))
         return codes[weight > 0], observed[weight > 0], weight[weight > 0]
 
-    def _moment(self, X: Any, moment: Callable[[TargetScale, Members], Tensor]) -> np.ndarray:
-        codes, fitted = self._codes(X), self._fitted
+    def _moment(
+        self, codes: np.ndarray, moment: Callable[[TargetScale, Members], Tensor]
+    ) -> np.ndarray:
+        fitted = self._fitted
         return fitted.collect(codes, (), lambda members, _: moment(fitted.target, members), 16)
 
     def _curves(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
         codes = self._codes(X)
-        return self._fitted.curves(codes, kind, at)
+        return self._fitted.curves(codes, kind, self._points(kind, at))
 
     def _interval(self, codes: np.ndarray, coverage: float) -> np.ndarray:
         levels = central_levels(coverage, "coverage")

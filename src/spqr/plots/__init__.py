@@ -11,6 +11,7 @@ from spqr.explain.ale import effect_of
 from spqr.explain.importance import importance_draws
 from spqr.explain.subject import subject_of
 from spqr.plots.calibration import kaplan_meier, pit
+from spqr.plots.causes import incidence
 from spqr.plots.curves import cdf, pdf, quantile, survival
 from spqr.plots.dependence import joint
 from spqr.plots.effects import ale
@@ -26,6 +27,7 @@ __all__ = [
     "counterfactuals",
     "fan",
     "importance",
+    "incidence",
     "joint",
     "kaplan_meier",
     "loss",
@@ -68,6 +70,7 @@ _PLOTS: dict[str, Callable[..., Axes]] = {
     "survival": survival,
     "pit": pit,
     "kaplan_meier": kaplan_meier,
+    "incidence": incidence,
     "fan": fan,
     "ale": _ale,
     "importance": _importance,

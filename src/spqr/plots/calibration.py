@@ -1,6 +1,5 @@
 """Is the model right? The Q-Q plot of the PIT, and predicted survival against Kaplan–Meier."""
 
-import warnings
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -8,15 +7,17 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from scipy import special, stats
+from scipy import special
 
-from spqr.data.observations import exact_values, time_and_event
+from spqr.data.observations import Histories, exact_values, histories
 from spqr.data.target import multiples
 from spqr.errors import InputError
 from spqr.explain.ale import is_known
 from spqr.explain.subject import ModelSubject, observed_rows, spaced, written
+from spqr.fitted import survival
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.survivors import Survivors
 from spqr.model.ensemble import Members
 from spqr.plots import style, uncertainty
 
@@ -124,6 +125,9 @@ def kaplan_meier(
     If the model is right, each smooth curve keeps mostly within the pointwise 95% band of its
     steps. A curve ends where its group has no rows left.
 
+    Under late entry both start where 20 of the group's rows are at risk, and the smooth curve
+    follows the mean predicted hazard of the rows at risk.
+
     Args:
         y: exact or right-censored, as from `spqr.censored`.
         feature: group the rows by this feature, and not by their predicted survival.
@@ -139,23 +143,26 @@ def kaplan_meier(
 def draw_kaplan_meier(
     rows: ModelSubject, y: np.ndarray, position: int | None, n_groups: int, ax: Axes | None
 ) -> Axes:
-    if (right_censored := time_and_event(y)) is None:
+    if (everyone := histories(y)) is None:
         raise InputError(NO_KAPLAN_MEIER)
-    time, event = right_censored
-    at = _times(rows.fitted, time)
-    predicted = rows.fitted.curves(rows.codes, "survival", at)
     if position is None:
-        groups = _by_risk(predicted.mean(axis=1), n_groups)
+        since = np.full(len(y), survival.well_watched_from(everyone))
+        curves = Survivors(rows.fitted, rows.codes, since).survival(
+            times_to_draw(rows.fitted, everyone)
+        )
+        groups = _by_risk(curves.mean(axis=1), n_groups)
     else:
         groups = _by_feature(rows, position, n_groups)
 
     ax = style.axes(ax)
     colours = style.level_colours(range(len(groups))) if position is None else style.PALETTE
     for (name, members), colour in zip(groups.items(), colours, strict=False):
-        _draw_estimate(ax, time[members], event[members], at[0], colour)
-        shown, name = at <= time[members].max(), f"{name} (n = {members.sum():,})"
-        curve = predicted[members].mean(axis=0)
-        ax.plot(at[shown], curve[shown], color=colour, linewidth=1.8, label=name)
+        kept, own = survival.well_watched(Histories(*(part[members] for part in everyone)))
+        at = times_to_draw(rows.fitted, own)
+        draw_estimate(ax, (at[0], 1), survival.survival_estimate(own), colour)
+        predicted = Survivors(rows.fitted, rows.codes[members][kept], own.entry).survival(at)
+        curve = 1 - survival.expected_incidence(own, at, 1 - predicted[:, None])[0]
+        ax.plot(at, curve, color=colour, linewidth=1.8, label=f"{name} (n = {members.sum():,})")
     ax.plot([], [], color=style.GREY, linewidth=0.8, label="Kaplan–Meier, 95% band")
     ax.set(ylim=(0, 1.02), ylabel="Survival")
     style.few_ticks(ax.xaxis)
@@ -164,10 +171,12 @@ def draw_kaplan_meier(
     return ax
 
 
-def _times(fitted: FittedModel, time: np.ndarray) -> np.ndarray:
-    """From zero, if times start near it, with both sides of each jump that can be seen."""
-    first, last, step = time.min(), time.max(), fitted.target.step
+def times_to_draw(fitted: FittedModel, rows: Histories) -> np.ndarray:
+    """From the first entry, or zero if times start near it, with both sides of visible jumps."""
+    time, step = rows.time, fitted.target.step
+    first, last = time.min(), time.max()
     first = 0 if 0 < first < last / 4 else first
+    first = rows.entry.min() if np.isfinite(rows.entry).all() else first
     jumps = np.array(fitted.target.masses)
     if step and (last - first) / step <= style.MOST_STEPS:
         jumps = multiples(np.arange(first // step, last // step + 2), step)
@@ -176,8 +185,8 @@ def _times(fitted: FittedModel, time: np.ndarray) -> np.ndarray:
     return np.unique(np.r_[spread, jumps, jumps - 1e-6 * (last - first)])
 
 
-def _by_risk(survival: np.ndarray, n_groups: int) -> dict[str, np.ndarray]:
-    parts = _equal_parts(-survival, n_groups)
+def _by_risk(mean_survival: np.ndarray, n_groups: int) -> dict[str, np.ndarray]:
+    parts = _equal_parts(-mean_survival, n_groups)
     names = {1: ["All"], 2: ["Low risk", "High risk"], 3: ["Low risk", "Middle", "High risk"]}
     numbered = [f"Risk {number}" for number in range(1, len(parts) + 1)]
     return dict(zip(names.get(len(parts), numbered), parts, strict=True))
@@ -210,16 +219,17 @@ def _equal_parts(values: np.ndarray, n_parts: int) -> list[np.ndarray]:
     return [part == index for index in np.unique(part[part >= 0])]
 
 
-def _draw_estimate(
-    ax: Axes, time: np.ndarray, event: np.ndarray, start: float, colour: Any
+def draw_estimate(
+    ax: Axes, origin: tuple[float, float], estimate: tuple[np.ndarray, ...], colour: Any
 ) -> None:
-    """The steps, and Greenwood's band on the log-log scale."""
-    estimate = stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # There is no band at 0 or 1.
-        band = estimate.confidence_interval(0.95, method="log-log")
-    shown = spaced(len(estimate.quantiles), _POINTS)
-    at = np.r_[start, estimate.quantiles[shown]]
-    middle, low, high = (np.r_[1, f.probabilities[shown]] for f in (estimate, band.low, band.high))
+    """The steps from `origin` on, given their times, heights and variances, and a log-log band."""
+    times, heights, variances = (part[spaced(len(part), _POINTS)] for part in estimate)
+    with np.errstate(all="ignore"):  # There is no band at 0 or 1.
+        reach = special.ndtri(0.975) * np.sqrt(variances) / (heights * np.log(heights))
+        band = heights ** np.exp([-reach, reach])
+    at, (middle, low, high) = (
+        np.r_[origin[0], times],
+        (np.r_[origin[1], p] for p in (heights, *band)),
+    )
     ax.fill_between(at, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
     ax.step(at, middle, where="post", color=colour, linewidth=0.8)

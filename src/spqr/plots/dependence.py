@@ -34,6 +34,7 @@ def joint(
     """
     if not isinstance(model, JointPredictor):
         raise InputError(f"model must be a fitted JointSPQR, but got a {type(model).__name__}.")
+    model._refuse_causes("density")
     pair = _positions(targets, model.target_names_)
     return draw_joint(model, one_row(model.estimators_[0], row).codes, pair, ax)
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from spqr.data.observations import ends, is_censored, time_and_event
+from spqr.data.observations import ends, enters_late, histories, is_complete
 from spqr.errors import InputError
 from spqr.explain.subject import ModelSubject, sample_rows
 from spqr.fitted import conformal, evaluation, survival
@@ -18,6 +18,14 @@ _COVERAGES = (0.5, 0.8, 0.9, 0.95)
 _BUDGET, _LEAST_ROWS = 6_000_000, 1000
 # Adaptive draws share no basis, so their mixture costs far more to score.
 _ADAPTIVE_BUDGET, _ADAPTIVE_DRAWS = 200_000, 200
+_SCORED_FROM_ENTRY = (
+    "These rows entered late. Each is scored given survival to its entry, and is only compared "
+    "with the rows at risk at the same time."
+)
+_DRAWN_FROM_ENTRY = (
+    "Under late entry each pair of curves starts where enough of its rows are at risk, and the "
+    "thick one follows the mean predicted hazard of the rows at risk."
+)
 
 
 def accuracy_sections(
@@ -28,9 +36,9 @@ def accuracy_sections(
     sample = rows.sampled(n_rows, n_draws)
     notes = sampling_notes(rows, sample)
     fitted, codes, y = sample.fitted, sample.codes, y[sample_rows(len(y), n_rows)]
-    if is_censored(y):
+    if not is_complete(y):
         scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, None)
-        return [_censored_scores(scores, y, notes), _survival(sample, y, notes)]
+        return [censored_scores(scores, y, notes), survival_section(sample, y, notes)]
 
     given, y = y, fitted.target.snap(ends(y)[0])
     levels = [level for coverage in _COVERAGES for level in central_levels(coverage, "coverage")]
@@ -43,7 +51,7 @@ def accuracy_sections(
             intervals["90%, conformal"] = interval
     scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, intervals["90%"])
     sections = [_scores(scores, y, fitted, notes), _calibration(fitted, codes, y, intervals, notes)]
-    return sections + ([_survival(sample, y, notes)] if given.dtype.names else [])
+    return sections + ([survival_section(sample, y, notes)] if given.dtype.names else [])
 
 
 def _affordable(rows: ModelSubject) -> tuple[int, int]:
@@ -89,11 +97,13 @@ def _scores(scores: dict, y: np.ndarray, fitted: FittedModel, notes: list[str]) 
     )
 
 
-def _censored_scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
+def censored_scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
     table, warnings = _likelihood(scores)
-    if right_censored := time_and_event(y):
-        baseline = _baseline_brier(*right_censored)
+    if rows := histories(y):
+        baseline = survival.baseline_brier(rows, np.ones(len(y)))
         table.append(_compared("Integrated Brier score", scores["integrated_brier"], baseline))
+    for cause, own in scores.get("causes", {}).items():
+        table.append([f"… of cause {cause}", number(own["integrated_brier"]), "–", "–"])
     table.append(["Concordance", number(scores["concordance"]), number(0.5), "–"])
     return Section(
         "Scores",
@@ -106,20 +116,14 @@ def _censored_scores(scores: dict, y: np.ndarray, notes: list[str]) -> Section:
         [
             "CRPS, pinball losses, coverage and the PIT are left out: they need each row's value, "
             "and the uncensored rows alone are a biased sample.",
+            *[_SCORED_FROM_ENTRY] * enters_late(y),
             *notes,
         ],
     )
 
 
-def _baseline_brier(time: np.ndarray, event: np.ndarray) -> float:
-    """That of giving every row the Kaplan–Meier curve of them all."""
-    at = survival.brier_times(time)
-    curves = np.broadcast_to(survival.kaplan_meier(time, event, at), (len(time), len(at)))
-    return survival.integrated_brier(curves, at, time, event, np.ones(len(time)))
-
-
-def _survival(rows: ModelSubject, y: np.ndarray, notes: list[str]) -> Section:
-    if time_and_event(y) is None:
+def survival_section(rows: ModelSubject, y: np.ndarray, notes: list[str]) -> Section:
+    if histories(y) is None:
         return Section("Survival", f"There is no plot. {NO_KAPLAN_MEIER}", [])
     plots = [
         picture(partial(draw_kaplan_meier, rows, y, None, groups), "Survival curves", caption)
@@ -132,7 +136,7 @@ def _survival(rows: ModelSubject, y: np.ndarray, notes: list[str]) -> Section:
         "further the groups part, the more the features tell. Kaplan–Meier assumes that within a "
         "group, censoring says nothing about survival.",
         plots,
-        notes=notes,
+        notes=[_DRAWN_FROM_ENTRY] * enters_late(y) + notes,
     )
 
 

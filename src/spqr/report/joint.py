@@ -10,9 +10,12 @@ from spqr import plots
 from spqr.explain.ale import effect_of
 from spqr.explain.importance import importance_of
 from spqr.explain.subject import ModelSubject, sample_rows
+from spqr.fitted import chain
 from spqr.fitted.joint import JointPredictor, energy
 from spqr.plots.calibration import draw_pit
+from spqr.plots.causes import draw_incidence
 from spqr.plots.dependence import draw_joint
+from spqr.report.accuracy import censored_scores, survival_section
 from spqr.report.content import Section, TextTable, number, picture, sampling_notes
 from spqr.report.fitting import summary_section
 
@@ -22,10 +25,7 @@ _MOST_ROWS, _MOST_MEMBERS, _DRAWS, _MOST_PAIRS, _BARS = 2000, 50, 200, 15, 8
 def joint_sections(
     model: JointPredictor, codes: np.ndarray, y: np.ndarray, tau: np.ndarray
 ) -> list[Section]:
-    some = sample_rows(len(y), _MOST_ROWS)
-    notes = [f"From a random sample of {len(some):,} of the {len(y):,} rows."] * (
-        len(some) < len(y)
-    )
+    some, notes = _some_rows(len(y))
     codes, y, titles = codes[some], y[some], model.summary().titles
     pairs = zip(model.estimators_, model._conditioned(codes, y), strict=True)
     links = [ModelSubject.of_codes(link, given) for link, given in pairs]
@@ -50,6 +50,38 @@ def joint_sections(
         *([_dependence(model, codes, y, draws, notes)] if len(links) > 1 else []),
         _importance(links, titles, tau, notes),
     ]
+
+
+def competing_sections(
+    model: JointPredictor, codes: np.ndarray, timed: np.ndarray, places: np.ndarray, tau: np.ndarray
+) -> list[Section]:
+    some, notes = _some_rows(len(timed))
+    codes, timed, places = codes[some], timed[some], places[some]
+    risks, titles = model._risks, model.summary().titles
+    inputs = codes, chain.extended([risks.time], codes, timed["time"][:, None])
+    links = list(map(ModelSubject.of_codes, model.estimators_, inputs))
+    plot = partial(draw_incidence, risks, codes, timed, places)
+    return [
+        _summary(model, links, titles),
+        censored_scores(risks.evaluate(codes, timed, places, np.ones(len(some))), timed, notes),
+        Section(
+            "Incidence",
+            "The chance of having ended by each cause. Thick curves are the mean prediction, and "
+            "thin steps the Aalen–Johansen estimate from the same rows. If the model is right, "
+            "each curve stays mostly inside its band.",
+            [picture(plot, "The incidence of each cause")],
+            notes=notes,
+        ),
+        survival_section(links[0], timed, notes),
+        _importance(links[:1], titles[:1], tau, notes),
+    ]
+
+
+def _some_rows(n_rows: int) -> tuple[np.ndarray, list[str]]:
+    """As many as are affordable, and a note if those are not all."""
+    some = sample_rows(n_rows, _MOST_ROWS)
+    note = f"From a random sample of {len(some):,} of the {n_rows:,} rows."
+    return some, [note] * (len(some) < n_rows)
 
 
 def _summary(model: JointPredictor, links: list[ModelSubject], titles: list[str]) -> Section:

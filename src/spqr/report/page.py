@@ -20,7 +20,7 @@ from spqr.report import fitting
 from spqr.report.accuracy import accuracy_sections
 from spqr.report.content import Section
 from spqr.report.explanation import explanation_sections
-from spqr.report.joint import joint_sections
+from spqr.report.joint import competing_sections, joint_sections
 from spqr.report.treatment import treatment_sections
 
 _FLATTERED = "its scores and calibration look better here than they will on new data."
@@ -48,7 +48,7 @@ def write_report(
     The page needs no network and runs no script. Where it samples rows or draws, it says so.
 
     Args:
-        y: it may be censored, or a `JointSPQR`'s table of targets. Rows where it is missing are
+        y: it may be censored, or what a `JointSPQR` was fitted to. Rows where it is missing are
             left out, with a warning.
         held_out: whether the rows were kept out of the fit. A model holds no training rows, so
             with None the page says that it cannot tell.
@@ -60,7 +60,12 @@ def write_report(
     if held_out not in (None, True, False):
         raise InputError(f"held_out must be True, False or None, but got {held_out!r}.")
     levels = check_points("quantile", tau).unique().numpy()
-    if isinstance(model, JointPredictor):
+    if isinstance(model, JointPredictor) and model._causes:
+        codes, timed, places = model._ended_rows(X, y)
+        observed = timed[known := known_rows(np.isnan(timed["time"]))]
+        subject, n_censored = ", ".join(model.target_names_), int((~observed["event"]).sum())
+        sections = competing_sections(model, codes[known], observed, places[known], levels)
+    elif isinstance(model, JointPredictor):
         codes = model._codes(X)
         values = model._in_order(y, "Y", len(codes)).to_numpy()
         observed = values[known := known_rows(np.isnan(values).any(1))]
