@@ -11,6 +11,10 @@ _LIMITS = {
 }
 
 
+def limit_on(what: str) -> int:
+    return _LIMITS[what]
+
+
 def check_limit(what: str, size: int, cure: str) -> None:
     """Refuse `size` of `what` if that is over the limit, and say what to do instead."""
     if size > _LIMITS[what]:

@@ -23,7 +23,7 @@ from spqr.errors import DataWarning, SPQRError
 from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import POSITIONAL
 from spqr.hardware import is_rank_zero, launched_by_torchrun
-from spqr.tables.formats.parquet import parquet_files
+from spqr.tables.formats.parquet_folders import parquet_files
 
 # Part of a job's hash. Change a model's when the same settings come to give other results.
 _REVISIONS = {"spqr": "0.1.0", "adaptive": "posteriors from a pilot"}

@@ -14,15 +14,16 @@ from spqr.data.names import fold_name, list_names
 from spqr.data.observations import between, censored
 from spqr.data.stream import Stream
 from spqr.errors import InputError, RowError
+from spqr.limits import limit_on
 from spqr.tables.cells.kinds import ColumnReader, ColumnValues
-from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable, matches
+from spqr.tables.cells.unparsed import ColumnKind, Counts, RawColumn, RawTable, matches
 from spqr.tables.formats.opening import FilePath, read_raw
 from spqr.tables.options import DETECT, TableFormat, cite
 from spqr.tables.targets import read_target, read_targets
 
 Names = Iterable[str] | str
-# What pandas, readr and Parquet call a column that had no name.
-_NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+# What pandas, readr, Arrow and Dask call a column that had no name.
+_NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__|__null_dask_index__")
 _FEW_ROWS = 5
 _FEW_LEVELS = 20
 
@@ -338,9 +339,7 @@ def _reason_to_leave_out(column: RawColumn, position: int, reader: ColumnReader)
     kind = reader.detect(column)
     if kind == "date":
         return "dates"
-    if kind == "category" and _is_identifier(column):
-        return "identifier-like text, with most values different"
-    return None
+    return _reason_for_identifier(column) if kind == "category" else None
 
 
 def _title(column: RawColumn, position: int) -> str:
@@ -352,7 +351,11 @@ def _is_unnamed(column: RawColumn) -> bool:
     return bool(_NO_NAME.fullmatch(column.name))
 
 
-def _is_identifier(column: RawColumn) -> bool:
-    filled = column.text().filter(~column.is_blank())
-    rows, levels = len(filled), len(pc.unique(filled))
-    return levels == rows > _FEW_ROWS or levels > max(_FEW_LEVELS, rows / 2)
+def _reason_for_identifier(column: RawColumn) -> str | None:
+    filled = column.filled()
+    rows, levels = column.counts or Counts(len(filled), len(pc.unique(filled)))
+    if levels > (limit := limit_on("category levels")):
+        return f"identifier-like text, with over {limit:,} different values"
+    if levels == rows > _FEW_ROWS or levels > max(_FEW_LEVELS, rows / 2):
+        return "identifier-like text, with most values different"
+    return None

@@ -1,5 +1,7 @@
 import datetime
 import decimal
+import gzip
+import json
 
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
-from pandas.testing import assert_frame_equal
+from pandas.testing import assert_frame_equal, assert_series_equal
 
 from spqr.errors import DataWarning, InputError
 from spqr.tables.dataset import read_table
@@ -73,16 +75,120 @@ def test_a_fault_names_its_file(folder):
     root = folder({"a.parquet": {"x": [1.0, 2.0]}, "more/b.parquet": {"x": [3.0, np.inf]}})
     with pytest.raises(InputError, match=r"Row 2 \(more/b.parquet\), column 'x'"):
         new_rows(root, None, {"x": "number"})
-    with pytest.raises(InputError, match=r"columns of .*c.parquet do not fit"):
-        read_table(folder({"c.parquet": {"x": ["text"]}}))
     (root / "c.parquet").write_text("x\n1\n")
     with pytest.raises(InputError, match=r"c\.parquet cannot be read as Parquet"):
         read_table(root)
 
 
-def test_a_versioned_table_is_refused(folder):
-    with pytest.raises(InputError, match="Delta Lake"):
-        read_table(folder({"a.parquet": {"x": [1]}, "_delta_log/0.parquet": {"add": [1]}}))
+@pytest.mark.parametrize(
+    ("log", "name"),
+    [
+        ("_delta_log/0.json", "Delta Lake"),
+        (".hoodie/hoodie.properties", "Hudi"),
+        ("metadata/v1.metadata.json", "Iceberg"),
+    ],
+)
+@pytest.mark.parametrize("path", ["lake", "lake/sales", "lake/sales/data/year=2024", "linked"])
+def test_a_versioned_table_is_refused_from_above_and_within(folder, log, name, path):
+    root = folder({"lake/sales/data/year=2024/a.parquet": {"x": [1]}, f"lake/sales/{log}": {}})
+    (root / "linked").mkdir()
+    (root / "linked/part").symlink_to(root / "lake/sales/data")
+    with pytest.raises(InputError, match=f"sales is a table of {name}"):
+        read_table(root / path)
+
+
+def test_only_the_files_that_a_spark_stream_committed_are_read(folder):
+    root = folder({f"k={n // 3}/part {n}.parquet": {"x": [n]} for n in range(1, 5)})
+    (root / "_spark_metadata").mkdir()
+    for batch, n in (("9.compact", 1), ("10", 3), (".11.tmp", 4)):
+        entry = json.dumps({"path": f"file:///was/k={n // 3}/part%20{n}.parquet", "action": "add"})
+        (root / "_spark_metadata" / batch).write_text(f"v1\n{entry}")
+    for path, expected in ((root, [1, 3]), (root / "k=1", [3])):
+        with pytest.warns(DataWarning, match="_spark_metadata, lacks .* left out"):
+            assert read_table(path)["x"].tolist() == expected
+
+
+def test_no_rows_are_passed_over_in_silence(folder):
+    root = folder({"t/_k=1/a.parquet": {"x": [1]}, "elsewhere/b.parquet": {"x": [2]}})
+    (root / "t/_k=2").symlink_to(root / "elsewhere")
+    assert read_table(root / "t").to_dict("list") == {"x": [1, 2], "_k": [1, 2]}
+    (root / "elsewhere").rename(root / "unmounted")
+    with pytest.raises(InputError, match="_k=2: it is a broken link"):
+        read_table(root / "t")
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress])
+def test_int96_times_do_not_wrap_around(tmp_path, file, compress):
+    times = [datetime.datetime(2020, 1, 2, 3, 4, 5, 6), datetime.datetime(9999, 12, 31)]
+    pq.write_table(pa.table({"t": times}), tmp_path / "t", use_deprecated_int96_timestamps=True)
+    path = file(compress((tmp_path / "t").read_bytes()))
+    with pytest.raises(InputError, match=r"Row 2, column 't': '9999-12-31.*na_values"):
+        read_table(path)
+    assert read_table(path, na_values="9999-12-31")["t"].tolist() == [times[0], pd.NaT]
+
+
+def test_a_named_index_is_a_column_and_row_numbers_are_not(tmp_path, in_miniature):
+    frame, path = pd.DataFrame({"x": np.arange(20.0)}), tmp_path / "t"
+    frame.rename_axis("__null_dask_index__").to_parquet(path, index=True)
+    assert list(read_table(path)) == ["x"]
+    frame.set_axis(pd.RangeIndex(2040, 2000, -2, name="year")).to_parquet(path)
+    with in_miniature():
+        assert_array_equal(read_table(path)["year"], 2040 - 2 * frame["x"])
+    # These rows keep the notes of all twenty, which no longer say what their years are.
+    pq.write_table(pq.read_table(path)[5:], path)
+    assert list(read_table(path)) == ["x"]
+
+
+DAY, MIDNIGHT = datetime.date(2024, 1, 2), pd.Timestamp("2024-01-02")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ([decimal.Decimal("1.859")], [40], [1.859, 40]),
+        ([decimal.Decimal("1.859")], [0.5], [1.859, 0.5]),
+        ([2**60 + 1], [0.5], [2.0**60, 0.5]),
+        (pa.array([2**63], pa.uint64()), [-1], [2.0**63, -1]),
+        ([True], [2], [1, 2]),
+        (pa.array([-999.9], pa.float32()), [0.5], [np.nan, 0.5]),
+        ([datetime.timedelta(minutes=1)], [5], [60, 5]),
+        (["late"], pa.nulls(1, pa.float64()), ["late", np.nan]),
+        (["A7", "B8"], [12.0], ["A7", "B8", "12"]),
+        ([1.859], ["1.859", "n/a"], [1.859, 1859, np.nan]),
+        ([DAY], pd.to_datetime(["2024-01-02 01:00+01:00"]), [MIDNIGHT] * 2),
+        ([DAY], ["2024-01-02"], [MIDNIGHT] * 2),
+        ([DAY], [np.nan], [MIDNIGHT, pd.NaT]),
+        ([datetime.datetime(9999, 12, 31)], pd.DatetimeIndex([MIDNIGHT]), [pd.NaT, MIDNIGHT]),
+    ],
+)
+def test_a_type_may_drift_between_files(folder, first, second, expected):
+    root = folder({"a.parquet": {"x": first}, "b.parquet": {"x": second}})
+    read = read_table(root, decimal=",", na_values=[-999.9, "9999-12-31"])["x"]
+    assert_series_equal(pd.Series(read.tolist()), pd.Series(expected), check_dtype=False, rtol=0)
+
+
+def test_long_integers_of_several_types_stay_exact(folder):
+    ids = {"a.parquet": {"id": [2**60 + 1]}, "b.parquet": {"id": [decimal.Decimal(7)]}}
+    assert read_table(folder(ids), categorical="id")["id"].tolist() == [str(2**60 + 1), "7"]
+
+
+def test_numbers_in_one_file_do_not_settle_the_text_of_another(folder, in_miniature):
+    texts = ["1.234"] * 20 + ["1.234.567"]
+    root = folder({"a.parquet": {"x": [0.5, 1.234] * 5}, "b.parquet": {"x": texts}})
+    with in_miniature():
+        pieces = new_rows(root, True, {"x": "number"}).pieces()
+        read = [value for piece in pieces for value in piece.X["x"]]
+    assert read == [0.5, 1.234] * 5 + [1234] * 20 + [1234567]
+
+
+def test_types_that_do_not_fit_are_refused_only_if_used(folder):
+    first = {"x": [1], "tags": [[1]], "more": [{"a": 1}]}
+    second = {"x": [2], "tags": [2.5], "more": [{"b": "new", "a": 0.5}]}
+    root = folder({"a.parquet": first, "b.parquet": second})
+    assert read_table(root, "x")["x"].tolist() == [1, 2]
+    with pytest.raises(InputError, match=r"'tags' holds list.*a.parquet but double in .*b.parquet"):
+        read_table(root, "tags")
 
 
 def test_a_file_that_is_added_during_a_run_is_noticed(folder):

@@ -80,3 +80,42 @@ def test_a_label_among_plain_numbers_is_pointed_out(survey):
 def test_labelled_ones_and_twos_are_not_taken_for_rs(survey):
     with pytest.raises(InputError, match="Row 2, column 'state': 'alive' does not say"):
         read_dataset(survey, target="sex", event="state")
+
+
+def test_a_code_in_statas_single_precision_is_missing(tmp_path):
+    pd.DataFrame({"x": np.array([-999.9, 1.5], "f4")}).to_stata(tmp_path / "t", write_index=False)
+    assert_array_equal(read_table(tmp_path / "t", na_values=-999.9)["x"], [np.nan, 1.5])
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_codes_that_share_a_label_stay_apart(tmp_path, write):
+    labels = {"job": {1: "Other", 2: "Nurse", 3: "Other ", 4: "5"}}
+    write(pd.DataFrame({"job": range(1, 6)}), path := tmp_path / "t", variable_value_labels=labels)
+    jobs = read_table(path, categorical="job")["job"]
+    assert list(jobs) == ["Other [code 1]", "Nurse", "Other [code 3]", "5 [code 4]", "5"]
+
+    write(pd.DataFrame({"job": [3, 2]}), path, variable_value_labels=labels)
+    for known in (["Nurse", "Other [code 1]", "Other [code 3]"], ["Nurse", "Other"]):
+        read = read_like(path, {"job": "category"}, levels={"job": known})
+        assert list(read.X["job"]) == [known[-1], "Nurse"]
+
+
+@pytest.mark.parametrize(
+    ("write", "shown_as", "count"),
+    [(pyreadstat.write_dta, "%td", 3653), (pyreadstat.write_sav, "DATE11", 141_428 * 86_400)],
+)
+def test_a_date_with_a_label_is_a_date(tmp_path, write, shown_as, count):
+    about = {"variable_format": {"t": shown_as}, "variable_value_labels": {"t": {0: "unknown"}}}
+    write(pd.DataFrame({"t": [count, 0.0]}), path := tmp_path / "t", **about)
+    for code in (0, "unknown"):
+        assert list(read_table(path, na_values=code)["t"]) == [pd.Timestamp("1970-01-01"), pd.NaT]
+    # A model that was fitted on its counts still gets them.
+    with pytest.warns(DataWarning, match="0 = unknown"):
+        assert list(read_like(path, {"t": "number"}).X["t"]) == [count, 0]
+
+
+def test_a_label_among_dates_is_pointed_out(tmp_path):
+    about = {"variable_format": {"t": "%td"}, "variable_value_labels": {"t": {-1: "never"}}}
+    pyreadstat.write_dta(pd.DataFrame({"t": [5, -1]}), tmp_path / "t", **about)
+    with pytest.warns(DataWarning, match="read as dates.*-1 = never.*na_values"):
+        read_table(tmp_path / "t")

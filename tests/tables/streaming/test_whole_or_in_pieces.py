@@ -188,8 +188,7 @@ def test_any_file_is_read_or_refused_as_it_is_whole(x, other, y, roles, file):
 
 
 def test_columns_are_chosen_from_all_of_their_cells(tmp_path, monkeypatch):
-    monkeypatch.setattr("spqr.tables.streaming.deciding_rows._FILLED_CELLS", 50)
-    monkeypatch.setattr("spqr.tables.streaming.deciding_rows._VALUES", 5)
+    monkeypatch.setattr("spqr.tables.streaming.overview.SAMPLE_CELLS", 5)
     late = [None] * 199
     table = pd.DataFrame({"id": [f"r{n}" for n in range(200)], "none": np.nan, "y": 1.0})
     table.assign(rare=[*late, 2.5], word=[*late, "a"]).to_parquet(tmp_path / "t")
@@ -199,6 +198,35 @@ def test_columns_are_chosen_from_all_of_their_cells(tmp_path, monkeypatch):
         "id": "identifier-like text, with most values different",
         "none": "empty",
     }
+
+
+def test_doubtful_columns_are_chosen_and_typed_as_they_are_whole(tmp_path, in_miniature):
+    n, rng = 40_000, np.random.default_rng(0)
+    columns = {
+        # Most of their levels are too rare for any sample to hold them all.
+        f"{levels} levels": [f"s{k}" for k in rng.permutation(np.arange(n).clip(1, levels))]
+        for levels in (10_000, 10_001)
+    }
+    columns["factor"] = pd.Categorical(rng.integers(3000, size=n).astype(str))
+    # Half are numbers, so that each sample tosses a coin.
+    columns |= {f"toss {k}": rng.choice(["1", "word"], n) for k in range(8)}
+    table = pd.DataFrame(columns).assign(y=np.where(rng.random(n) < 0.1, np.nan, 1))
+    table.loc[table["10000 levels"].ne("s10000") | table["10001 levels"].ne("s10001"), "y"] = 1
+
+    def outcome(names, stream):
+        table[[*names, "y"]].to_parquet(tmp_path / "t")
+        try:
+            data = training_rows(tmp_path / "t", stream, target="y")
+        except InputError:
+            return "a word among numbers"
+        return list(data.X), list(data.left_out)
+
+    with in_miniature(piece=15_000):
+        for stream in (False, True):
+            expected = ["10000 levels", "factor"], ["10001 levels"]
+            assert outcome(list(columns)[:3], stream) == expected
+        for name in list(columns)[3:]:
+            assert outcome([name], False) == outcome([name], True)
 
 
 def test_the_sample_of_a_sorted_table_is_even_and_holds_what_is_rare(tmp_path, in_miniature):

@@ -7,9 +7,12 @@ import pyarrow.compute as pc
 
 from spqr.errors import InputError
 from spqr.tables.cells.missing import text_of_values
+from spqr.tables.cells.stored import is_listed, stores_dates
 from spqr.tables.cells.unparsed import RawColumn, matches
 from spqr.tables.options import TableFormat, cite
 
+# The whole days that nanoseconds reach.
+_FIRST_DAY, _LAST_DAY = np.datetime64("1677-09-22"), np.datetime64("2262-04-10")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?:\d{4}|\d\d)"
 _ISO = r"\d{4}-\d\d-\d\d([T ].*)?"
@@ -33,10 +36,6 @@ _DAY_FORMATS = [
 ]
 
 
-def stores_dates(column: RawColumn) -> bool:
-    return pa.types.is_timestamp(column.cells.type) or pa.types.is_date(column.cells.type)
-
-
 def looks_like_date(text: pa.Array, date_format: str | None) -> np.ndarray:
     """Whether each cell has the shape of a date, in whatever order of day and month."""
     found = matches(text, _DATE)
@@ -53,14 +52,16 @@ def date_traits(text: pa.Array) -> pa.Array:
 
 def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.ndarray:
     """The column as datetime64, with NaT where missing. `cure` ends the message for a word."""
+    if stores_dates(column):
+        return _stored_dates(column, format)
     text = text_of_values(column, format.na_values)
     distinct = pc.unique(text)
     index = np.asarray(pc.index_in(text, distinct))
     cells = distinct.to_pandas()
     # ISO 8601 needs no format, and a format is meant for the columns that do.
-    if stores_dates(column) or matches(distinct.drop_null(), _ISO).all():
+    if matches(distinct.drop_null(), _ISO).all():
         dates = _convert(cells, "ISO8601")
-        if format.date_format and not stores_dates(column):
+        if format.date_format:
             dates = _convert(cells, format.date_format).fillna(dates)
     elif format.date_format:
         dates = _convert(cells, format.date_format)
@@ -74,6 +75,16 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.nd
             f"Correct it, or set {cite('date_format')} or {cite('na_values')}.{cure}",
         )
     return dates.to_numpy()[index]
+
+
+def _stored_dates(column: RawColumn, format: TableFormat) -> np.ndarray:
+    missing = is_listed(column, format.na_values or ())
+    dates = np.where(missing, np.datetime64("NaT", "D"), np.asarray(column.cells))
+    days = dates.astype("datetime64[D]")
+    if (stray := (days < _FIRST_DAY) | (days > _LAST_DAY)).any():
+        cure = f"Correct it, or if it marks a missing value add it to {cite('na_values')}."
+        column.refuse(stray, f"is not a date from 1678 to 2261. {cure}")
+    return dates.astype("datetime64[ns]")
 
 
 def _detect(column: RawColumn, cells: pd.Series, index: np.ndarray) -> pd.Series:

@@ -12,15 +12,18 @@ import pyarrow.compute as pc
 
 from spqr.data.names import fold_name, list_names
 from spqr.errors import DataWarning
-from spqr.tables.cells.dates import looks_like_date, parse_dates, stores_dates
+from spqr.tables.cells.dates import looks_like_date, parse_dates
+from spqr.tables.cells.lottery import tickets_of
 from spqr.tables.cells.missing import text_of_levels, text_of_values
-from spqr.tables.cells.numbers import NumberParser, looks_measured, looks_numeric, stores_numbers
+from spqr.tables.cells.numbers import NumberParser, looks_measured, looks_numeric
+from spqr.tables.cells.stored import stores_dates, stores_numbers
 from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable, matches
 from spqr.tables.options import TableFormat, cite
 
 ColumnValues: TypeAlias = np.ndarray | pd.Categorical
 
-_SAMPLE = 2000
+# So many values tell a column's kind.
+SAMPLE_CELLS = 2000
 _FEW_MEASUREMENTS = 10
 
 
@@ -56,9 +59,10 @@ class ColumnReader:
         cure = "" if kind else f" If the column holds categories, list it in {cite('categorical')}."
         match kind or self.detect(column):
             case "number":
-                _warn_of_labelled_numbers(column)
+                _warn_of_odd_labels(column, "numbers")
                 return self._numbers.parse(column, cure)
             case "date":
+                _warn_of_odd_labels(column, "dates")
                 return parse_dates(column, self._format, cure)
         values = self.categories(column)
         if kind is None and not column.declared_text:
@@ -83,25 +87,34 @@ class ColumnReader:
     def categories(self, column: RawColumn, known: Collection[str] | None = None) -> pd.Categorical:
         """The column's text as categories in sorted order. `known` are those of training."""
         text = text_of_levels(column, self._format.na_values, known)
+        if known and column.declared_text:
+            text = _merged_as_in_training(text, known)
         levels = pc.unique(text).drop_null().sort()
         _warn_of_spellings(column.name, levels.to_pylist(), known or ())
         codes = pc.index_in(text, levels).fill_null(-1)
         return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels.to_pandas()))
 
     def _sample(self, column: RawColumn) -> pa.Array:
-        """Cells that are not missing, from all parts of the column."""
-        if len(column.cells) > _SAMPLE:
-            # Random rows, since even steps could fall in with a period of the data.
-            rows = np.random.default_rng(0).integers(len(column.cells), size=_SAMPLE)
-            sample = self._sample(column.take(rows))
-            if len(sample) > _SAMPLE / 10:
-                return sample
-        return text_of_values(column, self._format.na_values).drop_null()
+        """The values with the lowest tickets, which a pass over pieces finds too."""
+        tickets = tickets_of(np.arange(len(column.cells)))
+        for n_cells in (2 * SAMPLE_CELLS, 20 * SAMPLE_CELLS, len(tickets)):
+            rows = np.flatnonzero(tickets * len(tickets) < n_cells)
+            drawn = column.take(rows[tickets[rows].argsort()])
+            values = text_of_values(drawn, self._format.na_values).drop_null()
+            if len(values) >= SAMPLE_CELLS or len(rows) == len(tickets):
+                break
+        return values[:SAMPLE_CELLS]
 
 
 def _is_most(fits: np.ndarray, counts: pa.Array) -> bool:
     """Whether half of the cells fit, or most of the distinct values."""
     return bool(np.average(fits, weights=np.asarray(counts)) >= 0.5 or np.mean(fits) > 0.5)
+
+
+def _merged_as_in_training(text: pa.Array, known: Collection[str]) -> pa.Array:
+    """Codes that share a label stay one level for a model that knows only the label."""
+    labels, levels = pc.replace_substring_regex(text, r" \[code .*\]$", ""), pa.array(known)
+    return pc.if_else(pc.and_not(pc.is_in(labels, levels), pc.is_in(text, levels)), labels, text)
 
 
 def _warn_of_spellings(name: str, levels: list[str], known: Collection[str]) -> None:
@@ -133,17 +146,12 @@ def _warn_of_measurements(name: str, levels: pd.Index) -> None:
         )
 
 
-def _warn_of_labelled_numbers(column: RawColumn) -> None:
-    """Among plain numbers, a label tends to mark a code such as 99 for a refusal."""
-    if not column.is_labelled or column.declared_text:
-        return
-    text = column.text()
-    at = np.flatnonzero(~looks_numeric(text) & ~column.is_blank())
-    codes = dict(zip(text.take(at).to_pylist(), np.asarray(column.stored)[at], strict=True))
-    if codes:
+def _warn_of_odd_labels(column: RawColumn, read_as: str) -> None:
+    """Among plain values, a label tends to mark a code such as 99 for a refusal."""
+    if column.odd_labels:
         _warn(
-            f"Column {column.name!r} was read as numbers, though some have labels: "
-            f"{list_names([f'{code:g} = {label}' for label, code in codes.items()], 5)}. "
+            f"Column {column.name!r} was read as {read_as}, though some have labels: "
+            f"{list_names(column.odd_labels, 5)}. "
             f"If they mark missing values, add them to {cite('na_values')}."
         )
 

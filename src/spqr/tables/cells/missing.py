@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from spqr.data.names import list_names
 from spqr.errors import DataWarning
+from spqr.tables.cells.stored import is_listed
 from spqr.tables.cells.unparsed import RawColumn, matches
 from spqr.tables.options import cite
 
@@ -23,7 +24,7 @@ _AMONG_NUMBERS = {
 
 def text_of_values(column: RawColumn, na_values: Collection[str] | None) -> pa.Array:
     """The text of a column of numbers or dates, with null for each missing value."""
-    return _without(column.text(), {*_AMONG_NUMBERS, *(na_values or ())})
+    return _without(_text(column, na_values), {*_AMONG_NUMBERS, *(na_values or ())})
 
 
 def text_of_levels(
@@ -33,7 +34,7 @@ def text_of_levels(
 
     A spelling among the `known` levels, those of training, is a level again.
     """
-    text = column.text()
+    text = _text(column, na_values)
     if na_values is not None or column.declared_text:
         return _without(text, na_values or ())
     levels = pc.unique(_without(text, ())).drop_null()
@@ -60,6 +61,12 @@ def level_traits(text: pa.Array) -> list[np.ndarray]:
 def _are_codes(levels: pa.Array) -> bool:
     """Among codes of two capitals, NA is Namibia or North America."""
     return len(levels) > 0 and bool(matches(levels, _CODE).all())
+
+
+def _text(column: RawColumn, na_values: Collection[str] | None) -> pa.Array:
+    """Empty where the file stores a number or a date that is one of `na_values`."""
+    text = column.text()
+    return pc.if_else(is_listed(column, na_values), "", text) if na_values else text
 
 
 def _without(text: pa.Array, spellings: Collection[str]) -> pa.Array:

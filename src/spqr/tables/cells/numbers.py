@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spqr.tables.cells.missing import text_of_values
+from spqr.tables.cells.stored import is_listed_number, stores_numbers, to_floats
 from spqr.tables.cells.unparsed import RawColumn, RawTable, matches
 from spqr.tables.options import TableFormat, cite
 
@@ -24,11 +25,6 @@ TRUE, FALSE = "true|wahr|vrai", "false|falsch|faux"
 _TWO_WAYS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 # The first rows, in which one column may settle the decimal mark for another.
 MARK_ROWS = 5000
-
-
-def stores_numbers(column: RawColumn) -> bool:
-    kind = column.cells.type
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
 
 
 def looks_numeric(text: pa.Array) -> np.ndarray:
@@ -55,7 +51,7 @@ def number_traits(text: pa.Array) -> list[np.ndarray]:
 def bare_number_traits(text: pa.Array) -> list[np.ndarray] | None:
     """As telling as `number_traits` and far quicker, if every cell is a plain number."""
     try:
-        _to_floats(text)
+        to_floats(text)
     except pa.ArrowInvalid:
         return None
     return [matches(text, _TWO_WAYS), np.asarray(pc.match_substring(text, ".").fill_null(False))]
@@ -71,13 +67,12 @@ class NumberParser:
     def parse(self, column: RawColumn, cure: str = "") -> np.ndarray:
         """The column as float64, with NaN where missing. `cure` ends the message for a word."""
         if stores_numbers(column):
-            values = _to_floats(column.cells)
+            values = to_floats(column.cells)
         else:
             values = self._parse_text(column, cure)
         if column.stored is not None:
             values = np.where(np.isnan(column.stored), values, column.stored)
-        codes = pa.array(self.format.na_values or (), pa.string())
-        is_code = np.isin(values, _to_floats(codes.filter(matches(codes, r"-?\d+\.?\d*"))))
+        is_code = is_listed_number(values, self.format.na_values or (), column.cells.type)
         return np.where(is_code, np.nan, values)
 
     def _parse_text(self, column: RawColumn, cure: str) -> np.ndarray:
@@ -99,8 +94,8 @@ class NumberParser:
         if _common_unit(column, text) == "%":
             # Dividing by 100 would round twice.
             plain = pc.replace_substring_regex(plain, r"^([-+\d.]+)$", r"\1e-2")
-            return _to_floats(plain) / np.where(matches(text, r".*\de.*"), 100, 1)
-        return _to_floats(plain)
+            return to_floats(plain) / np.where(matches(text, r".*\de.*"), 100, 1)
+        return to_floats(plain)
 
     def _parse_bare(self, text: pa.Array) -> np.ndarray | None:
         """The quick way, for numbers with no sign of unit or grouping, once their mark is known."""
@@ -110,10 +105,10 @@ class NumberParser:
             # Only a point is taken on trust: a later cell such as 0.5 would overrule a comma.
             decimal = "." if self._mark_of_file(text) == "." else None
         if decimal == ".":
-            return _to_floats(text)
+            return to_floats(text)
         if _contains(text, "."):
             return None
-        return _to_floats(pc.replace_substring(text, ",", ".") if decimal else text)
+        return to_floats(pc.replace_substring(text, ",", ".") if decimal else text)
 
     def _text(self, column: RawColumn) -> pa.Array:
         text = text_of_values(column, self.format.na_values)
@@ -211,7 +206,3 @@ def _only(marks: set[str]) -> str | None:
 
 def _contains(text: pa.Array, mark: str) -> bool:
     return bool(pc.any(pc.match_substring(text, mark)).as_py())
-
-
-def _to_floats(cells: pa.Array) -> np.ndarray:
-    return np.asarray(cells.cast(pa.float64(), safe=False))

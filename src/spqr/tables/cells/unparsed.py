@@ -1,10 +1,10 @@
 """A file's cells under their column names, before any is interpreted."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NoReturn, Self
+from typing import Literal, NamedTuple, NoReturn, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,15 @@ from spqr.data.names import find_columns
 from spqr.errors import InputError
 
 ColumnKind = Literal["number", "category", "date"]
+# The cells of a column that is text in some of a table's files, and numbers in others.
+TEXT_AND_NUMBERS = pa.struct({"text": pa.string(), "stored": pa.float64()})
+
+
+class Counts(NamedTuple):
+    """A column's cells that are not empty, and its distinct ones. Counting may end at the limit."""
+
+    filled: int
+    levels: int
 
 
 @dataclass(frozen=True)
@@ -24,13 +33,15 @@ class RawColumn:
         name: Its header.
         cells: Text, or the numbers, booleans or dates of a file that stores types.
         row_number: Maps an index into `cells` to the row that a person sees in the file.
-        stored: The numbers behind text: a spreadsheet's, with NaN at its cells of text, or the
+        stored: The numbers behind the cells: those stored among text, with NaN at the text, or the
             codes of value labels.
         declared_text: The file marks the column as categories, whatever they look like.
-        is_labelled: The text is the file's value labels for the codes in `stored`.
+        is_labelled: The file has value labels for the codes in `stored`.
+        odd_labels: Such as "99 = refused", among numbers or dates that have none.
         content: In words, what a column holds that cannot be used.
         roles: If the file says that it is part of a censored target, the parts' names by role.
         kind: What was detected in the whole column, where these cells are only some of it.
+        counts: Likewise, what was counted there.
     """
 
     name: str
@@ -39,9 +50,11 @@ class RawColumn:
     stored: np.ndarray | None = None
     declared_text: bool = False
     is_labelled: bool = False
+    odd_labels: Sequence[str] = ()
     content: str | None = None
     roles: Mapping[str, str] | None = None
     kind: ColumnKind | None = None
+    counts: Counts | None = None
 
     @property
     def is_text(self) -> bool:
@@ -65,6 +78,18 @@ class RawColumn:
     def is_blank(self) -> np.ndarray:
         blank = pc.equal(self.text(), "") if self.is_text else self.cells.is_null()
         return np.asarray(blank)
+
+    def filled(self) -> pa.Array:
+        """The text of the cells that are not empty."""
+        text = self.text()
+        return text.filter(pc.not_equal(text, ""))
+
+    def holding(self, cells: pa.ChunkedArray) -> Self:
+        """The same column, with the cells of other rows."""
+        if cells.type != TEXT_AND_NUMBERS:
+            return replace(self, cells=cells)
+        text, stored = cells.flatten()
+        return replace(self, cells=text, stored=np.asarray(stored))
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(
@@ -138,6 +163,8 @@ def reporting_damage(format_name: str, subject: str = "The file") -> Iterator[No
         yield
     except (InputError, MemoryError):
         raise
+    except PermissionError:
+        raise InputError(f"{subject} cannot be read: permission denied.") from None
     except Exception as error:
         raise InputError(
             f"{subject} cannot be read as {format_name}: it is cut short, damaged or of another "

@@ -24,7 +24,6 @@ from spqr.tables.formats.parquet import ParquetFiles
 from spqr.tables.formats.rds import read_rds
 from spqr.tables.formats.source import Source, Watched
 from spqr.tables.formats.stata_spss import read_spss, read_stata
-from spqr.tables.formats.stored_columns import read_parquet
 from spqr.tables.options import TableFormat
 
 FilePath = str | os.PathLike[str]
@@ -40,7 +39,6 @@ _PARQUET = rb"PAR1[\x00-\x08\x15]"
 _FORMATS = {
     rb"PK\x03\x04": ("an .xlsx workbook", read_xlsx),
     rb"\xd0\xcf\x11\xe0": ("an .xls workbook", read_xls),
-    _PARQUET: ("Parquet", read_parquet),
     rb"X\n\x00\x00|A\n[23]\n\d{6}\n\d{6}\n": (".rds", read_rds),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": ("Stata's .dta", read_stata),
     rb"\$FL[23]@\(#\)": ("SPSS's .sav", read_spss),
@@ -63,13 +61,14 @@ def open_table(path: FilePath, format: TableFormat) -> Source | RawTable:
     stored = partial(_blocks, path, Watched(file), held)
     if not (start := next(stored(None, _SIGNATURE_BYTES), b"")):
         raise InputError(f"{os.fspath(path)} is empty.")
-    if held is None and re.match(_PARQUET, start):
-        return ParquetFiles(file)
     compression = next(
         (each for mark, each in _COMPRESSIONS.items() if re.match(mark, start)), None
     )
     start = next(stored(compression, _SIGNATURE_BYTES), b"")
-    return _parse(start, partial(stored, compression, _BLOCK_BYTES), format)
+    blocks = partial(stored, compression, _BLOCK_BYTES)
+    if re.match(_PARQUET, start):
+        return ParquetFiles(file, b"".join(blocks()) if compression else held)
+    return _parse(start, blocks, format)
 
 
 def whole_table(opened: Source | RawTable, path: FilePath, format: TableFormat) -> RawTable:

@@ -80,7 +80,7 @@ class Source(ABC):
             return self.row_number(int(rows[index]))
 
         columns = [
-            replace(column, cells=cells, row_number=row_number)
+            replace(column.holding(cells), row_number=row_number)
             for column, cells in zip(self.blank.columns, piece.cells.columns, strict=True)
         ]
         return replace(self.blank, columns=columns)
@@ -101,8 +101,8 @@ class Source(ABC):
     def column(self, position: int, n_rows: int) -> RawColumn:
         """One column's first `n_rows`."""
         chunks = [chunk for batch in self.batches([position]) for chunk in batch[position].chunks]
-        column = self.blank.columns[position]
-        return replace(column, cells=pa.chunked_array(chunks)[:n_rows], row_number=self.row_number)
+        column = self.blank.columns[position].holding(pa.chunked_array(chunks)[:n_rows])
+        return replace(column, row_number=self.row_number)
 
 
 def batch_of(columns: list[pa.ChunkedArray]) -> pa.Table:

@@ -36,25 +36,31 @@ def read_spss(data: bytes, format: TableFormat) -> RawTable:
 
 
 def _read_stat(
-    read: Callable[..., Any], dates: Callable[[Any, str], Any], data: bytes, format: TableFormat
+    read: Callable[..., Any],
+    to_dates: Callable[[Any, str], np.ndarray | None],
+    data: bytes,
+    format: TableFormat,
 ) -> RawTable:
     """Codes that the file declares missing arrive as NaN."""
     # The library would convert only the commonest display formats, and leave the rest as counts.
     frame, about = read(
         io.BytesIO(data), encoding=format.encoding, disable_datetime_conversion=True
     )
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in frame.items():
         labels = about.variable_value_labels.get(name)
-        shown_as = about.original_variable_types.get(name) or ""
-        columns[name] = Labelled(values, labels) if labels else dates(values, shown_as)
+        dates = to_dates(values, about.original_variable_types.get(name) or "")
+        if labels:
+            columns[name] = Labelled(values, labels, dates)
+        else:
+            columns[name] = values if dates is None else dates
     return to_table(columns, format)
 
 
-def _stata_dates(values: pd.Series, shown_as: str) -> Any:
+def _stata_dates(values: pd.Series, shown_as: str) -> np.ndarray | None:
     """Stata counts from 1960. A week, month, quarter or half-year becomes its first day."""
     if not (found := re.match(r"%-?(?:t([cCdwmqh])|d)", shown_as)):
-        return values
+        return None
     unit, counts = found[1] or "d", values.to_numpy(float, na_value=np.nan)
     if unit in "cC":
         return seconds_after("1960-01-01", counts / 1000)
@@ -68,9 +74,8 @@ def _stata_dates(values: pd.Series, shown_as: str) -> Any:
     return (start + days.astype("timedelta64[D]")).astype("datetime64[s]")
 
 
-def _spss_dates(values: pd.Series, shown_as: str) -> Any:
+def _spss_dates(values: pd.Series, shown_as: str) -> np.ndarray | None:
     """SPSS counts seconds from the eve of the Gregorian calendar."""
-    is_date = _SPSS_DATE.fullmatch(shown_as)
-    return (
-        seconds_after("1582-10-14", values.to_numpy(float, na_value=np.nan)) if is_date else values
-    )
+    if not _SPSS_DATE.fullmatch(shown_as):
+        return None
+    return seconds_after("1582-10-14", values.to_numpy(float, na_value=np.nan))

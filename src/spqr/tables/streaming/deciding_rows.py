@@ -6,25 +6,22 @@ every piece is read together with those deciding rows. The readers themselves kn
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spqr.tables.cells.dates import date_traits, stores_dates
+from spqr.tables.cells.dates import date_traits
 from spqr.tables.cells.missing import level_traits, text_of_values
-from spqr.tables.cells.numbers import bare_number_traits, number_traits, stores_numbers
+from spqr.tables.cells.numbers import bare_number_traits, number_traits
+from spqr.tables.cells.stored import is_parsed
 from spqr.tables.cells.unparsed import RawColumn
 from spqr.tables.options import TableFormat
-from spqr.tables.streaming.sampling import Lottery
 
 # More spellings than a sound column of events has.
 _MOST_EVENT_CODES = 100
-# Over twice the limit on a category's levels, so that none is taken for an identifier.
-_FILLED_CELLS = 25_000
-_VALUES = 2000
 
 
 class DecidingRows:
@@ -51,6 +48,10 @@ class DecidingRows:
         return list(new.values())
 
     def _kinds(self, column: RawColumn) -> Iterator[tuple[Hashable, int]]:
+        if column.stored is not None:
+            # Stored numbers show nothing of how the text is written, and nor does a zero.
+            text = pc.if_else(np.isnan(column.stored), column.text(), "0")
+            column = replace(column, cells=text, stored=None)
         values = text_of_values(column, self._format.na_values)
         index, present = np.arange(len(values)), np.asarray(values.is_valid())
         if (bare := bare_number_traits(values)) is not None:
@@ -62,40 +63,6 @@ class DecidingRows:
         yield from _firsts("any", traits, index[first])
         days, at = _distinct(date_traits(values))
         yield from zip(days.to_pylist(), index[first[at]], strict=True)
-
-
-class Overview:
-    """Cells from all of a column, which tell its kind and whether it can be a feature."""
-
-    def __init__(self, blank: RawColumn, format: TableFormat) -> None:
-        def has_value(column: RawColumn) -> np.ndarray:
-            return np.asarray(text_of_values(column, format.na_values).is_valid())
-
-        # A column may hold few values among many cells that say NA.
-        self._draws: list[tuple[Lottery, Callable[[RawColumn], np.ndarray]]] = [
-            (Lottery(_VALUES), has_value)
-        ]
-        if is_parsed(blank):
-            self._draws.append((Lottery(_FILLED_CELLS), lambda column: ~column.is_blank()))
-        self._blank = blank
-
-    def add(self, column: RawColumn, tickets: np.ndarray) -> None:
-        for lottery, is_wanted in self._draws:
-            hopeful = np.flatnonzero(tickets < lottery.bar)
-            hopeful = hopeful[is_wanted(column.take(hopeful))]
-            lottery.enter(column.cells.take(hopeful), tickets[hopeful])
-
-    def column(self) -> RawColumn:
-        lotteries = [lottery for lottery, _ in self._draws]
-        chunks = [lottery.winners for lottery in lotteries if len(lottery.tickets)]
-        cells = pa.chunked_array(chunks, self._blank.cells.type)
-        _, once = np.unique(np.concatenate([each.tickets for each in lotteries]), return_index=True)
-        return replace(self._blank, cells=cells.take(once))
-
-
-def is_parsed(column: RawColumn) -> bool:
-    """Whether its values are read from their text."""
-    return not (stores_numbers(column) or stores_dates(column))
 
 
 def _distinct(text: pa.Array) -> tuple[pa.Array, np.ndarray]:

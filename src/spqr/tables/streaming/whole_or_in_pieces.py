@@ -14,7 +14,9 @@ import pyarrow as pa
 from spqr.data.stream import Stream
 from spqr.errors import DataWarning, InputError
 from spqr.tables.cells.kinds import ColumnReader
+from spqr.tables.cells.lottery import Lottery, tickets_of
 from spqr.tables.cells.numbers import MARK_ROWS
+from spqr.tables.cells.stored import is_parsed
 from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable
 from spqr.tables.dataset import (
     Dataset,
@@ -28,8 +30,9 @@ from spqr.tables.formats.header_and_totals import without_totals
 from spqr.tables.formats.opening import FilePath, open_table, whole_table
 from spqr.tables.formats.source import Piece, Source
 from spqr.tables.options import DETECT, TableFormat
-from spqr.tables.streaming.deciding_rows import DecidingRows, Overview, is_parsed
-from spqr.tables.streaming.sampling import Lottery, RareRows, tickets_of
+from spqr.tables.streaming.deciding_rows import DecidingRows
+from spqr.tables.streaming.overview import Overview
+from spqr.tables.streaming.sampling import RareRows
 
 # Up to here a fit in memory takes about a third of a GB.
 _MOST_CELLS = 10_000_000
@@ -139,17 +142,20 @@ class _LargeTable:
         overviews = {at: Overview(blank.columns[at], self._format) for at in rest if overview}
         if not (ends or any(is_parsed(blank.columns[at]) for at in rest)):
             return
-        has_target = False
+        n_rows = 0
         for piece in self._pieces():
             piece = self._with_target(piece, ends, np.all if upper is None else np.any)
             if not len(piece.rows):
                 continue
-            columns, tickets = self._table(piece).columns, tickets_of(piece.rows)
+            columns = self._table(piece).columns
             # One row with a target, so that a piece with none is no error.
-            found, has_target = [] if has_target else [0], True
+            found = [] if n_rows else [0]
             found += [i for at in rest for i in deciding.among(columns[at], at)]
             found += [i for at in events for i in deciding.among_events(columns[at], at)]
             self._keep(piece, found)
+            # A whole table, too, numbers only the rows that have a target.
+            tickets = tickets_of(n_rows + np.arange(len(piece.rows)))
+            n_rows += len(piece.rows)
             for at, each in overviews.items():
                 each.add(columns[at], tickets)
         if overview:
