@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,8 +28,8 @@ if TYPE_CHECKING:
 def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
     """Make the folder, and keep other runs out of it. The thread that holds it may enter again.
 
-    The lock is the operating system's, so a run that is killed leaves none behind. A folder that
-    was made here and stays empty is removed again.
+    The lock is the operating system's, so a run that is killed leaves none behind. Where the file
+    system has no locks, no run is kept out. A folder that was made here and stays empty is removed.
     """
     if not is_rank_zero():
         yield
@@ -39,7 +40,7 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
     file = root / ".spqr.lock"
     with ExitStack() as stack:
         try:
-            with suppress(NotImplementedError):  # Some network file systems have no locks.
+            if _has_locks(root):
                 stack.enter_context(filelock.FileLock(file, timeout=0, is_singleton=True))
         except filelock.Timeout:
             raise InputError(
@@ -54,6 +55,20 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
                     file.unlink(missing_ok=True)
                     for path in made:
                         path.rmdir()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Without them filelock raises, or leaves a marker that no other node can tell is stale."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def has_unfinished_release(root: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, partial
@@ -48,10 +49,12 @@ def launch(jobs: Sequence[SweepJob], root: Path) -> None:
         request.n_jobs = len(shares)
     no_callbacks: Any = Callback()
     context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
-    task = partial(_task, jobs, shares, os.getpid())
+    # On this machine's own disk, as a cluster's shared one may have no locks.
+    claims = tempfile.TemporaryDirectory(prefix="spqr-gpus-")
+    task = partial(_task, jobs, shares, Path(claims.name), os.getpid())
     launcher = Plugins.instance().instantiate_launcher(context, task, config)
     try:
-        with _sigterm_as_exit():
+        with claims, _sigterm_as_exit():
             launcher.launch([job.run.overrides for job in jobs], initial_job_idx=0)
     except Exception as error:
         # A worker that was killed, or a scheduler's refusal. What finished is still ranked.
@@ -61,11 +64,13 @@ def launch(jobs: Sequence[SweepJob], root: Path) -> None:
                 job.record_failure(f"The launcher stopped: {cause}", str(error))
 
 
-def _task(jobs: Sequence[SweepJob], shares: tuple[str, ...], parent: int, _: DictConfig) -> None:
+def _task(
+    jobs: Sequence[SweepJob], shares: tuple[str, ...], claims: Path, parent: int, _: DictConfig
+) -> None:
     """What a launcher calls, as a rule in a process of its own."""
     number = HydraConfig.get().job.num
     if shares and os.getpid() != parent:
-        _claim_gpus(shares, jobs[number].folder.parent)
+        _claim_gpus(shares, claims)
     with console.plain_output():
         jobs[number].execute(f"{number + 1} of {len(jobs)}", shares_machine=True)
 
@@ -102,11 +107,11 @@ def _gpu_shares(needs: Sequence[HardwareOptions]) -> tuple[str, ...]:
 
 
 @cache
-def _claim_gpus(shares: tuple[str, ...], root: Path) -> filelock.BaseFileLock:
+def _claim_gpus(shares: tuple[str, ...], claims: Path) -> filelock.BaseFileLock:
     """Take the first free place, for life: a worker cannot change GPUs once CUDA has started."""
     place = 0
     while True:
-        lock = filelock.FileLock(root / f".worker{place}.lock", timeout=0)
+        lock = filelock.FileLock(claims / f"worker{place}.lock", timeout=0)
         with suppress(filelock.Timeout):
             lock.acquire()
             os.environ["CUDA_VISIBLE_DEVICES"] = shares[place % len(shares)]

@@ -210,8 +210,9 @@ def test_doubtful_columns_are_chosen_and_typed_as_they_are_whole(tmp_path, in_mi
     columns["factor"] = pd.Categorical(rng.integers(3000, size=n).astype(str))
     # Half are numbers, so that each sample tosses a coin.
     columns |= {f"toss {k}": rng.choice(["1", "word"], n) for k in range(8)}
-    table = pd.DataFrame(columns).assign(y=np.where(rng.random(n) < 0.1, np.nan, 1))
-    table.loc[table["10000 levels"].ne("s10000") | table["10001 levels"].ne("s10001"), "y"] = 1
+    table = pd.DataFrame(columns)
+    is_common = table["10000 levels"].eq("s10000") & table["10001 levels"].eq("s10001")
+    table["y"] = np.where(is_common & (rng.random(n) < 0.2), np.nan, 1)
 
     def outcome(names, stream):
         table[[*names, "y"]].to_parquet(tmp_path / "t")
