@@ -14,9 +14,9 @@ import spqr
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src" / "spqr"
 LAYERS = [
-    *["errors", "options", "atomic", "limits", "hardware", "run_folder"],
+    *["errors", "options", "methods", "atomic", "limits", "hardware", "run_folder"],
     *["model", "compiled", "data", "job", "tables", "fitted", "training", "mcmc"],
-    *["explain", "plots", "report", "estimator", "cli", "__main__"],
+    *["adaptive", "explain", "plots", "report", "estimator", "cli", "__main__"],
 ]
 ONLY_USERS = {"hydra": "cli", "omegaconf": "cli", "lightning": "training", "pyro": "mcmc"}
 MODULES = {

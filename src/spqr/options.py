@@ -30,6 +30,8 @@ Fraction = Annotated[float, Field(ge=0, lt=1)]
 Count = Annotated[int, Field(ge=1)]
 Flag = Literal[True, False, 0, 1]
 Natural = Annotated[int, Field(ge=0)]
+# A ridge regression's prediction as an input, and perhaps as the network's start too.
+GuideUse = Literal["input", "start"]
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,10 @@ class Options(BaseModel):
             raise InputError(" ".join(_describe(*same) for _, same in by_value)) from None
 
     @classmethod
-    def pick(cls, settings: Mapping[str, Any]) -> Self:
-        """This group's share of the settings, checked."""
+    def pick(cls, settings: Mapping[str, Any], **defaults: Any) -> Self:
+        """This group's share of the settings, checked. `defaults` fill in what they lack."""
         names = map(cls._name_of, cls.model_fields)
-        return cls(**{name: settings[name] for name in names if name in settings})
+        return cls(**defaults | {name: settings[name] for name in names if name in settings})
 
     @classmethod
     def declared(cls) -> list[Option]:
@@ -235,8 +237,7 @@ class TrainingOptions(EngineOptions):
     # Through the rows in one epoch, where an epoch's overhead would outweigh its steps.
     passes: Count = 1
     stop_together: bool = False
-    # A ridge regression's prediction as an input, and perhaps as the network's start too.
-    guide: Literal["input", "start"] | None = None
+    guide: GuideUse | None = None
 
 
 class VariationalOptions(TrainingOptions):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spqr import InputError, make_folds
-from spqr.data.folds import check_folds, validation_rows
+from spqr.data.folds import check_folds
 
 Y = np.random.default_rng(0).exponential(size=203)
 GROUPS = np.array([f"g{row % 37}" for row in range(203)])
@@ -47,10 +47,3 @@ def test_bad_folds_are_refused(folds):
 def test_folds_follow_their_rows_when_others_are_dropped():
     folds = check_folds([[0, 1], [4, 2]], np.array([True, False, True, True, True]))
     assert [fold.tolist() for fold in folds] == [[0], [1, 3]]
-
-
-def test_members_validate_on_different_whole_groups():
-    groups = np.arange(100) % 20
-    held_out = validation_rows(100, 0.2, 5, groups, seed=0)
-    assert sorted(np.concatenate(held_out)) == list(range(100))
-    assert [len(set(groups[rows])) for rows in held_out] == [4] * 5

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn import linear_model
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
-from spqr.data.ridge import _PENALTIES, Ridge
+from spqr.data.ridge import PENALTIES, Ridge
+from spqr.data.units import Units
 
 
 @pytest.mark.parametrize("n_features", [3, 50])
@@ -13,15 +15,22 @@ def test_it_matches_refitting_without_each_row_or_group(n_features, n_groups):
     x, weight = rng.normal(size=(20, n_features)), rng.uniform(0.5, 2, 20)
     z, weight = 3 + x[:, 0] + rng.normal(size=20), weight / weight.mean()
     groups = np.arange(20) % (n_groups or 20)
-    ridge = Ridge(x, 7 * weight, groups if n_groups else None)
+    ridge = Ridge(x, Units(7 * weight, groups if n_groups else None))
     found, penalty = ridge.left_out(z)
 
     def refitted(alpha):
         split = {"groups": groups, "cv": LeaveOneGroupOut(), "params": {"sample_weight": weight}}
         return cross_val_predict(linear_model.Ridge(alpha), x, z, **split)
 
-    nearby = _PENALTIES[max(penalty - 1, 0) : penalty + 2]
-    best = min(nearby, key=lambda alpha: weight @ (z - refitted(alpha)) ** 2)
+    def evidence(alpha):
+        """Of contrasts, which the intercept does not move, at the best noise variance."""
+        contrasts = np.diff(np.eye(20), axis=0)
+        shape = contrasts @ (np.diag(1 / weight) + x @ x.T / alpha) @ contrasts.T
+        noise = contrasts @ z @ np.linalg.solve(shape, contrasts @ z) / 19
+        return stats.multivariate_normal.logpdf(contrasts @ z, cov=noise * shape)
+
+    by_errors = min(PENALTIES, key=lambda alpha: weight @ (z - refitted(alpha)) ** 2)
+    best = max(by_errors, max(PENALTIES, key=evidence))
     np.testing.assert_allclose(found, refitted(best), rtol=1e-6)
     whole = linear_model.Ridge(best).fit(x, z, weight)
     slopes, intercept = ridge.coefficients(z, penalty)

@@ -7,7 +7,6 @@ from pydantic import create_model
 
 import spqr
 from spqr.estimator.identity import identity, released_digest
-from spqr.estimator.plan import planned
 from spqr.model.network import Architecture
 from spqr.run_folder import locked
 
@@ -17,7 +16,7 @@ X, Y = spqr.simulate(40, random_state=0)
 def job_of(y=Y, **arguments):
     model = spqr.SPQR(**{"random_state": 0} | arguments)
     sample = model._prepare(X, y, None, None)
-    with planned(sample, model._recipes(sample)) as (job,):
+    with model._planned(sample) as (job,):
         return job
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy import stats
 from sklearn.linear_model import BayesianRidge
 
@@ -104,7 +103,7 @@ def test_intervals_are_calibrated_where_there_is_no_noise(tmp_path):
     model = spqr.load(tmp_path / "model.spqr")
     error = np.sqrt(0.9 * 0.1 * (1 / 800 + 1 / 3000))
     assert model.evaluate(X[800:], y[800:])["coverage"] == pytest.approx(0.9, abs=4 * error)
-    assert model._fitted.stretch == model.summary().stretch < 0.9
+    assert model._fitted.widening == model.summary().stretch < 0.9
 
 
 def test_what_is_set_is_obeyed_and_the_rest_follows_it():
@@ -114,20 +113,10 @@ def test_what_is_set_is_obeyed_and_the_rest_follows_it():
     assert model.summary().recipes == ["flexible"]
     assert model.predict_draws(X[:1], "quantile", 0.5).shape == (3, 1, 1)
     sample = model._prepare(X, y, None, None)
-    small, large = (AdaptiveSPQR(batch_size=n)._recipes(sample)["flexible"] for n in (6, 600))
-    assert small["epochs"] == pytest.approx(large["epochs"] / 10, abs=1)
-    assert small["patience"] < large["patience"]
-    assert small["averaging"] < large["averaging"]
-
-
-def test_members_of_unlike_networks_join_into_one_stack():
-    options = {"members": 2, "activation": "sigmoid", "warp": {"learn_tails": True}}
-    small = spqr.SplineNetwork(3, hidden=(2, 3), seed=0, **options).double()
-    large = spqr.SplineNetwork(3, hidden=(5, 4), embedding=2, seed=1, **options).double()
-    x, y = torch.rand(7, 3).double(), torch.rand(7).double()
-    joined = spqr.SplineNetwork.from_members([(small, 1), (large, 0)])
-    expected = torch.stack([small(x).log_prob(y)[1], large(x).log_prob(y)[0]])
-    torch.testing.assert_close(joined(x).log_prob(y), expected)
+    small, large = (AdaptiveSPQR(batch_size=n)._jobs(sample)[0].options for n in (6, 600))
+    assert small.epochs == pytest.approx(large.epochs / 10, abs=1)
+    assert small.patience < large.patience
+    assert small.averaging < large.averaging
 
 
 def test_rare_levels_shrink_towards_the_rest():

@@ -35,6 +35,6 @@ def test_the_engine_reaches_training(monkeypatch, given, passed):
     def train(jobs, folds):
         raise LookupError(jobs[0].options.engine)
 
-    monkeypatch.setattr("spqr.estimator.selection.train", train)
+    monkeypatch.setattr("spqr.adaptive.selection.train", train)
     with pytest.raises(LookupError, match=passed):
         spqr.SPQR(method="mle", engine=given).fit(*spqr.simulate(20, random_state=0))

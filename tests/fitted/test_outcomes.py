@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import spqr
 from spqr.fitted.model import FittedModel
-from spqr.model.network import Architecture, SplineNetwork
+from spqr.model.network import SplineNetwork
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, (400, 2))
@@ -38,9 +38,9 @@ def untrained(kind, seed, tails=None):
     y, arguments = KINDS[kind]
     model = spqr.AdaptiveSPQR(hidden=(3,), members=2, embedding=0, **PLAIN | arguments)
     sample = model._prepare(X, y, None, None)
-    chosen = model._recipes(sample)["flexible"]
-    chosen["warp"] = chosen["warp"].model_copy(update={"least_tail": 1.0, "end_logits": ()})
-    design = Architecture.pick(chosen | {"n_features": 2})
+    design = model._jobs(sample)[0].architecture
+    warp = design.warp.model_copy(update={"least_tail": 1.0, "end_logits": ()})
+    design = design.model_copy(update={"warp": warp})
     network = SplineNetwork(**design.model_dump(), seed=seed).double().requires_grad_(False)
     rng = np.random.default_rng(seed)
     network.layers[-1].bias.copy_(torch.tensor(rng.normal(0, 0.5, network.layers[-1].bias.shape)))

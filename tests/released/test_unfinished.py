@@ -63,8 +63,11 @@ def test_a_chain_resumes_under_the_new_name_of_its_engine(name, tmp_path):
     assert_resumed(name, finish(name, tmp_path, engine="torch"), tmp_path, rtol=1e-6)
 
 
-def test_a_checkpoint_that_cannot_be_resumed_is_kept_and_named(tmp_path):
-    with pytest.warns(UserWarning, match="8f8ac02d98-seed0 cannot be resumed.* It is kept"):
-        finish("adaptive", tmp_path)
-    last = "checkpoints/8f8ac02d98-seed0/last.ckpt"
-    assert (tmp_path / last).read_bytes() == (FOLDER / "unfinished/adaptive" / last).read_bytes()
+@pytest.mark.parametrize(
+    "name", ["adaptive", "0.2.0/adaptive-map", "0.2.0/adaptive-vi", "0.2.0/adaptive-mcmc"]
+)
+def test_a_checkpoint_that_cannot_be_resumed_is_kept_and_named(name, tmp_path):
+    (last,) = RUNS[name]["path"].glob("checkpoints/*/last*")
+    with pytest.warns(UserWarning, match=f"{last.parent.name} cannot be resumed.* It is kept"):
+        finish(name, tmp_path)
+    assert (tmp_path / last.relative_to(RUNS[name]["path"])).read_bytes() == last.read_bytes()

@@ -8,7 +8,7 @@ from difflib import get_close_matches
 
 from spqr.cli import schema
 from spqr.errors import InputError
-from spqr.estimator.methods import METHODS
+from spqr.methods import METHODS
 from spqr.options import Option
 
 _FLAGS = {

@@ -16,9 +16,8 @@ from spqr.data.columns import CategoryColumn
 from spqr.data.features import FeatureEncoding
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
-from spqr.estimator.methods import METHODS
 from spqr.limits import check_limit
-from spqr.options import TrainingOptions
+from spqr.methods import METHODS
 from spqr.run_folder import has_unfinished_release
 from spqr.tables.dataset import Dataset
 from spqr.tables.formats.source import FileChanged
@@ -47,7 +46,7 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
         roles["features"] = [*confounders, treatment]
     listed = quoting.listed(roles["target"])
     stream = _streaming(verb, settings)
-    if not issubclass(METHODS[settings["method.name"]].options, TrainingOptions):
+    if METHODS[settings["method.name"]].runs_chains:
         if stream:
             raise InputError(
                 f"method={settings['method.name']} needs every row at every step, so it cannot "

@@ -20,13 +20,13 @@ from spqr.cli.outputs import read_result
 from spqr.cli.settings import as_path
 from spqr.cli.verbs import TRAINING
 from spqr.errors import DataWarning, SPQRError
-from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import POSITIONAL
 from spqr.hardware import is_rank_zero, launched_by_torchrun
+from spqr.methods import METHODS
 from spqr.tables.formats.parquet_folders import parquet_files
 
 # Part of a job's hash. Change a model's when the same settings come to give other results.
-_REVISIONS = {"spqr": "0.1.0", "adaptive": "posteriors from a pilot"}
+_REVISIONS = {"spqr": "0.1.0", "adaptive": "calibrated by likelihood"}
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal, get_args
 
-from spqr.estimator.methods import METHODS
 from spqr.estimator.signature import GROUPS
+from spqr.methods import METHODS
 from spqr.options import Count, EffectOptions, Flag, Natural, Option, Options, option
 from spqr.tables.options import TableFormat
 

@@ -8,7 +8,7 @@ import spqr
 from spqr.atomic import user_path
 from spqr.cli import schema
 from spqr.errors import InputError
-from spqr.estimator.methods import METHODS, MethodOptions
+from spqr.methods import METHODS, MethodOptions
 from spqr.options import Options
 from spqr.tables.options import TableFormat
 

@@ -17,8 +17,8 @@ from spqr.cli.launching import launch
 from spqr.cli.outputs import Result, from_rank_zero, read_result
 from spqr.cli.settings import under
 from spqr.errors import SPQRError
-from spqr.estimator.methods import METHODS
 from spqr.hardware import is_rank_zero
+from spqr.methods import METHODS
 from spqr.tables.formats.writing import write_table
 
 # The held-out scores that rank jobs, each with the sign that makes lower better.

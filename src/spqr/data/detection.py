@@ -9,6 +9,7 @@ from scipy import special
 from spqr.data.observations import ends, has_events, is_censored, refuse_targets, typical
 from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling, centre_and_spread
+from spqr.data.steps import common_step
 from spqr.data.target import Curve, TargetScale, multiples, on_step
 from spqr.errors import InputError
 from spqr.options import EncodingOptions
@@ -17,6 +18,9 @@ from spqr.options import EncodingOptions
 _LEAST_ROWS = 10
 # Single precision cannot resolve finer steps, and no prediction would show them.
 _MOST_STEPS_IN_A_SPREAD = 10_000
+# With more in a spread, taking y as continuous moves a probability by about 0.005 at most. Decimal
+# places are mostly a matter of display, and count only where they would move it by 0.02.
+_MOST_COARSE_STEPS, _MOST_DECIMAL_STEPS = 40, 10
 # The ridge regression that chooses the transform sees at most this many rows.
 _RIDGE_ROWS = 1000
 
@@ -137,12 +141,18 @@ def _any_outcome(
 
 
 def _find_step(exact: np.ndarray, finite: np.ndarray) -> float | None:
-    """1 for whole numbers, or their common divisor where there are few of them."""
-    if len(exact) < _LEAST_ROWS or (finite % 1).any() or np.abs(finite).max() >= 2**45:
+    """A coarse step in any unit. Else 1 for whole numbers, or their divisor if they are few."""
+    if len(exact) < _LEAST_ROWS or np.abs(finite).max() >= 2**45:
         return None
-    distinct = np.unique(finite).astype(np.int64)
-    step = float(np.gcd.reduce(distinct)) if 4 * len(distinct) <= len(finite) else 1.0
-    _, spread = centre_and_spread(finite, "robust")
+    distinct, (_, spread) = np.unique(finite), centre_and_spread(finite, "robust")
+    if (step := common_step(distinct)) is None:
+        return None
+    is_decimal = np.log10(step).is_integer()
+    if spread <= (_MOST_DECIMAL_STEPS if is_decimal else _MOST_COARSE_STEPS) * step:
+        return step
+    if (distinct % 1).any():
+        return None
+    step = step if 4 * len(distinct) <= len(finite) else 1.0
     return step if spread <= _MOST_STEPS_IN_A_SPREAD * step else None
 
 

@@ -38,11 +38,15 @@ class Expansion(Options):
     reaches: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, numbers: np.ndarray, n_waves: int, components: bool) -> Self:
-        """From the scaled numbers, (n, p). Two values need no wave to tell them apart."""
+    def learn(cls, numbers: np.ndarray, n_waves: int, least_spread: float) -> Self:
+        """From the scaled numbers, (n, p). Two values need no wave to tell them apart.
+
+        Args:
+            least_spread: below which a direction is known to say nothing of the target.
+        """
         numbers = numbers[:: -(-len(numbers) // _MOST_ROWS)]
         waved = [j for j, x in enumerate(numbers.T) if n_waves and len(np.unique(x)) > 2]
-        loadings = _loadings(numbers) if components else np.empty((0, numbers.shape[1]))
+        loadings = _loadings(numbers, least_spread)
         scores = numbers @ loadings.T
         return cls(
             waved=tuple(waved),
@@ -70,8 +74,11 @@ class Expansion(Options):
         return np.hstack([waves.reshape(len(numbers), -1), scores.clip(-reaches, reaches)])
 
 
-def _loadings(numbers: np.ndarray) -> np.ndarray:
-    """Those of the leading components, or none if even the last of these has a fair spread."""
+def _loadings(numbers: np.ndarray, least_spread: float) -> np.ndarray:
+    """Those of the leading components, if any of them is slight and yet of use.
+
+    The difference of twin columns is slight too, but magnifying it would only magnify noise.
+    """
     n_rows, n_numbers = numbers.shape
     count = min(_MOST_COMPONENTS, n_rows // _ROWS_PER_COMPONENT, n_numbers)
     if count < 2:
@@ -79,5 +86,5 @@ def _loadings(numbers: np.ndarray) -> np.ndarray:
     centred = (numbers - numbers.mean(0)) / math.sqrt(n_rows)
     _, spreads, directions = randomized_svd(centred, count, random_state=0)
     is_real = spreads > _ROUNDING * spreads[0]
-    is_real &= (spreads[is_real] < _SLIGHT * spreads[0]).any()
+    is_real &= (is_real & (least_spread < spreads) & (spreads < _SLIGHT * spreads[0])).any()
     return directions[is_real] / spreads[is_real, None]

@@ -7,6 +7,7 @@ import numpy as np
 
 from spqr.data.columns import CategoryColumn, Column, indicators_of, learn_column
 from spqr.data.expansion import Expansion
+from spqr.data.extremes import Limits, learn_limits, warn_of_far_values
 from spqr.data.inputs import Table, as_table
 from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
@@ -27,11 +28,15 @@ class FeatureEncoding(Options):
 
     They are scaled numbers, any expansion of those, and then indicators.
     A category of many levels is a lookup: in a compact row, one index stands for its indicators.
+
+    Attributes:
+        limits: for each column, past which a code lies far outside the training data.
     """
 
     columns: tuple[Column, ...]
     named: bool
     expansion: Expansion = Expansion()
+    limits: tuple[Limits | None, ...] = ()
 
     @classmethod
     def learn(cls, table: Table, scaling: Scaling) -> Self:
@@ -45,10 +50,20 @@ class FeatureEncoding(Options):
         check_limit("encoded values", encoding.compact_width * len(table.frame), cure)
         return encoding
 
-    def expanded(self, codes: np.ndarray, n_waves: int, components: bool) -> Self:
+    def limited_to(self, codes: np.ndarray) -> Self:
+        """With the `limits` that these rows call for."""
+        limits = tuple(map(learn_limits, self.columns, codes.T))
+        return self.model_copy(update={"limits": limits})
+
+    def check_limits(self, codes: np.ndarray) -> None:
+        """Warn if any of these rows lies far outside the training data."""
+        warn_of_far_values(self.columns, self.limits, codes)
+
+    def expanded(self, codes: np.ndarray, n_waves: int, least_spread: float) -> Self:
         """With the `Expansion` that these rows call for."""
         numbers = self.inputs(codes)[:, : self.n_numbers]
-        return self.model_copy(update={"expansion": Expansion.learn(numbers, n_waves, components)})
+        expansion = Expansion.learn(numbers, n_waves, least_spread)
+        return self.model_copy(update={"expansion": expansion})
 
     @property
     def names(self) -> list[str]:

@@ -1,15 +1,13 @@
-"""Which rows are held out: validation splits and cross-validation folds."""
+"""A caller's folds for cross-validation: making them, and checking them."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold
 
 from spqr.data.inputs import as_groups
 from spqr.data.observations import as_target, ends, typical
+from spqr.data.units import Units
 from spqr.errors import InputError
 
 
@@ -27,25 +25,9 @@ def make_folds(
         groups: a label per row; the rows of a group stay in one fold.
     """
     lower, upper = ends(as_target(y))
-    values = np.stack([typical(lower, upper), lower < upper])
-    n_rows = len(lower)
-    labels = as_groups(groups, n_rows)
-    units = None if labels is None else pd.factorize(labels)[0]
-    available, what = (n_rows, "rows") if units is None else (units.max() + 1, "groups")
-    if not isinstance(n_folds, Integral) or not 2 <= n_folds <= available:
-        raise InputError(
-            f"The number of folds must be a whole number from 2 to {available}, the number of "
-            f"{what}, but got {n_folds!r}."
-        )
-    rng = np.random.default_rng(random_state)
-    if stratified and units is None:
-        return _deal(_sort_with_random_ties(values, rng), n_folds, rng)
-
-    splitter = KFold if units is None else StratifiedGroupKFold if stratified else GroupKFold
-    ranks = _sort_with_random_ties(values, rng).argsort()
-    strata = ranks * min(5, n_rows // n_folds) // n_rows
-    splits = splitter(n_folds, shuffle=True, random_state=int(rng.integers(2**32)))
-    return [held_out for _, held_out in splits.split(lower, strata, units)]
+    units = Units.of(np.ones(len(lower)), as_groups(groups, len(lower)))
+    keys = (typical(lower, upper), lower < upper) if stratified else ()
+    return units.folds(n_folds, random_state, stratify_by=keys)
 
 
 def check_folds(folds: Iterable[Any], used: np.ndarray) -> list[np.ndarray]:
@@ -70,29 +52,3 @@ def check_folds(folds: Iterable[Any], used: np.ndarray) -> list[np.ndarray]:
     if not checked:
         raise InputError("There are no folds. Make some with spqr.make_folds.")
     return checked
-
-
-def validation_rows(
-    n_rows: int, fraction: float, members: int, groups: np.ndarray | None, seed: int
-) -> list[np.ndarray]:
-    """Each member's validation rows. They overlap as little as they can, and split no group."""
-    if not fraction:
-        return [np.empty(0, dtype=int)] * members
-    units = np.arange(n_rows) if groups is None else groups
-    n_units = units.max() + 1
-    if n_units < 2:
-        raise InputError("All rows are in one group, so none can validate. Use valid_fraction=0.")
-    size = int(np.clip(round(fraction * n_units), 1, n_units - 1))
-    rank = np.random.default_rng(seed).permutation(n_units)[units]
-    return [np.flatnonzero((rank - member * size) % n_units < size) for member in range(members)]
-
-
-def _sort_with_random_ties(keys: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return np.lexsort((rng.random(keys.shape[1]), *keys))
-
-
-def _deal(order: np.ndarray, n_folds: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Hand each run of `n_folds` neighbours in `order` to different folds."""
-    rounds = np.tile(np.arange(n_folds), (-(-len(order) // n_folds), 1))
-    fold = rng.permuted(rounds, axis=1).ravel()[: len(order)]
-    return [np.sort(order[fold == number]) for number in range(n_folds)]

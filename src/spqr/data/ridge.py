@@ -5,40 +5,44 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-_PENALTIES = np.logspace(-5, 4, 28)
-_GROUP_FOLDS = 5
+from spqr.data.units import Units
+
+PENALTIES = np.logspace(-5, 4, 28)
+_FOLDS = 5
 
 
 class Ridge:
-    """Minimises Σ wᵢ (zᵢ − b − xᵢ·β)² + λ |β|², at the λ that best predicts rows left out.
+    """Minimises Σ wᵢ (zᵢ − b − xᵢ·β)² + λ |β|². One decomposition of x (n, p) serves any z (n,).
 
-    A row is left out alone, by the closed form, or with all of its group. One decomposition of
-    x (n, p) serves any number of targets z (n,).
+    λ is the greater of the one that best predicts units left out, and the one of the greatest
+    marginal likelihood. The first alone barely minds how large the slopes are, and so gives twin
+    columns huge opposite ones whenever their difference fits some noise. The second alone takes
+    the rows as independent.
 
     Attributes:
         shares: the weights, scaled to sum to one.
     """
 
-    def __init__(self, x: np.ndarray, weight: np.ndarray, groups: np.ndarray | None) -> None:
-        self._x, self._weight = x, weight / weight.mean()
-        self.shares = weight / weight.sum()
-        self._whole = _Path(x, self._weight)
-        labels = None if groups is None else np.unique(groups, return_inverse=True)[1]
+    def __init__(self, x: np.ndarray, units: Units) -> None:
+        self._x, self.shares = x, units.shares
+        weight = len(x) * self.shares
+        self._whole = _Path(x, weight)
         self._folds = []
-        if labels is not None and 0 < labels.max() < len(x) - 1:
-            for fold in range(min(_GROUP_FOLDS, labels.max() + 1)):
-                kept = labels % _GROUP_FOLDS != fold
-                self._folds.append((kept, _Path(x[kept], self._weight[kept])))
+        # Single rows are left out by the closed form.
+        if units.count > 1 and not units.are_rows:
+            for held_out in units.folds(min(_FOLDS, units.count), seed=0):
+                kept = ~np.isin(np.arange(len(x)), held_out)
+                self._folds.append((kept, _Path(x[kept], weight[kept])))
 
     def left_out(self, z: np.ndarray) -> tuple[np.ndarray, int]:
-        """Each row's prediction without it, (n,), and the index of the penalty."""
-        residuals = np.empty((len(_PENALTIES), len(z)))
+        """Each row's prediction without its unit, (n,), and the index of the penalty."""
+        residuals = np.empty((len(PENALTIES), len(z)))
         for kept, path in self._folds:
             slopes, intercepts = path.coefficients(z[kept])
             residuals[:, ~kept] = z[~kept] - slopes @ self._x[~kept].T - intercepts[:, None]
         if not self._folds:
             residuals = self._whole.one_out_residuals(z)
-        best = int((residuals**2 @ self._weight).argmin())
+        best = int(max((residuals**2 @ self.shares).argmin(), self._whole.evidence(z).argmax()))
         return z - residuals[best], best
 
     def coefficients(self, z: np.ndarray, penalty: int) -> tuple[np.ndarray, float]:
@@ -59,12 +63,25 @@ class _Path:
         is_real = squares > 1e-12 * squares.max(initial=0)
         self._squares, vectors = squares[is_real], vectors[:, is_real]
         self._basis = x @ (vectors / np.sqrt(self._squares)) if is_tall else vectors
-        self._inverses = 1 / (self._squares + _PENALTIES[:, None])
+        self._inverses = 1 / (self._squares + PENALTIES[:, None])
 
     def coefficients(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(penalties, p) and (penalties,)."""
         slopes = self._inverses * (self._centred(z) @ self._basis) @ self._basis.T @ self._x
         return slopes, self._shares @ z - slopes @ self._centre
+
+    def evidence(self, z: np.ndarray) -> np.ndarray:
+        """The log marginal likelihood under β ~ N(0, σ² / λ), at the best σ, (penalties,).
+
+        Up to a constant it is −½ ((n − 1) log RSS + Σₖ log(1 + dₖ² / λ)), where RSS includes the
+        penalty and d are the singular values.
+        """
+        centred = self._centred(z)
+        along = centred @ self._basis
+        across = centred - self._basis @ along
+        squares = across @ across + PENALTIES * (self._inverses @ along**2)
+        complexity = np.log1p(self._squares / PENALTIES[:, None]).sum(1)
+        return -((len(z) - 1) * np.log(np.maximum(squares, 1e-300)) + complexity) / 2
 
     def one_out_residuals(self, z: np.ndarray) -> np.ndarray:
         """eᵢ / (1 − hᵢ), (penalties, n)."""

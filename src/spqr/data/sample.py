@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from spqr.data.detection import check_possible, learn_target
 from spqr.data.features import FeatureEncoding
@@ -18,6 +17,7 @@ from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling
 from spqr.data.stream import Stream
 from spqr.data.target import TargetScale
+from spqr.data.units import Units
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
 
@@ -29,8 +29,7 @@ class Sample:
     Attributes:
         codes: the features, as `FeatureEncoding.codes` gives them, (n, p).
         y: the target, in its own units, as `as_target` gives it, (n,).
-        weight: positive, (n,).
-        groups: an integer per row, in order of first appearance, or None.
+        units: their weights, and which of them are independent.
         used: which of the caller's rows these are, a mask.
         stream: the table of which they are only some, if it is too large for memory.
     """
@@ -39,8 +38,7 @@ class Sample:
     target: TargetScale
     codes: np.ndarray
     y: np.ndarray
-    weight: np.ndarray
-    groups: np.ndarray | None
+    units: Units
     used: np.ndarray
     stream: Stream | None = None
 
@@ -67,25 +65,32 @@ class Sample:
         table = Table(frame if used.all() else frame[used], named)
         features = FeatureEncoding.learn(table, scaling)
         codes = features.codes(table)
+        features = features.limited_to(codes)
         name = name_of(y) or ("time" if has_events(values) else "y")
-        weight, units = weight[used], None if labels is None else pd.factorize(labels[used])[0]
+        units = Units.of(weight, labels)[used]
 
         def ridge_of(rows: np.ndarray) -> Ridge:
             x, _ = features.plain(features.inputs(codes[rows]))
-            return Ridge(
-                x, weight[rows] / weight[rows].max(), None if units is None else units[rows]
-            )
+            return Ridge(x, units[rows])
 
         target = learn_target(values, used, name, scaling, options, ridge_of)
-        return cls(features, target, codes, values[used], weight, units, used)
+        return cls(features, target, codes, values[used], units, used)
 
     def __len__(self) -> int:
         return len(self.y)
 
     @property
+    def weight(self) -> np.ndarray:
+        return self.units.weight
+
+    @property
     def n_rows(self) -> int:
         """How many the model learns from."""
         return self.stream.n_weighted if self.stream else len(self)
+
+    def worth(self, correlation: float) -> float:
+        """`Units.worth` of all the rows that the model learns from."""
+        return self.units.worth(correlation, sampled=len(self) / self.n_rows)
 
     def standing_for(self, stream: Stream | None) -> Self:
         """With the table that these rows were drawn from, unless they are all of it."""
@@ -102,7 +107,7 @@ class Sample:
                 check_possible(self.target, y, used)
                 codes, weight = self.features.codes(piece.X), as_weights(piece.weight, n_rows)
             yield (
-                type(self)(self.features, self.target, codes, y, weight, None, used),
+                type(self)(self.features, self.target, codes, y, Units(weight), used),
                 self.stream.leaders(piece.rows, piece.groups),
                 self.stream.places(piece.rows),
             )
@@ -120,12 +125,12 @@ class Sample:
     def identity(self) -> dict[str, str]:
         """A hash of each part that tells this data from any other. What is absent is left out."""
         parts = {
-            "features": self.features.model_dump(exclude_defaults=True),
+            "features": self.features.model_dump(exclude_defaults=True, exclude={"limits"}),
             "target": self.target.model_dump(exclude_defaults=True, exclude={"margins"}),
             "codes": self.codes.T,
             "y": self.y,
             "weight": self.weight,
-            "groups": self.groups,
+            "groups": self.units.groups,
             "stream": self.stream and self.stream.digest,
         }
         return {name: _digest(part) for name, part in parts.items() if part is not None}

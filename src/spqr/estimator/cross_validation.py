@@ -10,11 +10,10 @@ import numpy as np
 from spqr.data.folds import check_folds, make_folds
 from spqr.data.sample import Sample
 from spqr.errors import InputError
-from spqr.estimator.methods import method_of
 from spqr.estimator.paper import SPQR
-from spqr.estimator.plan import planned
 from spqr.fitted.model import FittedModel
 from spqr.hardware import is_rank_zero
+from spqr.methods import method_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ def cross_validate(
         groups: a label per row. Folds that are made here keep a group's rows together, and so does
             all that `AdaptiveSPQR` leaves out within a fold.
     """
-    from spqr.estimator.selection import train_and_select
+    from spqr.adaptive.selection import train_and_select
 
     if not isinstance(model, SPQR):
         raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
@@ -79,8 +78,7 @@ def cross_validate(
         folds = make_folds(y, folds, groups=groups, random_state=0)
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
-    recipes = model._recipes(sample, len(held_out))
-    with planned(sample, recipes, held_out) as jobs:
+    with model._planned(sample, held_out) as jobs:
         stack, summary, diverged = train_and_select(jobs, folds)
         members = np.arange(stack.n_members).reshape(len(held_out), -1)
         errors = [
@@ -94,10 +92,10 @@ def cross_validate(
             np.array(errors), summary.epochs, summary.seconds, target.likelihood, target.describe()
         )
         if jobs[0].folder and is_rank_zero():
-            model._finish(jobs, recipes, {"cv_error": result.error})
+            model._finish(jobs, {"cv_error": result.error})
     return result
 
 
 def _error(model: FittedModel, sample: Sample, rows: np.ndarray) -> float:
     log_prob = model.log_prob(sample.codes[rows], sample.y[rows])
-    return -float(np.average(log_prob, weights=sample.weight[rows] / sample.weight[rows].max()))
+    return -float(np.average(log_prob, weights=sample.units[rows].shares))

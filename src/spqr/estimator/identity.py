@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from spqr.estimator.methods import METHODS
 from spqr.job import Job
 from spqr.options import Options
 
 # Raise it when the same fields come to mean another run.
 VERSION = 1
+# The same for `AdaptiveSPQR` alone, whose guide is fitted again when it resumes.
+_ADAPTIVE_RULES = 2
 # The same network, computed another way.
 _DERIVED = ("lookups",)
 
@@ -22,11 +23,13 @@ def identity(job: Job, held_out: Folds) -> dict[str, Any]:
     """Plain JSON. A field at its default is left out, so that a new one orphans no checkpoint."""
     fields = {
         "version": VERSION,
-        "method": job.method,
+        "method": job.method.name,
+        "rules": _ADAPTIVE_RULES if job.architecture.warp else None,
         "data": job.sample.identity(),
         "network": _chosen(job.architecture, _DERIVED),
         "prior": job.prior and _chosen(job.prior),
-        "options": _chosen(job.options, METHODS[job.method].incidental),
+        "options": _chosen(job.options, job.method.incidental),
+        "likelihood_weight": None if job.likelihood_weight == 1 else job.likelihood_weight,
         "pilot": job.pilot and _chosen(job.pilot.options),
         "folds": [hashlib.sha256(rows.tobytes()).hexdigest() for rows in held_out or ()] or None,
     }
@@ -61,13 +64,15 @@ def released_digest(job: Job, held_out: Folds) -> str:
         else show("NumberColumn", column, "kind name centre spread fill has_missing softened")
         for column in sample.features.columns
     ]
-    encoding = show("FeatureEncoding", sample.features, "columns named", columns=as_tuple(columns))
+    encoding = show(
+        "FeatureEncoding", sample.features, "columns named", ["limits"], columns=as_tuple(columns)
+    )
     encoding += show("TargetScale", sample.target, "name centre spread lower upper", ["margins"])
     encoding += "".join(
         sorted(sample.identity().keys() - {"features", "target", "codes", "y", "weight", "groups"})
     )
     data = hashlib.sha256(encoding.encode())
-    for array in (*sample.codes.T, sample.y, sample.weight, sample.groups):
+    for array in (*sample.codes.T, sample.y, sample.weight, sample.units.groups):
         if array is not None:
             data.update(array.tobytes())
 
@@ -79,7 +84,7 @@ def released_digest(job: Job, held_out: Folds) -> str:
         warp=show("Warp", job.architecture.warp, "min_scale lower upper"),
     )
     prior = show("Prior", job.prior, "kind a_lambda b_lambda a_sigma b_sigma")
-    if job.method == "mcmc":
+    if job.method.runs_chains:
         fields = (
             "algorithm step_size metric target_accept max_tree_depth integration_time engine "
             "iterations warmup thin chains"
@@ -91,5 +96,7 @@ def released_digest(job: Job, held_out: Folds) -> str:
         rest = [show("TrainingOptions", options, f"{fields} relevance_speed", ["engine"])]
     if held_out is not None:
         rest.append(repr([rows.tobytes() for rows in held_out]))
-    text = as_tuple([repr(data.hexdigest()), repr(job.method), architecture, prior, as_tuple(rest)])
+    text = as_tuple(
+        [repr(data.hexdigest()), repr(job.method.name), architecture, prior, as_tuple(rest)]
+    )
     return hashlib.sha256(text.encode()).hexdigest()[:10]

@@ -1,20 +1,24 @@
 """The paper's model as a scikit-learn regressor."""
 
 import copy
+import math
 import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import clone
 
+from spqr.adaptive import advice
+from spqr.adaptive.dependence import effective_share
 from spqr.atomic import user_path
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
-from spqr.estimator import defaults
-from spqr.estimator.methods import method_of
-from spqr.estimator.plan import Settings, planned
+from spqr.estimator.fitting import fit_best
+from spqr.estimator.plan import planned
 from spqr.estimator.signature import takes_options_of
-from spqr.fitted import advice
 from spqr.fitted.file import ModelFile, write_model
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
@@ -22,10 +26,12 @@ from spqr.fitted.relevance import kept_features
 from spqr.fitted.summary import Summary
 from spqr.hardware import is_rank_zero
 from spqr.job import Job
-from spqr.options import EncodingOptions
+from spqr.methods import method_of
+from spqr.options import EncodingOptions, RunOptions, VariationalOptions
 from spqr.run_folder import RunFolder
 
 _MOST_PIT_ROWS = 1000
+_LEAST_VARIATIONAL_STEPS = 16
 
 
 @takes_options_of("spqr")
@@ -55,20 +61,20 @@ class SPQR(Predictor):
             y: numbers, or a target from `censored` or `between`. Rows where it is missing are
                 dropped, with a warning.
             sample_weight: relative weights. A row of weight zero has no influence at all.
-            groups: a label per row. A group never straddles the validation split.
+            groups: a label per row, for rows that are not independent, such as a patient's. The
+                fit is then validated on new groups, and `AdaptiveSPQR`'s posterior allows for them.
         """
         return self._fit(self._prepare(X, y, sample_weight, groups))
 
     def _fit(self, sample: Sample) -> Self:
-        recipes = self._recipes(sample)
-        with planned(sample, recipes) as jobs:
-            fitted, summary = method_of(self.get_params()).fit(jobs)
-            summary = _reviewed(summary, fitted, sample)
+        with self._planned(sample) as jobs:
+            fitted, summary = fit_best(jobs)
+            summary = _reviewed(summary, fitted, jobs[0], self._advice(jobs[0]))
             if (folder := jobs[0].folder) and is_rank_zero():
                 # Through a copy, so that a failure here leaves this estimator as it was.
                 copy.copy(self)._adopt(fitted, summary).save(folder.root / "model.spqr")
-                _log_calibration(next(iter(_logs(jobs).values()), folder), fitted, sample)
-                self._finish(jobs, recipes, summary._results())
+                _log_calibration(next((own for _, own in _logs(jobs)), folder), fitted, sample)
+                self._finish(jobs, summary._results())
         return self._adopt(fitted, summary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -94,37 +100,54 @@ class SPQR(Predictor):
         options, scaling = EncodingOptions.pick(self.get_params()), self._scaling()
         return Sample.prepare(X, y, sample_weight, groups, scaling=scaling, **dict(options))
 
-    def _recipes(self, sample: Sample, n_folds: int = 1) -> dict[str, Settings]:
-        """By name, the settings to try: the arguments, and what follows from them and the data."""
-        given = self.get_params()
-        return {"": defaults.for_the_papers_vi(sample, given) if self.method == "vi" else given}
+    def _planned(
+        self, sample: Sample, held_out: Sequence[np.ndarray] | None = None
+    ) -> AbstractContextManager[list[Job]]:
+        run, n_folds = RunOptions.pick(self.get_params()), len(held_out) if held_out else 1
+        return planned(lambda: self._jobs(sample, n_folds), run, held_out)
 
-    def _finish(
-        self, jobs: list[Job], recipes: dict[str, Settings], results: dict[str, float]
-    ) -> None:
+    def _jobs(self, sample: Sample, n_folds: int = 1) -> list[Job]:
+        """The fits to try: the arguments, and what follows from them and the data."""
+        given = self.get_params()
+        options = method_of(given).options.pick(given)
+        if isinstance(options, VariationalOptions):
+            # A small table's epoch is several passes, or the spreads would have no time to grow.
+            steps = math.ceil(sample.n_rows / options.batch_size)
+            options = options.pick(given, passes=math.ceil(_LEAST_VARIATIONAL_STEPS / steps))
+        return [Job.of(sample, given, options)]
+
+    def _advice(self, job: Job) -> list[str]:
+        """Where the paper's model does not suit these rows."""
+        notes = advice.on_the_papers_model(job.sample, job.architecture.n_knots)
+        if job.method.posterior:
+            notes += advice.on_independence(job.sample, effective_share(job.sample, job.hardware))
+        return notes
+
+    def _finish(self, jobs: list[Job], results: dict[str, float]) -> None:
         shown = {k: v for k, v in self.get_params().items() if k not in ("save_path", "verbose")}
-        for recipe, folder in _logs(jobs).items():
-            settings = {name: recipes[recipe].get(name, given) for name, given in shown.items()}
-            named = {"recipe": recipe} if recipe else {}
+        for job, folder in _logs(jobs):
+            decided = job.settings()
+            settings = {k: decided.get(k, v) if str(v) == "auto" else v for k, v in shown.items()}
+            named = {"recipe": job.recipe} if job.recipe else {}
             folder.finish({"model": self._name} | named | settings, results)
 
 
-def _logs(jobs: list[Job]) -> dict[str, RunFolder]:
-    """The folder of each recipe that ran. MCMC samples only one."""
-    return {j.recipe: j.folder for j in jobs if j.folder and j.folder.tensorboard.exists()}
+def _logs(jobs: list[Job]) -> list[tuple[Job, RunFolder]]:
+    """Each recipe that ran, and its folder. MCMC samples only one."""
+    return [(job, job.folder) for job in jobs if job.folder and job.folder.tensorboard.exists()]
 
 
-def _reviewed(summary: Summary, fitted: FittedModel, sample: Sample) -> Summary:
-    """The summary, with what the rows show of the target."""
-    design, found = fitted.network.architecture, sample.target.describe()
-    notes = [] if design.warp else advice.on_the_papers_model(sample, design.n_knots)
-    if design.warp and "(" in found:
+def _reviewed(summary: Summary, fitted: FittedModel, job: Job, notes: list[str]) -> Summary:
+    """The summary, with what the rows show of the target and the features."""
+    target, is_sparse = job.sample.target, job.prior and job.prior._form.is_sparse
+    found = target.describe()
+    if job.architecture.warp and "(" in found:
         found += "; set an argument in brackets to overrule it"
     return replace(
         summary,
         target=found,
-        likelihood=sample.target.likelihood,
-        kept_features=kept_features(fitted, sample) if summary.prior == "horseshoe" else None,
+        likelihood=target.likelihood,
+        kept_features=kept_features(fitted, job.sample) if is_sparse else None,
         notes=notes + summary.notes,
     )
 

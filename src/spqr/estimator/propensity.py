@@ -9,21 +9,21 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import HistGradientBoostingClassifier, StackingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import Pipeline
 
 from spqr.data.features import FeatureEncoding
 from spqr.data.inputs import Table
 from spqr.data.names import list_names
+from spqr.data.units import Units
 from spqr.errors import InputError
 from spqr.explain.treatment import Overlap, Population
 
-_LEAST_ROWS = 10
+_LEAST_ROWS, _INNER_FOLDS = 10, 3
 # The area under the ROC curve from which the arms have next to no rows alike.
 _SEPARATED = 0.995
 
 
-def find_arms(values: pd.Series, treated: Any, groups: np.ndarray | None) -> tuple[Any, Any]:
+def find_arms(values: pd.Series, treated: Any, units: Units) -> tuple[Any, Any]:
     """The control's value and the treated's, which by default is the later in order."""
     arms = pd.factorize(values, sort=True)[1].tolist()
     arms = [int(arm) if isinstance(arm, float) and arm.is_integer() else arm for arm in arms]
@@ -39,11 +39,10 @@ def find_arms(values: pd.Series, treated: Any, groups: np.ndarray | None) -> tup
         if not any(named):
             raise InputError(f"treated={treated!r} is no value of {values.name!r}: {listed}.")
         arms = arms[::-1] if named[0] else arms
-    units, what = (np.arange(len(values)), "rows") if groups is None else (groups, "groups")
     for arm in arms:
-        if (count := len(np.unique(units[(values == arm).to_numpy(bool)]))) < _LEAST_ROWS:
+        if (count := units[(values == arm).to_numpy(bool)].count) < _LEAST_ROWS:
             raise InputError(
-                f"The arm {values.name} = {arm} has too few {what}: {count}. "
+                f"The arm {values.name} = {arm} has too few {units.kind}: {count}. "
                 f"Each needs at least {_LEAST_ROWS}, and sound intervals many more."
             )
     return arms[0], arms[1]
@@ -59,6 +58,7 @@ def measure_overlap(
     confounders: pd.DataFrame,
     treated: np.ndarray,
     classifier: Any,
+    units: Units,
     folds: list[np.ndarray],
     population: Population,
     seed: int,
@@ -83,10 +83,13 @@ def measure_overlap(
     inputs = confounders
     if not isinstance(classifier, Pipeline):
         inputs = pd.DataFrame(encoding.plain(encoding.inputs(codes))[0])
-    classifier, propensity = _with_probabilities(classifier, seed), np.empty(len(treated))
+    propensity = np.empty(len(treated))
     for held_out in folds:
         rest = np.delete(np.arange(len(treated)), held_out)
-        fitted = clone(classifier).fit(inputs.iloc[rest], treated[rest].astype(int))
+        inner = units[rest].folds(_INNER_FOLDS, seed, stratify_by=[treated[rest]])
+        splits = [(np.delete(np.arange(len(rest)), rows), rows) for rows in inner]
+        fitted = _with_probabilities(classifier, splits, seed)
+        fitted.fit(inputs.iloc[rest], treated[rest].astype(int))
         propensity[held_out] = fitted.predict_proba(inputs.iloc[held_out])[:, 1]
     if roc_auc_score(treated, propensity) >= _SEPARATED:
         raise InputError(
@@ -105,13 +108,13 @@ def _separation(codes: np.ndarray, kind: str, treated: np.ndarray) -> float:
     return 0.5 + max(abs(roc_auc_score(treated, rank) - 0.5) for rank in ranks)
 
 
-def _with_probabilities(classifier: Any, seed: int) -> Any:
-    """The default weighs a linear logit against boosted trees by their held-out likelihood."""
+def _with_probabilities(classifier: Any, splits: list[Any], seed: int) -> Any:
+    """An unfitted copy. The default weighs a linear logit against boosted trees, over `splits`."""
     if classifier is None:
         trees = HistGradientBoostingClassifier(max_depth=3, early_stopping=False, random_state=seed)
         return StackingClassifier(
             [("linear", LogisticRegression(max_iter=1000)), ("trees", trees)],
-            cv=StratifiedKFold(3, shuffle=True, random_state=seed),
+            cv=splits,
             stack_method="decision_function",
         )
     if (
@@ -121,4 +124,4 @@ def _with_probabilities(classifier: Any, seed: int) -> Any:
     ):
         raise InputError(f"propensity must be a scikit-learn classifier, but got {classifier!r}.")
     has_probabilities = hasattr(classifier, "predict_proba")
-    return classifier if has_probabilities else CalibratedClassifierCV(classifier, cv=3)
+    return clone(classifier) if has_probabilities else CalibratedClassifierCV(classifier, cv=splits)

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable
 from typing import TypeVar
 
-from spqr.estimator.methods import METHODS, MethodOptions
+from spqr.methods import METHODS, MethodOptions
 from spqr.options import (
     EncodingOptions,
     EngineOptions,

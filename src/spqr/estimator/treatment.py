@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from spqr.data.folds import make_folds
 from spqr.data.inputs import as_table, refuse_rows, with_columns
 from spqr.data.names import find_columns
 from spqr.data.observations import as_target, ends, refuse_targets
 from spqr.data.target import TargetScale
+from spqr.data.units import Units
 from spqr.errors import DataWarning, InputError
-from spqr.estimator.methods import method_of
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.estimator.plan import seed_of
 from spqr.estimator.propensity import find_arms, measure_overlap
 from spqr.explain.subject import spaced
 from spqr.explain.treatment import Overlap, Population, TreatmentEffect, check_levels
+from spqr.methods import method_of
 from spqr.options import EffectOptions
 
 _BOOTSTRAP_DRAWS, _POSTERIOR_DRAWS = 1000, 400
@@ -74,17 +74,19 @@ def treatment_effect(
     refuse_rows(frame[name], lacking, f"The treatment {name!r}", "is missing", "Drop such rows.")
 
     frame, outcome = frame[sample.used], sample.target.snap(ends(sample.y)[0])
-    arms = find_arms(frame[name], treated, sample.groups)
+    arms = find_arms(frame[name], treated, sample.units)
     is_treated = (frame[name] == arms[1]).to_numpy(bool)
     seed = seed_of(model.get_params()["random_state"]) % 2**32
-    held_out = make_folds(is_treated, asked.folds, True, sample.groups, seed)
+    held_out = sample.units.folds(asked.folds, seed, stratify_by=[is_treated])
     confounders = frame.drop(columns=name)
-    overlap = measure_overlap(confounders, is_treated, propensity, held_out, asked.population, seed)
+    overlap = measure_overlap(
+        confounders, is_treated, propensity, sample.units, held_out, asked.population, seed
+    )
     for line in overlap.advice:
         warnings.warn(line, DataWarning, stacklevel=2)
 
     grid, points = _grid(outcome, overlap, sample.target)
-    study = _Study(frame, name, outcome, sample.groups, overlap, points, seed)
+    study = _Study(frame, name, outcome, sample.units, overlap, points, seed)
     if posterior := method_of(model.get_params()).posterior:
         draws, notes = study.from_posterior(model)
         how = "the posterior and the Bayesian bootstrap"
@@ -113,7 +115,7 @@ def treatment_effect(
 class _Study:
     """Both ways to the arms' CDFs at G `points`, with the mean after them, (1 + draws, 2, G + 1).
 
-    The estimate comes first. A draw weighs each row, or group, by an exponential variable.
+    The estimate comes first. A draw weighs each independent unit by an exponential variable.
     """
 
     def __init__(
@@ -121,15 +123,14 @@ class _Study:
         X: pd.DataFrame,
         treatment: str,
         y: np.ndarray,
-        groups: np.ndarray | None,
+        units: Units,
         overlap: Overlap,
         points: np.ndarray,
         seed: int,
     ) -> None:
         self.X, self.treatment = X.copy(deep=False), treatment
         self.X[treatment] = 1.0 * overlap.treated
-        self.y, self.groups, self.overlap, self.points = y, groups, overlap, points
-        self.units = np.arange(len(y)) if groups is None else groups
+        self.y, self.units, self.overlap, self.points = y, units, overlap, points
         self.seed = seed
 
     def doubly_robust(self, model: SPQR, folds: list[np.ndarray]) -> np.ndarray:
@@ -144,12 +145,12 @@ class _Study:
         weights = np.stack([everyone, self.overlap.weights], axis=1)
         for number, held_out in enumerate(folds, start=1):
             rest = np.delete(np.arange(len(self.y)), held_out)
-            groups = None if self.groups is None else self.groups[rest]
             fitted = copy_for(model, f"fold-{number}")
-            fitted.fit(self.X.iloc[rest], self.y[rest], groups=groups)
+            fitted.fit(self.X.iloc[rest], self.y[rest], groups=self.units[rest].groups)
             for rows, predicted in self._predictions(fitted, self.X, held_out):
                 seen = np.column_stack([self.y[rows, None] <= self.points, self.y[rows]])
-                resampled = weights[:, :, None, rows] * self._bootstrap(rows)
+                factors = self.units.bootstrap(rows, _BOOTSTRAP_DRAWS, self.seed)
+                resampled = weights[:, :, None, rows] * np.vstack([np.ones(len(rows)), factors])
                 sums += resampled @ np.stack([predicted, seen - predicted], axis=1)
                 totals += resampled.sum(-1, keepdims=True)
         return (sums / totals).sum(1).swapaxes(0, 1)
@@ -161,14 +162,13 @@ class _Study:
         and Reich, arXiv 2211.01591). The fit's advice is returned too.
         """
         X = with_columns(self.X, {"propensity": logit(self.overlap.propensity.clip(1e-3, 0.999))})
-        fitted = copy_for(model, "posterior").fit(X, self.y, groups=self.groups)
+        fitted = copy_for(model, "posterior").fit(X, self.y, groups=self.units.groups)
         members = spaced(fitted._fitted.n_members, _POSTERIOR_DRAWS)
         population = np.flatnonzero(self.overlap.in_population)
-        rng = np.random.default_rng(self.seed)
+        factors = self.units.bootstrap(np.arange(len(X)), len(members), self.seed)
         draws = []
-        for member in members:
+        for member, weight in zip(members, factors, strict=True):
             one = copy.copy(fitted)._adopt(fitted._fitted.select(member[None]), fitted.summary())
-            weight = rng.exponential(size=self.units.max() + 1)[self.units]
             parts = self._predictions(one, X, population)
             draws.append(
                 sum(weight[rows] @ each for rows, each in parts) / weight[population].sum()
@@ -188,13 +188,6 @@ class _Study:
                     [model.predict_cdf(both, self.points), model.predict(both)]
                 )
             yield run, figures.reshape(2, len(run), -1)
-
-    def _bootstrap(self, rows: np.ndarray) -> np.ndarray:
-        """Ones, and then each draw's weights, (1 + draws, rows). A unit always gets the same."""
-        units, places = np.unique(self.units[rows], return_inverse=True)
-        generators = (np.random.default_rng([self.seed, unit]) for unit in units)
-        own = [rng.exponential(size=_BOOTSTRAP_DRAWS) for rng in generators]
-        return np.vstack([np.ones(len(rows)), np.transpose(own)[:, places]])
 
 
 def _grid(y: np.ndarray, overlap: Overlap, target: TargetScale) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,9 @@
 
 The header's metadata has `spqr_format`, `spqr` (the JSON) and `sha256` (of that JSON and the
 tensors). Tensors are `network.*`, `summary.*` and, if calibrated, `calibration.*`. Format 2 added
-the outcome map: see `_from_format_1`. A joint model's JSON lists its `links`, each described as a
-model of its own, and the names of a link's tensors start with its place: `0.network.*`.
+the outcome map: see `_from_format_1`. Format 3 added only fields whose defaults mean "as before".
+A joint model's JSON lists its `links`, each described as a model of its own, and the names of a
+link's tensors start with its place: `0.network.*`.
 """
 
 import hashlib
@@ -28,7 +29,7 @@ from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.summary import Summary, TrainingSummary, VariationalSummary
 from spqr.model.network import Architecture, SplineNetwork
 
-FORMAT = 2
+FORMAT = 3
 
 _SUMMARIES: dict[str, type[Summary]] = {
     kind._kind: kind for kind in (TrainingSummary, VariationalSummary, PosteriorSummary)
@@ -89,6 +90,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "features": model.features.model_dump(),
         "target": model.target.model_dump(),
         "architecture": model.network.architecture.model_dump(exclude={"lookups"}),
+        "widening": model.widening,
         "stretch": model.stretch,
         "summary_kind": summary._kind,
         "summary": facts,
@@ -154,7 +156,8 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         features,
         TargetScale(**description["target"]),
         SplineNetwork.from_weights(design, weights),
-        description["stretch"],
+        widening=description.get("widening", 1.0),
+        stretch=description["stretch"],
     )
     summary = _SUMMARIES[description["summary_kind"]](
         **description["summary"], **section("summary.")

@@ -34,12 +34,18 @@ class FittedModel:
     """Takes feature codes (see `FeatureEncoding`) and answers in the data's own units.
 
     The network is frozen, float64 and on the CPU. Its S members are one fit, an ensemble, or
-    posterior draws. `stretch` calibrates an ensemble: see `OutOfFold`.
+    posterior draws.
+
+    Attributes:
+        widening: the factor on each member's own scale, by which held-out rows calibrated it.
+        stretch: in its place, in a file of format 2, a factor on every distance from the members'
+            common centre.
     """
 
     features: FeatureEncoding
     target: TargetScale
     network: SplineNetwork
+    widening: float = 1.0
     stretch: float = 1.0
 
     @property
@@ -62,7 +68,10 @@ class FittedModel:
         forward = forward_pass(self.network)
         for start in range(0, len(codes), size):
             rows = slice(start, start + size)
-            yield rows, stretched(forward(self.features.inputs(codes[rows])), self.stretch)
+            members = forward(self.features.inputs(codes[rows]))
+            if isinstance(members, WarpedSplineMixture):
+                members = members._stretched(self.stretch)
+            yield rows, widened(members, self.widening)
 
     def collect(
         self,
@@ -157,9 +166,9 @@ class FittedModel:
         return torch.from_numpy(z), torch.from_numpy(log_jacobian)
 
 
-def stretched(members: Members, factor: float) -> Members:
-    """The paper's model has no location or scale to move."""
-    return members._stretched(factor) if isinstance(members, WarpedSplineMixture) else members
+def widened(members: Members, factor: float) -> Members:
+    """The paper's model has no scale to move."""
+    return members._spread_by(factor) if isinstance(members, WarpedSplineMixture) else members
 
 
 def _log_likelihood(distribution: InvertibleDistribution, lower: Tensor, upper: Tensor) -> Tensor:

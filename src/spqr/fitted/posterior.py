@@ -22,6 +22,7 @@ class PosteriorSummary(Summary):
         target_accept: None if the step size was fixed.
         max_steps: the most leapfrog steps that a move was allowed.
         elpd_loo, elpd_loo_se, p_loo: PSIS-LOO, its standard error and its effective parameters.
+            A row is left out with all of its group.
         elpd_waic: WAIC on the same scale. Higher is better for both.
         pareto_k: PSIS's tail shape for each row that was used; infinite where it has no estimate.
         rhat, ess: the worst R-hat and the least bulk effective sample size, over the

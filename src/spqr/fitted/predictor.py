@@ -251,7 +251,9 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def _codes(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self._fitted.features.codes(X)
+        codes = self._fitted.features.codes(X)
+        self._fitted.features.check_limits(codes)
+        return codes
 
     def _paired(self, X: Any, y: Any, **others: Any) -> tuple[np.ndarray, np.ndarray]:
         codes = self._codes(X)

@@ -21,6 +21,7 @@ class Summary:
         seed: the one that was used, also when `random_state` was None.
         target: what kind of target y was taken to be.
         likelihood: what the losses are logs of. They compare only where this text is the same.
+        effective_rows: as how many independent rows a posterior counted them, if that is fewer.
         kept_features: under the horseshoe prior, those that matter, from the most useful down.
         notes: advice that follows from the rows, which the summary does not keep.
     """
@@ -36,6 +37,7 @@ class Summary:
     seconds: float
     target: str = "continuous"
     likelihood: str = "density"
+    effective_rows: float | None = None
     kept_features: list[str] | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -58,6 +60,9 @@ class Summary:
     def _lines(self) -> dict[str, str]:
         network = f"{' → '.join(map(str, self.layers))}, {self.activation}"
         lines = {"target": self.target, "network": network}
+        if self.effective_rows is not None:
+            worth = f"{self.effective_rows:,.0f}"
+            lines["rows"] = f"count as {worth} independent ones, given their groups and weights"
         if self.kept_features is not None:
             lines["kept"] = ", ".join(self.kept_features) or "no feature"
         return lines | self._details()
@@ -84,8 +89,8 @@ class TrainingSummary(Summary):
         baseline_crps: that of y's own distribution, which ignores the features.
         valid_brier, baseline_brier: in their place for a right-censored target, the integrated
             Brier score, and that of Kaplan–Meier.
-        recipes: those of `AdaptiveSPQR` that the members come from.
-        stretch: the factor by which calibration widened the predictions.
+        recipes: the one that `AdaptiveSPQR` chose. A model of an earlier release may blend two.
+        stretch: the factor by which calibration widened each member's distribution.
     """
 
     _kind: ClassVar[str] = "training"

@@ -36,15 +36,12 @@ def sampler_figures(chains: list[Chain], options: SamplerOptions) -> dict[str, A
     }
 
 
-def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[str, Any]:
-    weight = sample.weight / sample.weight.max()
-    weight /= weight.mean()
-    totals, table = np.zeros(model.n_members), np.empty((len(RowScores._fields), len(sample)))
-    for rows, log_probs in model.member_log_probs(sample.codes, sample.y):
-        block = log_probs.T.contiguous().numpy()
-        totals += (weight[rows, None] * block).sum(0)
-        table[:, rows] = score_rows(block, weight[rows])
-    scores = RowScores(*table)
+def posterior_figures(
+    model: FittedModel, sample: Sample, chains: int, likelihood_weight: float
+) -> dict[str, Any]:
+    weight = len(sample) * sample.units.shares
+    totals, scores = _leave_units_out(model, sample, likelihood_weight * weight)
+    totals /= likelihood_weight
 
     def probed(n_rows: int) -> np.ndarray:
         rows = np.linspace(0, len(sample) - 1, min(n_rows, len(sample))).astype(int)
@@ -54,7 +51,7 @@ def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[s
     rhat, ess = convergence(np.vstack([totals.reshape(1, chains, -1), probed(_PROBE_ROWS)]))
     return {
         "elpd_loo": float(weight @ scores.loo),
-        "elpd_loo_se": _standard_error(scores.loo, weight),
+        "elpd_loo_se": len(sample) * sample.units.standard_error(scores.loo),
         "p_loo": float(weight @ (scores.fitted - scores.loo)),
         "elpd_waic": float(weight @ scores.waic),
         "pareto_k": scores.pareto_k.astype(np.float32),
@@ -63,6 +60,29 @@ def posterior_figures(model: FittedModel, sample: Sample, chains: int) -> dict[s
         "ess": float(ess.min()),
         "band_shift": band_shift(probed(_BAND_ROWS)),
     }
+
+
+def _leave_units_out(
+    model: FittedModel, sample: Sample, weight: np.ndarray
+) -> tuple[np.ndarray, RowScores]:
+    """Each draw's weighted log-likelihood, (S,), and each row's scores without all of its unit."""
+
+    def blocks() -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        for rows, log_probs in model.member_log_probs(sample.codes, sample.y):
+            block = log_probs.T.contiguous().numpy()
+            yield rows, block, weight[rows, None] * block
+
+    units, by_group = sample.units, None
+    if not units.are_rows:
+        by_group = np.zeros((units.count, model.n_members))
+        for rows, _, weighted in blocks():
+            np.add.at(by_group, units.index[rows], weighted)
+    totals, table = np.zeros(model.n_members), np.empty((len(RowScores._fields), len(sample)))
+    for rows, block, weighted in blocks():
+        totals += weighted.sum(0)
+        left_out = weighted if by_group is None else by_group[units.index[rows]]
+        table[:, rows] = score_rows(block, left_out)
+    return totals, RowScores(*table)
 
 
 def _predictions(model: FittedModel, codes: np.ndarray) -> Iterator[np.ndarray]:
@@ -116,9 +136,3 @@ def band_shift(series: np.ndarray) -> float:
     squares = 2 * (count - 1) * without.var(0).mean(0)
     relative = np.divide(squares, (upper - lower) ** 2, np.ones_like(lower), where=upper > lower)
     return math.sqrt(relative.mean())
-
-
-def _standard_error(scores: np.ndarray, weight: np.ndarray) -> float:
-    """Of the weighted sum of the rows' scores."""
-    deviations = weight * (scores - np.average(scores, weights=weight))
-    return math.sqrt(len(scores) * deviations.var(ddof=1))

@@ -16,13 +16,18 @@ class RowScores(NamedTuple):
     pareto_k: np.ndarray
 
 
-def score_rows(log_likelihood: np.ndarray, weight: np.ndarray) -> RowScores:
-    """From log-likelihoods (rows, S). Leaving out a row takes away its whole sample weight."""
+def score_rows(log_likelihood: np.ndarray, left_out: np.ndarray) -> RowScores:
+    """From each row's log-likelihoods, and what the log posterior loses without its unit.
+
+    Both are (rows, S). For independent rows of weight one they are the same, and WAIC's
+    covariance of the two is the usual variance.
+    """
     n_draws = log_likelihood.shape[1]
-    log_ratios, pareto_k = _smoothed(-weight[:, None] * log_likelihood)
+    log_ratios, pareto_k = _smoothed(-left_out)
     fitted = logsumexp(log_likelihood, axis=1) - math.log(n_draws)
     loo = logsumexp(log_ratios + log_likelihood, axis=1)
-    waic = fitted - weight * log_likelihood.var(axis=1, ddof=min(n_draws - 1, 1))
+    own, lost = (each - each.mean(1, keepdims=True) for each in (log_likelihood, left_out))
+    waic = fitted - (own * lost).sum(1) / max(n_draws - 1, 1)
     return RowScores(fitted, loo, waic, pareto_k)
 
 

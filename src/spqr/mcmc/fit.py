@@ -44,7 +44,7 @@ def sample_posterior(
     data = sample.features.inputs(sample.codes), sample.intervals, sample.weight
     assert job.prior is not None
     x, y, weight = (torch.tensor(values, device=device) for values in data)
-    posterior = Posterior.of(design, job.prior, x, y, weight, engine)
+    posterior = Posterior.of(design, job.prior, x, y, weight, engine, job.likelihood_weight)
 
     # One thread each, so that sums do not depend on the cores. Pyro switches its validation off
     # and on as it adapts, which chains in threads could leave the wrong way round.
@@ -70,7 +70,7 @@ def sample_posterior(
         input_names=names,
         input_scales=scales.astype(np.float32),
         **sampler_figures(chains, options),
-        **posterior_figures(model, sample, options.chains),
+        **posterior_figures(model, sample, options.chains, job.likelihood_weight),
         **job.facts(time.perf_counter() - started),
     )
     return network, summary
@@ -97,9 +97,9 @@ def _run(chains: list[Chain], job: Job, engine: str) -> None:
         recorders = []
         if job.folder:
             writer = stack.enter_context(job.folder.writer())
-            relative = job.sample.weight / job.sample.weight.max()
-            offset = np.average(job.sample.log_jacobian, weights=relative) * len(relative)
-            recorders = [Recorder(c, job.folder.checkpoints, writer, offset) for c in chains]
+            offset = len(job.sample) * (job.sample.units.shares @ job.sample.log_jacobian)
+            rest = job.folder.checkpoints, writer, job.likelihood_weight, offset
+            recorders = [Recorder(chain, *rest) for chain in chains]
         done = [chain.done for chain in chains]
         bar = tqdm(
             desc="Sampling",

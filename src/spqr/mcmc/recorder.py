@@ -22,14 +22,21 @@ class Recorder:
     """Resumes one chain from its checkpoint, if there is one, and then keeps that up to date.
 
     Args:
-        offset: what takes the log-likelihood to y's own units.
+        likelihood_weight, offset: what takes the sampler's log-likelihood to that of y itself.
     """
 
-    def __init__(self, chain: Chain, folder: Path, writer: "SummaryWriter", offset: float) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        folder: Path,
+        writer: "SummaryWriter",
+        likelihood_weight: float,
+        offset: float,
+    ) -> None:
         self._path = folder / f"last-chain{chain.index}.pt"
         if self._path.exists():
             checkpoint.resume(chain, self._path)
-        self._writer, self._offset = writer, offset
+        self._writer, self._weight, self._offset = writer, likelihood_weight, offset
         self._logged, self._due = chain.done, -math.inf
 
     def update(self, chain: Chain) -> None:
@@ -49,7 +56,7 @@ class Recorder:
             if (stop := min(start + stride, iterations)) > chain.done:
                 break
             means = Statistics(*chain.statistics[start:stop].mean(0))._asdict()
-            means["log_likelihood"] += self._offset
+            means["log_likelihood"] = means["log_likelihood"] / self._weight + self._offset
             for name, value in means.items():
                 self._writer.add_scalar(f"{name}/chain{chain.index}", value, stop)
         self._writer.flush()

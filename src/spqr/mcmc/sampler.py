@@ -50,9 +50,19 @@ class Posterior:
 
     @classmethod
     def of(
-        cls, design: Architecture, prior: Prior, x: Tensor, y: Tensor, weight: Tensor, engine: str
+        cls,
+        design: Architecture,
+        prior: Prior,
+        x: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        engine: str,
+        likelihood_weight: float = 1.0,
     ) -> Self:
-        """All is float64, and y holds intervals, (n, 2). Only the weights' ratios count."""
+        """All is float64, and y holds intervals, (n, 2).
+
+        Only the weights' ratios count: they are scaled to a mean of `likelihood_weight`.
+        """
         lower, upper = design.support
         if (impossible := clip_interval(y[:, 0], y[:, 1], lower, upper)[-1]).any():
             a, b = y[impossible][0].tolist()
@@ -65,7 +75,9 @@ class Posterior:
         relative = weight / weight.max()
         variances = prior._variances(design)
         moving = None if variances.is_centred else variances
-        return cls(kind(design, x, y, relative / relative.mean(), moving), variances)
+        return cls(
+            kind(design, x, y, likelihood_weight * relative / relative.mean(), moving), variances
+        )
 
     def random_start(self, rng: np.random.Generator) -> State:
         """Weights as a new network has them, and variances of one."""

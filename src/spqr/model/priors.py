@@ -6,14 +6,15 @@ Gibbs step, for MCMC, follow from that.
 """
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from spqr.model.layout import layer_shapes
@@ -43,16 +44,30 @@ class Prior(PriorOptions):
     # The family and size of each run of inputs that stand for one thing. By default each is alone.
     groups: tuple[tuple[Family, int], ...] = Field(default=(), repr=False)
 
+    @property
+    def _form(self) -> type["Variances"]:
+        """The class of this kind, whose traits say what it needs."""
+        return _KINDS[self.kind]
+
     def _grouping(self, groups: Sequence[tuple[Family, int]]) -> "Prior":
         """The paper's priors know no groups, and their runs keep their identity."""
-        is_used = issubclass(_KINDS[self.kind], HalfT)
+        is_used = self._form.groups_inputs
         return self.model_copy(update={"groups": tuple(groups)}) if is_used else self
 
     def _variances(self, network: Architecture | Sequence[tuple[int, int]]) -> "Variances":
         """This prior over a network, or over layers shaped (outputs, inputs + 1)."""
         if isinstance(network, Architecture):
-            return _KINDS[self.kind](self, layer_shapes(network), network)
-        return _KINDS[self.kind](self, network, None)
+            return self._form(self, layer_shapes(network), network)
+        return self._form(self, network, None)
+
+    @model_validator(mode="after")
+    def _warn_of_unused_options(self) -> Self:
+        changed = self.model_dump(exclude_defaults=True, exclude={"kind", "groups"})
+        for name in sorted(changed.keys() - self._form.options):
+            users = " or ".join(repr(k) for k, form in _KINDS.items() if name in form.options)
+            message = f"{name} has no effect under the prior {self.kind!r}. It is for {users}."
+            warnings.warn(message, stacklevel=4)
+        return self
 
 
 class Hyperprior(NamedTuple):
@@ -93,6 +108,9 @@ class Variances(nn.Module):
         output_mean: the prior mean of the last layer's biases. All other weights have mean zero.
         cells, mean: the cell and the mean of each weight in the flat layout, (d,).
         is_centred: whether a Hamiltonian move holds the variances still.
+        options: those of `PriorOptions` that it reads.
+        groups_inputs: whether a feature's inputs share one scale.
+        is_sparse: whether it switches most features off.
     """
 
     hyperprior: Tensor
@@ -100,6 +118,9 @@ class Variances(nn.Module):
     units: Tensor
     output_mean: Tensor
     is_centred = True
+    options: ClassVar[tuple[str, ...]] = ()
+    groups_inputs = False
+    is_sparse = False
 
     def __init__(
         self, prior: Prior, shapes: Sequence[tuple[int, int]], design: Architecture | None
@@ -207,6 +228,8 @@ class Variances(nn.Module):
 class GaussianProcess(Variances):
     """Neal's (1996) prior, under which a wide network tends to a Gaussian process."""
 
+    options: ClassVar[tuple[str, ...]] = "a_lambda", "b_lambda"
+
     def _lay_out(self) -> list[list[Cell]]:
         layers, shape, rate = [], self._prior.a_lambda, self._prior.b_lambda
         for depth, (_, columns) in enumerate(self._shapes):
@@ -233,6 +256,8 @@ class AutomaticRelevance(GaussianProcess):
 class GaussianScaleMixture(GaussianProcess):
     """Each input and each hidden unit has a scale, times one for its layer."""
 
+    options = (*GaussianProcess.options, "a_sigma", "b_sigma")
+
     def _lay_out(self) -> list[list[Cell]]:
         layers, overall = super()._lay_out(), Hyperprior(self._prior.a_sigma, self._prior.b_sigma)
         pairs = zip(layers, [self._new(overall) for _ in layers], strict=True)
@@ -252,6 +277,7 @@ class HalfT(Variances):
     """
 
     is_centred = False
+    groups_inputs = True
     # Of the first layer's scales, and of the others.
     _degrees = 10.0, 10.0
 
@@ -296,6 +322,7 @@ class HalfT(Variances):
 class Horseshoe(HalfT):
     """Half-Cauchy scales of the features (Carvalho, Polson and Scott, 2010), so that few matter."""
 
+    is_sparse = True
     _degrees = 1.0, 10.0
 
 

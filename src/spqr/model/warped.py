@@ -91,6 +91,18 @@ class WarpedSplineMixture(InvertibleDistribution):
         """With s times `factor`."""
         return self._moved(self.loc, factor * self.scale)
 
+    def _spread_by(self, factor: float) -> "WarpedSplineMixture":
+        """With s times `factor`, about the y at the spline's mean u, which μ may be far from.
+
+        That point is taken without the bounds, so its distance from μ does not depend on μ.
+        """
+        if factor == 1:
+            return self
+        g = self._spline.mean.logit()
+        c = self._tail_index(g)
+        offset = self.scale * c * (g / c).sinh()
+        return self._moved(self.loc + (1 - factor) * offset, factor * self.scale)
+
     @lazy_property
     def _centre(self) -> Tensor:
         return self.icdf(self._tensor(0.5)).mean(0)

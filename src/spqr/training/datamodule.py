@@ -12,7 +12,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from spqr.compiled.layout import rounded
-from spqr.data.folds import check_folds, validation_rows
+from spqr.data.folds import check_folds
 from spqr.data.sample import Sample
 from spqr.job import Job
 from spqr.options import Count, Fraction, Options
@@ -87,9 +87,8 @@ class SPQRDataModule(LightningDataModule):
         self.n_features, self.y_scale = sample.features.width, sample.target.spread
 
         if folds is None:
-            self.valid_rows = validation_rows(
-                len(sample), options.valid_fraction, options.members, sample.groups, seed
-            )
+            split = options.valid_fraction, options.members, seed
+            self.valid_rows = sample.units.validation_rows(*split)
         else:
             held_out = check_folds(folds, sample.used)
             self.valid_rows = [rows for rows in held_out for _ in range(options.members)]

@@ -72,7 +72,9 @@ def _train_alike(jobs: Sequence[Job], folds: Sequence[Any] | None) -> list[Train
 
 def _train(job: Job, data: SPQRDataModule) -> Trained:
     started, is_compiled = time.perf_counter(), isinstance(data, CompiledDataModule)
-    options: TrainingOptions = job.options
+    # A power on the likelihood moves the optimum as its inverse on the prior does.
+    prior_weight = job.options.prior_weight / job.likelihood_weight
+    options: TrainingOptions = job.options.model_copy(update={"prior_weight": prior_weight})
     data._passes, guide = options.passes, data._guide
     design = job.architecture.with_members(len(data.train_rows))
     widened = guide.widen(design) if guide else design

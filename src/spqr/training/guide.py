@@ -17,7 +17,7 @@ from torch import Tensor
 
 from spqr.data.features import FeatureEncoding
 from spqr.data.observations import typical
-from spqr.data.ridge import Ridge
+from spqr.data.ridge import PENALTIES, Ridge
 from spqr.data.sample import Sample
 from spqr.model.network import Architecture, SplineNetwork
 
@@ -36,12 +36,14 @@ class Guide:
         predictions: (S, n). Each is made without its row, and without that row's group.
         slopes, intercepts: by the network's inputs, (S, width) and (S,).
         errors: the root mean square error of the predictions, (S,).
+        resolutions: the spread of a direction of the inputs whose slope the penalty halves, (S,).
     """
 
     predictions: np.ndarray
     slopes: np.ndarray
     intercepts: np.ndarray
     errors: np.ndarray
+    resolutions: np.ndarray
 
     @classmethod
     def fit(cls, sample: Sample, train_rows: Sequence[np.ndarray]) -> Self:
@@ -101,13 +103,12 @@ class Guide:
 
 def _regress(
     sample: Sample, inputs: np.ndarray, intervals: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, float]:
+) -> tuple[np.ndarray, np.ndarray, float, float, float]:
     features = sample.features
     most = _MOST_ROWS if features.compact_width < _MOST_OF_BOTH else _MOST_OF_BOTH
     rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:most])]
     x, columns = features.plain(inputs[rows].astype(float))
-    weight = sample.weight[rows] / sample.weight[rows].max()
-    ridge = Ridge(x, weight, None if sample.groups is None else sample.groups[rows])
+    ridge = Ridge(x, sample.units[rows])
 
     lower, upper = intervals[rows].T
     z, is_open = np.nan_to_num(typical(lower, upper)), np.isinf(lower) | np.isinf(upper)
@@ -125,7 +126,13 @@ def _regress(
     slopes[columns], intercept = ridge.coefficients(z, penalty)
     predictions = features.times(inputs, slopes) + intercept
     predictions[rows] = left_out
-    return predictions.astype(np.float32), slopes, intercept, error
+    return (
+        predictions.astype(np.float32),
+        slopes,
+        intercept,
+        error,
+        math.sqrt(PENALTIES[penalty] / len(rows)),
+    )
 
 
 def _moments_beyond(

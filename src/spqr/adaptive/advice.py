@@ -1,0 +1,95 @@
+"""Checks of a finished fit against its rows, for the summary's advice."""
+
+import numpy as np
+
+from spqr.adaptive.out_of_fold import OutOfFold
+from spqr.data.observations import ends
+from spqr.data.sample import Sample
+
+# From fewer, a standard error says little.
+_LEAST_UNITS = 30
+
+
+def on_the_papers_model(sample: Sample, n_knots: int) -> list[str]:
+    """Its density is smooth, and no sharper than one of K − 2 equal pieces of y's range."""
+    lower, upper = ends(sample.y)
+    y = np.sort(lower[lower == upper])
+    if len(y) < 20:
+        return []
+    values, counts = np.unique(y, return_counts=True)
+    half = len(y) // 2
+    narrowest_half = (y[half:] - y[: len(y) - half]).min() / sample.target.spread
+    if counts.max() >= max(5, len(y) / 10):
+        fault = (
+            f"{counts.max() / len(y):.0%} of the rows have y = {values[counts.argmax()]:g}, and "
+            "SPQR's smooth density gives no single value a probability"
+        )
+    elif narrowest_half < 0.5 / (n_knots - 2):
+        fault = (
+            f"Half of the rows lie within {narrowest_half:.1%} of y's range, which SPQR's evenly "
+            "spaced knots cannot resolve"
+        )
+    else:
+        return []
+    return [
+        f"{fault}. Use AdaptiveSPQR (model=adaptive), which fits counts, zeros, caps, skew and "
+        "heavy tails."
+    ]
+
+
+def on_independence(sample: Sample, effective_share: float) -> list[str]:
+    """For the paper's posterior, which counts every row in full."""
+    if effective_share > 0.75:
+        return []
+    causes = ["groups"] * (not sample.units.are_rows) + ["weights"] * bool(np.ptp(sample.weight))
+    return [
+        f"Given their {' and '.join(causes)}, the {sample.n_rows:,} rows are worth about "
+        f"{effective_share * sample.n_rows:,.0f} independent ones. SPQR's posterior counts them "
+        "all, so its bands and intervals are too narrow. Use AdaptiveSPQR (model=adaptive), which "
+        "allows for that."
+    ]
+
+
+def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
+    """Whether the PIT is uniform, the means add up and the fit beats its baseline."""
+    notes = [_on_calibration(rows), _on_the_total(rows)]
+    if "valid_brier" in scores:
+        ratio = scores["valid_brier"] / max(scores["baseline_brier"], 1e-300)
+    else:
+        ratio = rows.few.crps_over_baseline() if scores else 0
+    if ratio > 0.99:
+        notes.append("On the validation rows, the fit is no better than ignoring the features.")
+    return [note for note in notes if note]
+
+
+def _on_calibration(rows: OutOfFold) -> str | None:
+    levels = np.linspace(0.1, 0.9, 9)
+    low, high, *shares = rows.share_below([0.05, 0.95, *levels])
+    errors, n_rows = np.abs(shares - levels), rows.units.worth()
+    if abs(high - low - 0.9) > max(0.06, 4 * np.sqrt(0.9 * 0.1 / n_rows)):
+        fault = f"90% intervals hold {high - low:.0%} of them"
+    elif errors[worst := errors.argmax()] > max(0.1, 2 / np.sqrt(n_rows)):
+        fault = f"{shares[worst]:.0%} of them lie below their {levels[worst]:.1f} quantile"
+    else:
+        return None
+    cure = " `calibrate` corrects intervals, from held-out rows." * (
+        not rows.sample.target.censored
+    )
+    return f"The validation rows show poor calibration: {fault}.{cure}"
+
+
+def _on_the_total(rows: OutOfFold) -> str | None:
+    """Only a gap beyond chance counts, and only one of over 2% of y's mean size."""
+    if not rows.sample.target.is_complete or rows.units.count < _LEAST_UNITS:
+        return None
+    unit = np.abs(rows.values).max() or 1.0  # So that no square overflows.
+    means, values, shares = rows.means() / unit, rows.values / unit, rows.units.shares
+    noise = rows.units.standard_error(means - values)
+    if not abs(shares @ (means - values)) > max(4 * noise, 0.02 * (shares @ np.abs(values))):
+        return None
+    predicted, seen = unit * (shares @ means), unit * (shares @ values)
+    return (
+        "On the validation rows, the predicted means do not add up to the total that was seen: "
+        f"they average {predicted:.4g}, and the outcomes {seen:.4g}. "
+        "Check the kind of target, or rescale the means before you sum them."
+    )

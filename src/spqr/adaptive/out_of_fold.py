@@ -1,0 +1,251 @@
+"""What the rows that each member held out say of a fit: how wide it should be, and its scores."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import optimize, special
+from torch import Tensor
+
+from spqr.compiled.quantiles import mix
+from spqr.data.observations import ends, time_and_event
+from spqr.data.sample import Sample
+from spqr.data.units import Units
+from spqr.fitted import integrals, survival
+from spqr.fitted.model import widened
+from spqr.model.distribution import SplineMixture
+from spqr.model.ensemble import Members
+from spqr.model.network import SplineNetwork
+from spqr.model.warped import WarpedSplineMixture
+
+COVERAGE = 0.9
+_MOST_DRAWS = 8
+# In rows × draws. It takes this many to set a rare event's chance to within a percent or two.
+_MOST_PREDICTIONS, _PREDICTIONS_AT_ONCE = 250_000, 2**14
+# For what needs quantiles, which cost far more than a likelihood.
+_FEW_ROWS, _ROWS_FOR_DISAGREEMENT = 5000, 500
+# Twice the mean pinball loss at these is the CRPS, to about a thousandth.
+_LEVELS = (np.arange(40) + 0.5) / 40
+# The standard deviation of a prior on the log widening, which keeps few rows from moving it far.
+_WIDENING_PRIOR = 0.3
+
+
+@dataclass(frozen=True)
+class OutOfFold:
+    """Held-out rows, each predicted by a member that never saw it.
+
+    Attributes:
+        draws: R stacks, each with one draw of every member. An ensemble is one such stack.
+        rows: in the sample, in random order, (N,).
+        blocks: their predictions, a run of rows at a time, with batch shape (R, rows).
+        widening: the factor on the scale s under which they are predicted.
+    """
+
+    sample: Sample
+    draws: Sequence[SplineNetwork]
+    rows: np.ndarray
+    blocks: Sequence[Members]
+    widening: float = 1.0
+
+    @classmethod
+    def of(
+        cls, sample: Sample, draws: Sequence[SplineNetwork], held_out: Sequence[np.ndarray]
+    ) -> Self:
+        """Calibrated. Member s of each stack held out the rows `held_out[s]`."""
+        draws = draws[:_MOST_DRAWS]
+        holder = np.full(len(sample), -1)
+        for member, rows in enumerate(held_out):
+            holder[rows] = member
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(holder >= 0))
+        rows = rows[: _MOST_PREDICTIONS // len(draws)]
+        plain = cls(sample, draws, rows, _predicted(sample, draws, rows, holder[rows]))
+        return replace(plain, widening=plain._best_widening())
+
+    @cached_property
+    def units(self) -> Units:
+        return self.sample.units[self.rows]
+
+    @cached_property
+    def few(self) -> Self:
+        """As many of these rows as a score from quantiles needs."""
+        blocks = self.blocks[: math.ceil(_FEW_ROWS / self.blocks[0].batch_shape[1])]
+        n_rows = sum(block.batch_shape[1] for block in blocks)
+        return replace(self, rows=self.rows[:n_rows], blocks=blocks)
+
+    @cached_property
+    def loss(self) -> float:
+        """The mean negative log-likelihood: a proper score, which also sees rare events."""
+        return self._loss(self.widening)
+
+    def _loss(self, widening: float) -> float:
+        def log_likelihood(members: Members, rows: slice) -> Tensor:
+            return mix(members).log_likelihood(*self._intervals[rows].T)
+
+        return -float(self._collect(log_likelihood, widening) @ self.units.shares)
+
+    def _best_widening(self) -> float:
+        """The mode of its posterior. The paper's model has no scale to widen."""
+        if self.draws[0].architecture.warp is None:
+            return 1.0
+        n_rows = self.units.worth()
+
+        def misfit(log_widening: float) -> float:
+            prior = (log_widening / _WIDENING_PRIOR) ** 2 / 2
+            return n_rows * self._loss(math.exp(log_widening)) + prior
+
+        best = optimize.minimize_scalar(misfit, bounds=(-1.5, 1.5), options={"xatol": 0.005})
+        return math.exp(best.x)
+
+    def widening_of_ensemble(self) -> float:
+        """The widening k′ for all members together, which no row has been held out from.
+
+        On the scale of normal scores, let their disagreement be a variance d. Their mixture is
+        wider than one member by d, and errs less by as much. So k′² = k² − 2d.
+        """
+        if self.draws[0].architecture.warp is None:
+            return 1.0
+        rows = self.rows[:_ROWS_FOR_DISAGREEMENT]
+        x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[rows]))
+        low, high = (end[: len(rows)] for end in self._thresholds)
+        stacks = [widened(network(x), self.widening) for network in self.draws]
+        pit = np.mean([stack.cdf(end).numpy() for stack in stacks for end in (low, high)], axis=0)
+        disagreement = _normal_scores(pit).var(0) @ self.sample.units[rows].shares
+        return self.widening * math.sqrt(max(1 - 2 * disagreement, 0.25))
+
+    def normal_scores(self) -> np.ndarray:
+        """Φ⁻¹ of each row's PIT, midway through a row that is an interval, (N,)."""
+        return _normal_scores(self._pit_range.mean(0))
+
+    def share_below(self, levels: Any) -> np.ndarray:
+        """The share of the rows whose PIT is under each level.
+
+        Where a row is an interval, its PIT is spread evenly over what it may be.
+        """
+        low, high = self._pit_range
+        reach = (np.array(levels)[:, None] - low) / np.maximum(high - low, 1e-300)
+        return reach.clip(0, 1) @ self.units.shares
+
+    def means(self) -> np.ndarray:
+        """Each row's, in y's units, (N,)."""
+        return self._collect(lambda members, _: integrals.mean(self.sample.target, members))
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Each row's target, if none is censored, (N,)."""
+        return self.sample.target.snap(ends(self.sample.y[self.rows])[0])
+
+    def scores(self) -> dict[str, Any]:
+        """For the summary. The baselines ignore the features."""
+        return self.few._survival_scores() if self.sample.target.censored else self.few._scores()
+
+    def _scores(self) -> dict[str, Any]:
+        lower, upper = self._quantiles([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2]).T
+        is_inside = (lower <= self.values) & (self.values <= upper)
+        return {
+            "valid_crps": self._crps(self._fan),
+            "baseline_crps": self._crps(self._baseline),
+            "valid_coverage": float(is_inside @ self.units.shares),
+        }
+
+    def _survival_scores(self) -> dict[str, Any]:
+        if (observed := time_and_event(self.sample.y[self.rows])) is None:
+            return {}
+        at, shares = survival.brier_times(observed[0]), self.units.shares
+        z = self.sample.target.through(torch.from_numpy(at)[:, None])
+        fitted = 1 - self._collect(lambda members, _: mix(members).cdf(z)).T
+        plain = np.tile(survival.kaplan_meier(*observed, at, shares), (len(self.rows), 1))
+        return {
+            name: survival.integrated_brier(curves, at, *observed, shares)
+            for name, curves in {"valid_brier": fitted, "baseline_brier": plain}.items()
+        }
+
+    def crps_over_baseline(self) -> float:
+        """Within the bulk of y, so that one wild row cannot make the two look alike."""
+        bulk = self._baseline[0], self._baseline[-1]
+        baseline = self._crps(self._baseline, bulk)
+        return self._crps(self._fan, bulk) / baseline if baseline else 0
+
+    def _crps(
+        self, quantiles: np.ndarray, within: tuple[float, float] = (-np.inf, np.inf)
+    ) -> float:
+        errors = self.values.clip(*within)[:, None] - quantiles.clip(*within)
+        return float(2 * (errors * (_LEVELS - (errors < 0))).mean(1) @ self.units.shares)
+
+    @cached_property
+    def _fan(self) -> np.ndarray:
+        return self._quantiles(_LEVELS)
+
+    @cached_property
+    def _baseline(self) -> np.ndarray:
+        return np.quantile(self.values, _LEVELS, weights=self.units.shares, method="inverted_cdf")
+
+    def _quantiles(self, levels: Any) -> np.ndarray:
+        """(N, levels)"""
+        column = torch.tensor(np.array(levels))[:, None]
+        z = self._collect(lambda members, _: mix(members).icdf(column))
+        return self.sample.target.from_model(z.T)
+
+    @cached_property
+    def _pit_range(self) -> np.ndarray:
+        """The least and the greatest PIT that each row allows, (2, N)."""
+        return self._collect(lambda members, rows: mix(members).cdf(self._thresholds[:, rows]))
+
+    @cached_property
+    def _thresholds(self) -> Tensor:
+        return torch.from_numpy(np.stack(self.sample.target.thresholds(self.sample.y[self.rows])))
+
+    @cached_property
+    def _intervals(self) -> Tensor:
+        return torch.from_numpy(self.sample.target.intervals(self.sample.y[self.rows]))
+
+    def _collect(
+        self, compute: Callable[[Members, slice], Tensor], widening: float | None = None
+    ) -> np.ndarray:
+        """`compute(members, rows)` of each block, joined along the last axis: (…, N)."""
+        size, widening = self.blocks[0].batch_shape[1], widening or self.widening
+        results = [
+            compute(widened(block, widening), slice(place * size, (place + 1) * size))
+            for place, block in enumerate(self.blocks)
+        ]
+        return torch.cat(results, dim=-1).numpy()
+
+
+def _normal_scores(pit: np.ndarray) -> np.ndarray:
+    return special.ndtri(pit.clip(1e-4, 1 - 1e-4))
+
+
+def _predicted(
+    sample: Sample, draws: Sequence[SplineNetwork], rows: np.ndarray, holders: np.ndarray
+) -> list[Members]:
+    """Blocks of rows, each under the member that held it out, with batch shape (R, rows)."""
+    size, blocks = min(_PREDICTIONS_AT_ONCE // len(draws), _FEW_ROWS), []
+    for start in range(0, len(rows), size):
+        x = sample.features.inputs(sample.codes[rows[start : start + size]])
+        member = holders[start : start + size]
+        # Each member gets its own rows only, which are padded with the block's first.
+        place = pd.Series(member).groupby(member).cumcount().to_numpy()
+        own = np.tile(x[0], (draws[0].members, place.max() + 1, 1))
+        own[member, place] = x
+        stacks = [network(torch.from_numpy(own)) for network in draws]
+        blocks.append(_picked(stacks, torch.tensor(member), torch.tensor(place)))
+    return blocks
+
+
+def _picked(stacks: Sequence[Any], member: Tensor, place: Tensor) -> Members:
+    """From R distributions of batch shape (S, n), one of (R, N) with these entries of each."""
+
+    def joined(parts: Any) -> Tensor:
+        shape = stacks[0].batch_shape
+        return torch.stack([part.expand(*shape, *part.shape[2:])[member, place] for part in parts])
+
+    first, logits = stacks[0], joined(stack.logits for stack in stacks)
+    if isinstance(first, SplineMixture):
+        return SplineMixture(logits)
+    loc, scale = joined(stack.loc for stack in stacks), joined(stack.scale for stack in stacks)
+    left, right = (joined(stack.tails[side] for stack in stacks) for side in (0, 1))
+    return WarpedSplineMixture(logits, loc, scale, first.lower, first.upper, tails=(left, right))

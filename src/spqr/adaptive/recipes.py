@@ -1,0 +1,94 @@
+"""Which networks are worth trying. No one suits both 60 noisy rows and a noiseless simulation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spqr.data.sample import Sample
+from spqr.methods import Method
+from spqr.model.priors import Prior
+from spqr.options import GuideUse
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One amount of flexibility. An argument that the user sets overrules the field of its name.
+
+    Attributes:
+        embedding: cosine terms for each number, by which a small network follows a rough function.
+        prior_weight: the factor on the log prior, or on VI's KL term.
+        relevance_speed: how many times faster than the weights the inputs' prior scales move.
+        guide: the use of a ridge regression, for a sum of many weak or collinear effects.
+        anneal: the learning rate falls to zero at the end.
+    """
+
+    name: str
+    hidden: tuple[int, ...]
+    embedding: int
+    members: int
+    prior_weight: float
+    relevance_speed: float
+    guide: GuideUse | None = None
+    anneal: bool = True
+    chains: int = 1
+
+
+def for_an_ensemble(sample: Sample, prior: Prior, has_held_out_rows: bool) -> list[Recipe]:
+    """For MLE and MAP."""
+    # The fewer rows per feature, the sooner and the harder useless ones must be switched off.
+    crowding = len(sample.features.columns) / sample.n_rows
+    # A sparse prior switches an input off for good, so the weights need longer to show its use.
+    fastest = 25 if prior._form.is_sparse else 50
+    # A guide would bring in every feature, past a prior that weighs them group by group.
+    is_guided = not prior._form.groups_inputs
+    flexible = Recipe(
+        "flexible",
+        hidden=(64, 64),
+        embedding=min(8, 256 // max(sample.features.n_numbers, 1)),
+        members=10 if sample.n_rows <= 10_000 else 5,
+        prior_weight=min(0.4 + 1.5 * crowding, 1.0),
+        relevance_speed=float(np.clip(600 * crowding, 10, fastest)),
+        guide="input" if is_guided else None,
+    )
+    if not has_held_out_rows:
+        # With no rows to stop on or to choose by, the prior must do that work. Nor is there a
+        # guide: a network that is never stopped can learn a row's target from the fit without it.
+        return [replace(flexible, name="", members=5, prior_weight=1.0, guide=None, anneal=False)]
+    smooth = Recipe(
+        "smooth",
+        hidden=(32, 32),
+        embedding=0,
+        members=flexible.members,
+        prior_weight=2.0,
+        relevance_speed=10.0,
+        guide="start" if is_guided else None,
+        anneal=False,
+    )
+    return [flexible, smooth]
+
+
+def for_a_posterior(
+    sample: Sample, prior: Prior, method: Method, has_held_out_rows: bool
+) -> list[Recipe]:
+    """For VI and MCMC. A posterior averages over what an ensemble leaves to chance, so it is small.
+
+    Mean-field VI pays for each weight as if no other could stand in for it, and underfits at the
+    full KL weight. Where the signal is strong, chains sit in different modes, and more of them beat
+    longer ones.
+    """
+    units = 16 if sample.n_rows <= 2000 or method.runs_chains else 32
+    flexible = Recipe(
+        "flexible",
+        hidden=(units, units),
+        embedding=min(4, 32 // max(sample.features.n_numbers, 1) * 2),
+        members=8 if sample.n_rows <= 10_000 else 4,
+        prior_weight=0.2,
+        relevance_speed=5.0 if prior._form.is_sparse else 1.0,
+        chains=8,
+    )
+    if not has_held_out_rows:
+        return [flexible if method.runs_chains else replace(flexible, name="", prior_weight=0.5)]
+    smooth = replace(
+        flexible, name="smooth", hidden=(24,), embedding=0, prior_weight=0.33, chains=4
+    )
+    return [flexible, smooth]

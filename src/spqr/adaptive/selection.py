@@ -1,0 +1,74 @@
+"""Training each recipe on the same folds, and keeping the one that predicts held-out rows best."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from spqr.adaptive import advice
+from spqr.adaptive.out_of_fold import OutOfFold
+from spqr.fitted.model import FittedModel
+from spqr.fitted.summary import TrainingSummary
+from spqr.job import Job
+from spqr.model.network import SplineNetwork
+from spqr.training.fit import Trained, train
+
+
+class Selected(NamedTuple):
+    """`diverged` is a mask of the model's members. If any has, there was no choice to make."""
+
+    model: FittedModel
+    summary: TrainingSummary
+    diverged: np.ndarray
+
+
+def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> Selected:
+    """One stack with a member, or its draws, for each fold."""
+    stacks = train(jobs, folds)
+    best, rows = choose(jobs, stacks)
+    job, stack = jobs[best], stacks[best]
+    model = FittedModel(job.sample.features, job.sample.target, _joined(stack.networks))
+    diverged = stack.diverged.repeat(len(stack.networks))
+    if rows is None:
+        return Selected(model, stack.summary, diverged)
+
+    # Cross-validation scores each fold's members alone.
+    widening = rows.widening_of_ensemble() if folds is None else rows.widening
+    scores = rows.scores()
+    summary = replace(
+        stack.summary,
+        **scores,
+        seconds=sum(each.summary.seconds for each in stacks),
+        recipes=[job.recipe] if job.recipe else [],
+        stretch=widening,
+        notes=advice.on_held_out_rows(rows, scores),
+    )
+    return Selected(replace(model, widening=widening), summary, diverged)
+
+
+def choose(
+    jobs: Sequence[Job], stacks: Sequence[Trained], margin: float = 0.0
+) -> tuple[int, OutOfFold | None]:
+    """Which job is best once calibrated, and its held-out predictions if there are any.
+
+    Args:
+        margin: in nats a row, by which a job must beat the simpler one after it.
+    """
+    trials = {
+        index: OutOfFold.of(job.sample, stack.networks, stack.held_out)
+        for index, (job, stack) in enumerate(zip(jobs, stacks, strict=True))
+        if len(stack.held_out[0]) and not stack.diverged.any()
+    }
+    if not trials:
+        return 0, None
+    best = min(trials, key=lambda index: trials[index].loss - margin * index)
+    return best, trials[best]
+
+
+def _joined(draws: Sequence[SplineNetwork]) -> SplineNetwork:
+    """From one draw of every member in each network, to one stack of member after member."""
+    states = [network.state_dict() for network in draws]
+    weights = {k: torch.stack([s[k] for s in states], 1).flatten(0, 1) for k in states[0]}
+    return SplineNetwork.from_weights(draws[0].architecture, weights)

@@ -1,0 +1,53 @@
+"""From checked jobs to a fitted model. Each method's library is imported only once it is used."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from spqr.errors import DivergenceError
+from spqr.fitted.model import FittedModel
+from spqr.fitted.summary import Summary
+from spqr.job import Job
+from spqr.model.layout import flatten
+
+# In nats a row, by which a pilot must beat the simpler one, whose chains mix far better.
+_MIXING_MARGIN = 0.02
+
+
+def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
+    """The jobs are one method's, for each of an estimator's recipes."""
+    return _sample(jobs) if jobs[0].method.runs_chains else _train(jobs)
+
+
+def _train(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
+    from spqr.adaptive.selection import train_and_select
+    from spqr.training.module import DIVERGED
+
+    model, summary, diverged = train_and_select(jobs)
+    if diverged.any():
+        raise DivergenceError(DIVERGED)
+    return model, summary
+
+
+def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
+    """Where jobs have pilots, the best pilot's job is sampled, from a draw of each member."""
+    from spqr.mcmc.fit import check_job, sample_posterior
+    from spqr.mcmc.options import SamplerOptions
+    from spqr.mcmc.sampler import State
+
+    started, options = time.perf_counter(), [SamplerOptions(**dict(job.options)) for job in jobs]
+    for pair in zip(jobs, options, strict=True):
+        check_job(*pair)
+    best, starts = 0, []
+    if pilots := [job.pilot for job in jobs if job.pilot]:
+        from spqr.adaptive.selection import choose
+        from spqr.training.fit import train
+
+        stacks = train(pilots)
+        best, _ = choose(pilots, stacks, _MIXING_MARGIN)
+        networks, _, diverged, _, variances = stacks[best]
+        assert variances is not None
+        starts = list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
+    network, summary = sample_posterior(jobs[best], options[best], starts)
+    model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
+    return model, replace(summary, seconds=time.perf_counter() - started)
