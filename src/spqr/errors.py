@@ -11,7 +11,7 @@ class InputError(SPQRError, ValueError):
     """Data, a file or an option that cannot be used."""
 
 
-class RowError(InputError):
+class RowFault(Exception):
     """A fault in one row. Its arguments are the value, the row's index, and what is wrong."""
 
     def __str__(self) -> str:
@@ -23,12 +23,20 @@ class RowError(InputError):
         return f"{value} in row {row_name(index)} {fault}"
 
 
+class RowError(RowFault, InputError):
+    """One that stops the call."""
+
+
 class DivergenceError(SPQRError, RuntimeError):
     """The loss stopped being a finite number."""
 
 
 class DataWarning(UserWarning):
-    """The data needed a repair: a row was dropped, or a value filled in."""
+    """The data needed a repair, look wrong, or do not reach as far as a question does."""
+
+
+class RowWarning(RowFault, DataWarning):
+    """A fault that the call can go on with."""
 
 
 class RowsWarning(DataWarning):

@@ -45,6 +45,28 @@ def test_ones_alone_are_events_only_where_nothing_else_makes_sense(file):
         READERS["new rows"](path, event="e")
 
 
+def test_an_entry_needs_no_event(read):
+    data = read("5,2 ,9 7,-inf", entry="e")
+    assert data.target.tolist() == [(True, 5, 2), (True, 7, -np.inf)]
+
+
+@pytest.mark.parametrize("causes", [[2, 0, 1], ["sold", "0", "lost"]])
+def test_causes_are_numbers_or_names(read, causes):
+    data = read(" ".join(f"5,{cause}" for cause in causes), event="cause:E")
+    assert (data.target["cause"].tolist(), list(data.X)) == (causes, ["x"])
+
+
+def test_a_column_may_have_a_name_that_looks_like_causes(file):
+    data = read_dataset(file("x,y,cause:e\n1,5,1\n2,6,0\n"), target="y", event="cause:e")
+    assert data.target.tolist() == [(True, 5), (False, 6)]
+
+
+def test_joint_rows_need_only_their_first_target_in_training(file):
+    path = file("x,a,b\n1,1,1\n2,2,\n3,,3\n")
+    assert list(read_dataset(path, target="[a,b]", listed=["a", "b"]).X["x"]) == [1, 2]
+    assert list(read_like(path, {"x": "number"}, target=["a", "b"]).X["x"]) == [1]
+
+
 def test_an_empty_or_infinite_end_is_open(read):
     data = read("1,2 3,3 4, ,5 NA,NA -inf,6 7,Inf", upper="e")
     assert data.X.to_dict("list") == {"x": [0, 1, 2, 3, 5, 6]}
@@ -69,6 +91,11 @@ def test_an_empty_or_infinite_end_is_open(read):
         (",-inf", {"upper": "e"}, "Row 2, column 'e': '-inf' leaves no value"),
         (", ,", {"upper": "e"}, "missing in every row"),
         ("1,1", {"upper": "e", "event": "e"}, "not both"),
+        ("5,1 6,6", {"entry": "e"}, "Row 3, column 'e': '6' is not before the row's time"),
+        (",1 6,", {"entry": "e"}, "Row 3, column 'e': '' is no entry"),
+        ("1,1", {"upper": "e", "entry": "x"}, "not both"),
+        ("5,0 6,1 7,2", {"event": "e"}, "For competing causes, set event='cause:e'"),
+        ("5,sold 6,NA", {"event": "cause:e"}, "Row 3, column 'e': 'NA' names no cause"),
         ("1,1", {"event": "Y"}, "'Y' is the target"),
     ],
 )

@@ -97,7 +97,7 @@ def _labels(given: pd.Series) -> np.ndarray:
     """Whole numbers, or text. A row that is censored or missing has 0, or "0"."""
     numbers, missing = parse_numbers(given), given.isna().to_numpy()
     if np.isnan(numbers[~missing]).any():
-        names = given.astype(object).where(~missing, "0").astype(str).str.strip()
+        names = given.astype(object).where(~missing & (numbers != 0), "0").astype(str).str.strip()
         refuse_rows(given, (names == "").to_numpy(), "cause", "is empty", "Write 0 if censored.")
         return np.array(names.where(~names.str.lower().isin(_NO_CAUSE), "0"), str)
     is_code = (numbers >= 0) & (numbers < 2**53) & (np.floor(numbers) == numbers)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
-from spqr.errors import DataWarning, InputError, RowError
+from spqr.errors import DataWarning, InputError, RowError, RowWarning
 from spqr.limits import check_limit
 
 
@@ -63,7 +63,8 @@ def as_vector(
             raise InputError(f"{name} should be a 1d array, but has the shape {array.shape}.")
         values = pd.Series(column_or_1d(array, warn=True))
     if values.dtype.kind in "cmM":
-        raise InputError(f"{name} must hold real numbers, not {values.dtype}.")
+        cure = " Divide it by a unit, such as pd.Timedelta(days=1)." * (values.dtype.kind == "m")
+        raise InputError(f"{name} must hold real numbers, not {values.dtype}.{cure}")
     check_length(values, name, n_rows)
     numbers = parse_numbers(values)
     refuse_rows(values, np.isnan(numbers) & values.notna().to_numpy(), name, "is not a number")
@@ -122,10 +123,22 @@ def check_length(values: Sized, name: str, n_rows: int | None) -> None:
 def refuse_rows(values: pd.Series, bad: np.ndarray, name: str, fault: str, cure: str = "") -> None:
     """Name the first bad row, if there is one."""
     if bad.any():
-        row = int(bad.argmax())
-        (value,) = values.iloc[row : row + 1].tolist()
-        others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
-        raise RowError(f"{name}: {value!r}", row, f"{fault}{others}. {cure}".strip())
+        raise RowError(*_first_bad_row(values, bad, name, fault, cure))
+
+
+def warn_of_rows(values: pd.Series, bad: np.ndarray, name: str, fault: str, cure: str) -> None:
+    """The same, as a warning."""
+    if bad.any():
+        warnings.warn(RowWarning(*_first_bad_row(values, bad, name, fault, cure)), stacklevel=2)
+
+
+def _first_bad_row(
+    values: pd.Series, bad: np.ndarray, name: str, fault: str, cure: str
+) -> tuple[str, int, str]:
+    row = int(bad.argmax())
+    (value,) = values.iloc[row : row + 1].tolist()
+    others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
+    return f"{name}: {value!r}", row, f"{fault}{others}. {cure}".strip()
 
 
 def _unmasked(values: Any) -> Any:

@@ -364,6 +364,12 @@ def on_step(y: Any, step: float) -> np.ndarray:
         return np.abs(steps - np.round(steps)) <= tolerance
 
 
+def next_multiple(y: Any, step: float) -> np.ndarray:
+    """The least multiple of `step` above y. A y that is one, but for rounding, does not count."""
+    steps = np.asarray(y) / step
+    return multiples(np.where(on_step(y, step), steps.round(), np.floor(steps)) + 1, step)
+
+
 def multiples(count: np.ndarray, step: float) -> np.ndarray:
     """count × step as it would be written: three tenths are 0.3, and zero has no sign."""
     ratio = Fraction(step).limit_denominator(10**9)

@@ -218,6 +218,7 @@ def one_row(model: Predictor, row: Any) -> ModelSubject:
 def observed_rows(model: Predictor, X: Any, y: Any) -> tuple[ModelSubject, np.ndarray]:
     """The rows that have a target, and their targets, which may be censored."""
     subject = ModelSubject.of(model, X)
+    subject.fitted.target.check_unit(y, "y")
     values = as_target(y, len(subject.codes))
     known = known_rows(is_missing(values))
     return (subject, values) if known.all() else (subject.only(known), values[known])

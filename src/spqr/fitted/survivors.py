@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spqr.data.target import multiples, on_step
+from spqr.data.target import next_multiple
 from spqr.fitted import integrals
 from spqr.fitted.model import FittedModel
 from spqr.fitted.tail import Tail
@@ -48,20 +48,13 @@ class Survivors:
             return tail.inverse_survival(1 - rising.T).T.cummax(1).values.gather(1, order.argsort())
 
         values = target.from_model(self._collect(tau.shape[-1:], of_block))
-        return np.maximum(values, self._least[:, None])
+        # Nor may rounding give a value that has been outlived.
+        least = next_multiple(self.after, target.step) if target.step else self.after
+        return np.maximum(values, least[:, None])
 
     def mean(self) -> np.ndarray:
         """(n,)."""
         return self._collect((), lambda tail, _: integrals.mean_of(self.model.target, tail), 32)
-
-    @property
-    def _least(self) -> np.ndarray:
-        """Below this no quantile lies, whatever the rounding: `after`, or the step that follows."""
-        if not (step := self.model.target.step):
-            return self.after
-        steps = self.after / step
-        outlived = np.where(on_step(self.after, step), steps.round(), np.floor(steps))
-        return multiples(outlived + 1, step)
 
     def _for_each_row(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values).expand(len(self.codes), -1)

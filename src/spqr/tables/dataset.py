@@ -1,6 +1,7 @@
 """Reading a file as a frame, or as features and a target: for training, or like training data."""
 
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,16 +11,18 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from spqr.data.causes import competing
 from spqr.data.names import fold_name, list_names
 from spqr.data.observations import between, censored
 from spqr.data.stream import Stream
-from spqr.errors import InputError, RowError
+from spqr.errors import DataWarning, InputError, RowError, RowWarning
 from spqr.limits import limit_on
 from spqr.tables.cells.kinds import ColumnReader, ColumnValues
 from spqr.tables.cells.unparsed import ColumnKind, Counts, RawColumn, RawTable, matches
 from spqr.tables.formats.opening import FilePath, read_raw
+from spqr.tables.formats.stored_columns import DAY
 from spqr.tables.options import DETECT, TableFormat, cite
-from spqr.tables.targets import read_target, read_targets
+from spqr.tables.targets import Observation, read_target, read_targets
 
 Names = Iterable[str] | str
 # What pandas, readr, Arrow and Dask call a column that had no name.
@@ -84,7 +87,9 @@ class Dataset:
         y: The target under its name, or a frame of several. With `upper` it is the lower end, −∞
             where that is open.
         event: Whether the event was seen at the time `y`. If not, the row is censored there.
+            Under competing risks it is the row's cause.
         upper: The upper end of the interval that holds the target, ∞ where that is open.
+        entry: What the target is known to exceed: the row's entry, or for a prediction `after`.
         weight: Row weights.
         groups: Group labels, as text.
         fold: Fold labels, as numbers if they all are.
@@ -100,6 +105,7 @@ class Dataset:
     y: pd.Series | pd.DataFrame | None = None
     event: np.ndarray | None = None
     upper: np.ndarray | None = None
+    entry: np.ndarray | None = None
     weight: np.ndarray | None = None
     groups: np.ndarray | None = None
     fold: np.ndarray | None = None
@@ -114,10 +120,22 @@ class Dataset:
         return self.stream.n_rows if self.stream else len(self.X)
 
     @property
+    def has_causes(self) -> bool:
+        return self.event is not None and self.event.dtype != bool
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the target is one for `JointSPQR`."""
+        return isinstance(self.y, pd.DataFrame) or self.has_causes
+
+    @property
     def target(self) -> pd.Series | pd.DataFrame | np.ndarray | None:
         """As the estimators take it."""
-        if self.event is not None:
-            return censored(self.y, self.event)
+        if self.has_causes:
+            return competing(self.y, self.event, entry=self.entry)
+        if self.event is not None or self.entry is not None:
+            event = np.ones(len(self.X)) if self.event is None else self.event
+            return censored(self.y, event, entry=self.entry)
         return self.y if self.upper is None else between(self.y, self.upper)
 
     def pieces(self) -> Iterator[Self]:
@@ -144,10 +162,21 @@ class Dataset:
     @contextmanager
     def naming_file_rows(self) -> Iterator[None]:
         """An estimator counts the rows that it was given, which lack the header and any dropped."""
+
+        def in_file(index: int) -> str:
+            return f"{self.row_number(index)} of the file"
+
+        def show_placed(message: Any, *args: Any, **options: Any) -> None:
+            is_of_a_row = isinstance(message, RowWarning)
+            show(DataWarning(message.placed(in_file)) if is_of_a_row else message, *args, **options)
+
+        show, warnings.showwarning = warnings.showwarning, show_placed
         try:
             yield
         except RowError as error:
-            raise InputError(error.placed(lambda i: f"{self.row_number(i)} of the file")) from None
+            raise InputError(error.placed(in_file)) from None
+        finally:
+            warnings.showwarning = show
 
 
 def read_dataset(
@@ -157,6 +186,7 @@ def read_dataset(
     listed: Sequence[str] = (),
     event: str | None = None,
     upper: str | None = None,
+    entry: str | None = None,
     features: Names | None = None,
     categorical: Names = (),
     weight: str | None = None,
@@ -171,9 +201,11 @@ def read_dataset(
     """
     table = path if isinstance(path, RawTable) else read_raw(path, format)
     reader, targets = ColumnReader(table, format), targets_in(table, target, listed)
-    table, outcome = _rows_with_target(table, reader, targets, event, upper, training=True)
+    observation = Observation(event, upper, entry)
+    table, outcome = _rows_with_target(table, reader, targets, observation, training=True)
     as_text = table.positions(as_names(categorical))
-    roles = {"event": event, "upper end": upper, "weight": weight, "groups": groups, "fold": fold}
+    roles = {"event": observation.names(table).get("event"), "upper end": upper, "entry": entry}
+    roles |= {"weight": weight, "groups": groups, "fold": fold}
     taken = dict.fromkeys(table.positions(targets), "target")
     taken |= {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
     if features is None:
@@ -204,6 +236,8 @@ def read_like(
     target: Names | None = None,
     event: str | None = None,
     upper: str | None = None,
+    entry: str | None = None,
+    in_days: bool = False,
     keep: Names = (),
     keep_types: bool = False,
     weight: str | None = None,
@@ -214,14 +248,23 @@ def read_like(
 
     Without a target there is one row for each of the file's, even if all its cells are empty.
     `levels` gives the categories of training, which tell a level "NA" from a missing value. With
-    `keep_types`, the columns to `keep` stay numbers or dates where the file stores them so.
+    `keep_types`, the columns to `keep` stay numbers or dates where the file stores them so. With
+    `in_days`, stored durations that are values of the target count days, and not seconds.
     """
     table = path if isinstance(path, RawTable) else read_raw(path, format)
     reader = ColumnReader(table, format)
-    outcome: dict[str, Any] = {"rows": np.arange(len(table))}
-    if target is not None:
-        targets = as_names(target)
-        table, outcome = _rows_with_target(table, reader, targets, event, upper, training=False)
+    targets, outcome = [] if target is None else as_names(target), dict[str, Any]()
+    if targets:
+        observation = Observation(event, upper, entry)
+        table, outcome = _rows_with_target(table, reader, targets, observation, training=False)
+    else:
+        outcome = {
+            "rows": np.arange(len(table)),
+            "entry": _complete(table, entry, reader, "number"),
+        }
+    for part, name in {"y": next(iter(targets), None), "upper": upper, "entry": entry}.items():
+        if in_days and name is not None and table.column(name).is_duration:
+            outcome[part] = outcome[part] / DAY
     values: dict[str, ColumnValues] = {}
     for name, position in _find_features(table, list(kinds), {}).items():
         column = table.columns[position]
@@ -253,22 +296,22 @@ def _rows_with_target(
     table: RawTable,
     reader: ColumnReader,
     targets: Sequence[str],
-    event: str | None,
-    upper: str | None,
+    observation: Observation,
     training: bool,
 ) -> tuple[RawTable, dict[str, Any]]:
     """The rows that have a target, and the fields of a `Dataset` that describe it."""
     if len(targets) == 1:
-        found = read_target(table, reader, targets[0], event, upper, training)
+        found = read_target(table, reader, targets[0], observation, training)
         y = pd.Series(found.y, name=targets[0])
     else:
-        found = read_targets(table, reader, targets, upper if event is None else event)
+        found = read_targets(table, reader, targets, observation, training)
         y = pd.DataFrame(found.y, columns=targets)
     return table.where(found.present), {
         "rows": np.flatnonzero(found.present),
         "y": y,
         "event": found.event,
         "upper": found.upper,
+        "entry": found.entry,
         "dropped_rows": int((~found.present & ~table.blank_rows()).sum()),
     }
 

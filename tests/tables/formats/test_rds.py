@@ -51,8 +51,9 @@ def r_matrix(columns, names=None, **attributes):
     return r("double", [value for column in columns for value in column], dim=shape, **attributes)
 
 
-def surv(kind, **columns):
-    return r_matrix(list(columns.values()), list(columns), type=text(kind), class_=text("Surv"))
+def surv(kind, states=(), **columns):
+    facts = {"type": text(kind)} | ({"states": text(*states)} if states else {})
+    return r_matrix(list(columns.values()), list(columns), **facts, class_=text("Surv"))
 
 
 @pytest.fixture
@@ -110,6 +111,24 @@ def test_a_surv_column_gives_a_time_and_an_event(rds):
         read_dataset(path, target="x")
 
 
+def test_a_counting_surv_gives_an_entry_too(rds):
+    column = surv("counting", start=[1, "NA", 3], stop=[5, 6, 7], status=[1, 1, 0])
+    path = rds(3, x=r("double", [1, 2, 3]), S=column)
+    data = read_dataset(path, target="S.stop", event="S.status", entry="S.start")
+    assert (list(data.X), data.target.tolist()) == (["x"], [(True, 5, 1), (False, 7, 3)])
+    with pytest.raises(InputError, match=r"Set entry='S.start'.* and event='S.status'"):
+        read_dataset(path, target="S.stop", event="S.status")
+
+
+def test_a_surv_of_several_states_gives_their_names_as_causes(rds):
+    column = surv("mright", ["relapse", "death"], time=[5, 6, 7], status=[2, 0, 1])
+    path = rds(3, x=r("double", [1, 2, 3]), S=column)
+    data = read_dataset(path, target="S.time", event="cause:S.status")
+    assert data.target.tolist() == [("death", 5), ("0", 6), ("relapse", 7)]
+    with pytest.raises(InputError, match=r"event='cause:S.status'"):
+        read_dataset(path, target="S.time", event="S.status")
+
+
 @pytest.mark.parametrize(
     ("column", "lower", "upper"),
     [
@@ -131,11 +150,10 @@ def test_other_censoring_gives_two_ends(rds, column, lower, upper):
 @pytest.mark.parametrize(
     ("column", "message"),
     [
-        (surv("counting", start=[1, 2], stop=[3, 4], status=[0, 1]), "late entry"),
-        (surv("mright", time=[3, 4], status=[1, 2]), "competing events"),
+        (surv("spiral", time=[3, 4], status=[1, 2]), "of the type spiral"),
         (r("list", [r("double", [1]), r("double", [2, 3])]), "lists"),
     ],
-    ids=["counting", "mright", "list"],
+    ids=["Surv", "list"],
 )
 def test_an_unusable_column_is_refused_only_if_used(rds, column, message):
     path = rds(2, S=column, x=r("double", [1, 2]))

@@ -37,6 +37,7 @@ class RawColumn:
             codes of value labels.
         declared_text: The file marks the column as categories, whatever they look like.
         is_labelled: The file has value labels for the codes in `stored`.
+        is_duration: The file stores durations, and the cells are their seconds.
         odd_labels: Such as "99 = refused", among numbers or dates that have none.
         content: In words, what a column holds that cannot be used.
         roles: If the file says that it is part of a censored target, the parts' names by role.
@@ -50,6 +51,7 @@ class RawColumn:
     stored: np.ndarray | None = None
     declared_text: bool = False
     is_labelled: bool = False
+    is_duration: bool = False
     odd_labels: Sequence[str] = ()
     content: str | None = None
     roles: Mapping[str, str] | None = None

@@ -18,6 +18,13 @@ from spqr.tables.formats.stored_columns import (
     to_table,
 )
 from spqr.tables.options import TableFormat
+from spqr.tables.targets import CAUSE
+
+_SURV_ROLES = dict.fromkeys(["time", "stop", "lower"], "target") | {
+    "status": "event",
+    "start": "entry",
+    "upper": "upper",
+}
 
 
 def read_rds(data: bytes, format: TableFormat) -> RawTable:
@@ -49,7 +56,13 @@ class _RFrame(dict[str, Any]):
 
 
 class _RSurvival(_RFrame):
-    """The two columns of a censored target."""
+    """The columns of a censored target."""
+
+    def roles(self, prefix: str) -> dict[str, str]:
+        """The options that name them, where each column's name starts with `prefix`."""
+        roles = {_SURV_ROLES[part]: prefix + part for part in self}
+        has_causes = "status" in self and self["status"].dtype == object
+        return roles | {"event": CAUSE + roles["event"]} if has_causes else roles
 
 
 def _flattened(frame: _RFrame, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -58,10 +71,9 @@ def _flattened(frame: _RFrame, prefix: str = "") -> Iterator[tuple[str, Any]]:
         if getattr(values, "ndim", 1) == 2:
             values = _r_matrix(values)
         if isinstance(values, _RSurvival):
-            first, second = (f"{prefix}{name}.{part}" for part in values)
-            roles = {"target": first, "event" if "status" in values else "upper": second}
-            parts = (CensoredPart(part, roles) for part in values.values())
-            yield from zip((first, second), parts, strict=True)
+            roles = values.roles(f"{prefix}{name}.")
+            for part, cells in values.items():
+                yield f"{prefix}{name}.{part}", CensoredPart(cells, roles)
         elif isinstance(values, _RFrame):
             yield from _flattened(values, f"{prefix}{name}.")
         else:
@@ -99,13 +111,20 @@ def _r_labelled(values: Any, attributes: Any) -> Any:
 
 
 def _r_survival(matrix: Any, attributes: Any) -> Any:
-    """A `Surv` column as a time and a status if it is right-censored, or else as two ends."""
+    """A `Surv` column as its times and a status if it is right-censored, or else as two ends."""
     kind, parts = attributes["type"][0], _r_floats(matrix).T
     time, status = parts[0], parts[-1]
-    if kind == "right":
+    if kind in ("mright", "mcounting"):
+        states = np.array([None, "censored", *map(str, attributes["states"])], object)
+        status = states[np.nan_to_num(status + 1).astype(int)]
+    if kind in ("right", "mright"):
         return _RSurvival(time=time, status=status)
+    if kind in ("counting", "mcounting"):
+        # R marks a row that stops before it starts by a missing start, and leaves it out.
+        stop = np.where(np.isnan(time), np.nan, parts[1])
+        return _RSurvival(start=time, stop=stop, status=status)
     if kind not in ("left", "interval"):
-        return Unusable("a Surv with late entry or competing events, which spqr does not model")
+        return Unusable(f"a Surv of the type {kind}, which spqr does not model")
     # Among intervals, 0 is censored on the right, 1 exact, 2 censored on the left, 3 on both.
     status = 2 - status if kind == "left" else status
     lower = np.select([status == 2, status >= 0], [-np.inf, time], np.nan)

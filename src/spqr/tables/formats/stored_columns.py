@@ -120,6 +120,12 @@ def to_column(name: str, cells: pa.ChunkedArray) -> RawColumn:
         cells = cells.cast(pa.string())
     if pa.types.is_float16(cells.type):
         cells = cells.cast(pa.float32())
-    if pa.types.is_duration(cells.type):
+    if is_duration := pa.types.is_duration(cells.type):
         cells = pa.chunked_array([cells.to_numpy() / np.timedelta64(1, "s")])
-    return RawColumn(name, cells, row_number=lambda index: index + 1, declared_text=is_factor)
+    return RawColumn(
+        name,
+        cells,
+        row_number=lambda index: index + 1,
+        declared_text=is_factor,
+        is_duration=is_duration,
+    )

@@ -33,6 +33,7 @@ from spqr.tables.options import DETECT, TableFormat
 from spqr.tables.streaming.deciding_rows import DecidingRows
 from spqr.tables.streaming.overview import Overview
 from spqr.tables.streaming.sampling import RareRows
+from spqr.tables.targets import Observation
 
 # Up to here a fit in memory takes about a third of a GB.
 _MOST_CELLS = 10_000_000
@@ -49,15 +50,18 @@ def training_rows(
         return read_dataset(table, format=format, **roles)
     head = table.head
     targets = targets_in(head, roles["target"], roles.get("listed", ()))
-    if len(targets) > 1:
+    observation = Observation(*map(roles.get, Observation._fields))
+    if len(targets) > 1 or observation.has_causes(head):
         if stream:
-            raise InputError("Several targets are fitted in memory. Leave out data.stream.")
+            what = "Several targets" if len(targets) > 1 else "Competing risks"
+            raise InputError(f"{what} are fitted in memory. Leave out data.stream.")
         return read_dataset(whole_table(table.source, path, format), format=format, **roles)
-    others = (roles.get(role) for role in ("event", "upper", "weight", "groups", "fold"))
+    observed = observation.names(head)
+    others = (*observed.values(), *map(roles.get, ("weight", "groups", "fold")))
     taken = head.positions([*targets, *(name for name in others if name is not None)])
     if (features := roles.pop("features", None)) is not None:
         table.columns = {*taken, *head.positions(as_names(features))}
-    table.survey(targets, roles.get("event"), roles.get("upper"), overview=True)
+    table.survey(targets, observed.get("event"), observed.get("upper"), overview=True)
     left_out: dict[str, str] = {}
     if features is None:
         as_text = head.positions(as_names(roles.get("categorical", ())))
@@ -84,11 +88,11 @@ def new_rows(
     if isinstance(table := _open(path, format, stream), RawTable):
         return read(table)
     targets, keep = (as_names(roles.get(role) or ()) for role in ("target", "keep"))
-    event, upper, weight = (roles.get(role) for role in ("event", "upper", "weight"))
-    others = (name for name in (event, upper, weight) if name is not None)
+    observed = Observation(*map(roles.get, Observation._fields)).names(table.head)
+    others = (name for name in (*observed.values(), roles.get("weight")) if name is not None)
     table.columns = set(table.head.positions([*targets, *kinds, *others]))
     carried = table.head.positions(keep)
-    table.survey(targets, event, upper)
+    table.survey(targets, observed.get("event"), observed.get("upper"))
     table.columns.update(carried)
     return table.dataset(read)
 
@@ -257,7 +261,7 @@ class _LargeTable:
 
 def _hashes(data: Dataset) -> np.ndarray:
     """Of each row's values."""
-    parts = [data.y, data.event, data.upper, data.weight, data.groups, data.rows]
+    parts = [data.y, data.event, data.upper, data.weight, data.groups, data.rows, data.entry]
     frame = pd.DataFrame({at: part for at, part in enumerate(parts) if part is not None})
     each = (pd.util.hash_pandas_object(half, index=False) for half in (data.X, frame))
     return np.column_stack(list(each))
