@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 from pandas.testing import assert_frame_equal
 
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
 from spqr.tables.dataset import read_table
 
 XLS = Path(__file__).with_name("sales.xls")
@@ -46,6 +46,12 @@ def test_one_of_several_sheets_must_be_chosen(tmp_path):
     with pytest.raises(InputError, match="no sheet 'Newer'"):
         read_table(path, sheet="Newer")
     assert read_table(path, sheet="new")["x"][0] == read_table(path, sheet=3)["x"][0] == 2
+
+
+def test_a_sheet_of_notes_is_passed_over_aloud(tmp_path):
+    path = workbook(tmp_path / "t.xlsx", About=[["Sales"], [], ["As of 2024"]], Data=[["x"], [2]])
+    with pytest.warns(DataWarning, match="'Data' was read, and 'About' taken for notes"):
+        assert read_table(path)["x"].tolist() == [2]
 
 
 def test_stored_number_is_not_reread_in_the_style_of_text_cells(tmp_path):

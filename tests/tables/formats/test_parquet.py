@@ -137,6 +137,8 @@ def test_a_named_index_is_a_column_and_row_numbers_are_not(tmp_path, in_miniatur
     # These rows keep the notes of all twenty, which no longer say what their years are.
     pq.write_table(pq.read_table(path)[5:], path)
     assert list(read_table(path)) == ["x"]
+    pq.write_table(pa.table({"x": [1]}, metadata={"pandas": "{no JSON"}), path)
+    assert list(read_table(path)) == ["x"]
 
 
 DAY, MIDNIGHT = datetime.date(2024, 1, 2), pd.Timestamp("2024-01-02")

@@ -200,6 +200,13 @@ def test_columns_are_chosen_from_all_of_their_cells(tmp_path, monkeypatch):
     }
 
 
+def test_an_empty_column_of_dates_keeps_its_kind(tmp_path):
+    pd.DataFrame({"day": pd.to_datetime([None] * 9), "y": 1.0}).to_parquet(tmp_path / "t")
+    assert (
+        training_rows(tmp_path / "t", True, target="y", features="day").X["day"].dtype.kind == "M"
+    )
+
+
 def test_doubtful_columns_are_chosen_and_typed_as_they_are_whole(tmp_path, in_miniature):
     n, rng = 40_000, np.random.default_rng(0)
     columns = {

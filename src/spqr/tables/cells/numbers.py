@@ -19,6 +19,8 @@ _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
 _GROUPINGS = {" ": _SPACES, "'": "'’", ",": ",", ".": "."}
 _MINUSES = "−–‐‑‒－"
+# As East Asian keyboards type them. Unicode's own folding would also make 102 of 10².
+_FULL_WIDTH = dict(zip("０１２３４５６７８９．", "0123456789.", strict=True))
 _UNITS = "[%$€£¥₹]"
 TRUE, FALSE = "true|wahr|vrai", "false|falsch|faux"
 # 1,234 and 1.234 are numbers under either decimal mark.
@@ -156,9 +158,11 @@ def _pattern(decimal: str, thousands: str | None = None) -> str:
 
 
 def _plain(text: pa.Array) -> pa.Array:
-    """Without a currency or percent sign, and with a leading "-" for any other way to write it."""
-    if not pc.any(pc.match_substring_regex(text, f"{_UNITS}|[({_MINUSES}]|-$|- ")).as_py():
+    """In ASCII digits, without a currency or percent sign, and with a leading "-" if negative."""
+    if not pc.any(pc.match_substring_regex(text, f"{_UNITS}|[({_MINUSES}０-９]|-$|- ")).as_py():
         return text
+    for wide, narrow in _FULL_WIDTH.items():
+        text = pc.replace_substring(text, wide, narrow)
     text = pc.replace_substring_regex(text, f"[{_SPACES}]?{_UNITS}[{_SPACES}]?", "")
     text = pc.replace_substring_regex(text, f"[{_MINUSES}]", "-")
     # Accountants write (5), and their programs 5- or - 5.

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice, zip_longest
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spqr.data.names import fold_name, list_names
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
 from spqr.tables.cells.unparsed import RawColumn, RawTable
 from spqr.tables.formats.header_and_totals import HEAD_ROWS, Row, find_header
 from spqr.tables.options import TableFormat, cite
@@ -54,13 +54,7 @@ def read_xls(data: bytes, format: TableFormat) -> RawTable:
 
 def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
     if wanted is None:
-        used = [name for name, rows in sheets.items() if any(map(_is_filled, rows))]
-        if len(used) > 1:
-            raise InputError(
-                f"The workbook has several sheets with data: {list_names(used)}. "
-                f"Choose one, as in {cite('sheet', used[0])}."
-            )
-        return sheets[used[0]] if used else []
+        return _only_table(sheets)
     by_position = {str(position): rows for position, rows in enumerate(sheets.values(), 1)}
     known = by_position | {fold_name(name): rows for name, rows in sheets.items()}
     if fold_name(wanted) not in known:
@@ -71,9 +65,34 @@ def _choose(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
     return known[fold_name(wanted)]
 
 
+def _only_table(sheets: dict[str, Sheet]) -> Sheet:
+    used = [name for name, rows in sheets.items() if any(map(_is_filled, rows))]
+    tables = [name for name in used if not _is_notes(sheets[name])] or used
+    if len(tables) > 1:
+        raise InputError(
+            f"The workbook has several sheets with data: {list_names(used)}. "
+            f"Choose one, as in {cite('sheet', tables[0])}."
+        )
+    if notes := [name for name in used if name not in tables]:
+        message = (
+            f"Sheet {tables[0]!r} was read, and {list_names(notes)} taken for notes. "
+            f"To choose, set {cite('sheet')}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return sheets[tables[0]] if tables else []
+
+
+def _is_notes(sheet: Sheet) -> bool:
+    """Whether it has only lines of text, as a cover or a "Read me" does."""
+    return not any(len(row.filled) > 1 or row.numeric for row in _rows(sheet))
+
+
+def _rows(sheet: Sheet) -> Iterator[Row]:
+    return (Row(number, list(map(_text, cells))) for number, cells in enumerate(sheet, 1))
+
+
 def _to_table(sheet: Sheet, format: TableFormat) -> RawTable:
-    rows = (Row(number, list(map(_text, cells))) for number, cells in enumerate(sheet, 1))
-    head = islice((row for row in rows if row.filled), HEAD_ROWS + (format.header_row or 0))
+    head = islice((row for row in _rows(sheet) if row.filled), HEAD_ROWS + (format.header_row or 0))
     top = find_header(list(head), format.header_row).number
     end = next(end for end in range(len(sheet), 0, -1) if _is_filled(sheet[end - 1]))
     return RawTable([_to_column(cells, top) for cells in zip_longest(*sheet[top - 1 : end])])

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -170,10 +170,9 @@ class _File:
 
 def _named_ranges(schema: pa.Schema, n_rows: int) -> dict[str, range]:
     """pandas keeps an index of even steps in its notes alone, which a part of the rows inherits."""
-    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
-    ranges = {
-        str(index["name"]): range(index["start"], index["stop"], index["step"])
-        for index in indexes
-        if isinstance(index, dict) and index["name"] is not None
-    }
+    ranges = {}
+    with suppress(KeyError, TypeError, ValueError):  # There may be no such notes, or odd ones.
+        for index in schema.pandas_metadata["index_columns"]:
+            if isinstance(index, dict) and index["name"] is not None:
+                ranges[str(index["name"])] = range(index["start"], index["stop"], index["step"])
     return {name: values for name, values in ranges.items() if len(values) == n_rows}

@@ -36,6 +36,7 @@ class Overview:
 
     def column(self) -> RawColumn:
         """With no value, its cells are its spellings of a missing one."""
-        cells = self._values.winners if len(self._values.tickets) else self._levels
+        candidates = self._values.winners, self._levels
+        cells = next(filter(len, candidates), self._blank.cells)
         counts = Counts(self._n_filled, len(self._levels))
         return replace(self._blank, cells=cells, stored=None, counts=counts)
