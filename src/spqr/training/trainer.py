@@ -13,8 +13,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from spqr.hardware import Hardware, launched_by_torchrun
 from spqr.run_folder import RunFolder
 from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm, PacedCheckpoint
-from spqr.training.containment import SpawnedDDP, contained
 from spqr.training.datamodule import SPQRDataModule
+from spqr.training.lightning_side_effects import SpawnedDDP, contained
 from spqr.training.module import MONITOR, SPQRModule
 
 

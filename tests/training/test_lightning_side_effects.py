@@ -9,7 +9,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spqr
-from spqr.training.containment import contained
+from spqr.training.lightning_side_effects import contained
 
 X, Y = spqr.simulate(100, random_state=0)
 
