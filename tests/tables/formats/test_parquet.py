@@ -154,7 +154,7 @@ DAY, MIDNIGHT = datetime.date(2024, 1, 2), pd.Timestamp("2024-01-02")
         (pa.array([2**63], pa.uint64()), [-1], [2.0**63, -1]),
         ([True], [2], [1, 2]),
         (pa.array([-999.9], pa.float32()), [0.5], [np.nan, 0.5]),
-        ([datetime.timedelta(minutes=1)], [5], [60, 5]),
+        (pa.array([60], pa.duration("s")), pa.array([500], pa.duration("ms")), [60, 0.5]),
         (["late"], pa.nulls(1, pa.float64()), ["late", np.nan]),
         (["A7", "B8"], [12.0], ["A7", "B8", "12"]),
         ([1.859], ["1.859", "n/a"], [1.859, 1859, np.nan]),
@@ -185,12 +185,14 @@ def test_numbers_in_one_file_do_not_settle_the_text_of_another(folder, in_miniat
 
 
 def test_types_that_do_not_fit_are_refused_only_if_used(folder):
-    first = {"x": [1], "tags": [[1]], "more": [{"a": 1}]}
-    second = {"x": [2], "tags": [2.5], "more": [{"b": "new", "a": 0.5}]}
+    first = {"x": [1], "tags": [[1]], "more": [{"a": 1}], "wait": [datetime.timedelta(1)]}
+    second = {"x": [2], "tags": [2.5], "more": [{"b": "new", "a": 0.5}], "wait": [5]}
     root = folder({"a.parquet": first, "b.parquet": second})
     assert read_table(root, "x")["x"].tolist() == [1, 2]
     with pytest.raises(InputError, match=r"'tags' holds list.*a.parquet but double in .*b.parquet"):
         read_table(root, "tags")
+    with pytest.raises(InputError, match=r"'wait' holds duration.* but int64"):
+        read_table(root, "wait")
 
 
 def test_a_file_that_is_added_during_a_run_is_noticed(folder):

@@ -83,7 +83,8 @@ class ParquetFiles(Source):
                 paths.append(file.path)
         columns = [to_column(name, pa.chunked_array([], kind)) for kind in types or [pa.null()]]
         common = common_type([column.cells.type for column in columns])
-        if common is None:
+        # A plain number does not say in which unit it would be a duration.
+        if common is None or len({column.is_duration for column in columns}) > 1:
             clash = (f"{kind} in {path}" for kind, path in zip(types, paths, strict=True))
             column = unusable_column(name, " but ".join(clash), n_rows=0)
             return column, column.cells.type
