@@ -46,9 +46,10 @@ class Job:
     ) -> Self:
         """From the arguments, checked. `network` has fields of `Architecture` that they lack."""
         method, features = method_of(given), sample.features
-        architecture = Architecture.pick(
-            given, n_features=features.width, lookups=features.lookups, **network
-        )
+        inputs: dict[str, Any] = {"n_features": features.width, "lookups": features.lookups}
+        if features.constraints:
+            inputs["directions"] = features.directions.tolist()
+        architecture = Architecture.pick(given, **inputs, **network)
         architecture.check_size()
         prior = Prior.pick(given)._grouping(features.groups) if method.has_prior else None
         return cls(method, sample, architecture, prior, options, Hardware.pick(given), recipe)
@@ -70,6 +71,7 @@ class Job:
             "prior": self.prior and self.prior.kind,
             "n_rows": n_rows,
             "effective_rows": weight * n_rows if weight < 1 else None,
+            "constraints": self.sample.features.constraints,
             "layers": list(self.architecture.widths),
             "activation": self.architecture.activation,
             "seed": self.seed,

@@ -4,7 +4,7 @@ The constructors and their docstrings, the checks, Hydra's config and `--help` a
 groups below. Nothing here imports torch, so that help is quick.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
@@ -184,6 +184,13 @@ class EncodingOptions(Options):
         "the scale on which the network sees the target: sqrt, log, or None for its own",
         only="adaptive",
         adaptive="auto",
+    )
+    # Checked together with the columns.
+    monotonic_cst: SkipValidation[Mapping[str, int] | Sequence[int] | None] = option(
+        None,
+        "features with which every quantile may only rise (1) or only fall (-1): by name, as "
+        "{area:1,age:-1}, or a list with 1, -1 or 0 for each feature",
+        only="adaptive",
     )
 
 

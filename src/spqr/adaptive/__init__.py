@@ -5,7 +5,7 @@
 3. `dependence`: how many independent rows the table is worth, to which a posterior is tempered.
 4. `selection`: every job is trained on the same folds, and the held-out rows choose one.
 5. `out_of_fold`: those rows calibrate its width, and score it.
-6. `advice`: what they show to be wrong with it.
+6. `advice`: what they show to be wrong with it, such as `contradictions` of a constraint.
 
 `SPQR` has one job, with no width to calibrate, and takes the last three steps for its summary.
 docs/benchmarks.md shows what each rule here is worth.

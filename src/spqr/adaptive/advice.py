@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spqr.adaptive.contradictions import contradictions
 from spqr.adaptive.out_of_fold import OutOfFold
 from spqr.data.observations import ends
 from spqr.data.sample import Sample
@@ -51,8 +52,8 @@ def on_independence(sample: Sample, effective_share: float) -> list[str]:
 
 
 def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
-    """Whether the PIT is uniform, the means add up and the fit beats its baseline."""
-    notes = [_on_calibration(rows), _on_the_total(rows)]
+    """Whether the PIT is uniform, the means add up, constraints hold and the baseline is beaten."""
+    notes = [_on_calibration(rows), _on_the_total(rows), *contradictions(rows)]
     if "valid_brier" in scores:
         ratio = scores["valid_brier"] / max(scores["baseline_brier"], 1e-300)
     else:

@@ -13,6 +13,7 @@ from scipy import optimize, special
 from torch import Tensor
 
 from spqr.compiled.quantiles import mix
+from spqr.data.features import FeatureEncoding
 from spqr.data.observations import ends, time_and_event
 from spqr.data.sample import Sample
 from spqr.data.units import Units
@@ -41,7 +42,7 @@ class OutOfFold:
 
     Attributes:
         draws: R stacks, each with one draw of every member. An ensemble is one such stack.
-        rows: in the sample, in random order, (N,).
+        rows, holders: in the sample, in random order, and the member that held each out, (N,).
         blocks: their predictions, a run of rows at a time, with batch shape (R, rows).
         widening: the factor on the scale s under which they are predicted.
     """
@@ -49,6 +50,7 @@ class OutOfFold:
     sample: Sample
     draws: Sequence[SplineNetwork]
     rows: np.ndarray
+    holders: np.ndarray
     blocks: Sequence[Members]
     widening: float = 1.0
 
@@ -63,7 +65,8 @@ class OutOfFold:
             holder[rows] = member
         rows = np.random.default_rng(0).permutation(np.flatnonzero(holder >= 0))
         rows = rows[: _MOST_PREDICTIONS // len(draws)]
-        plain = cls(sample, draws, rows, _predicted(sample, draws, rows, holder[rows]))
+        blocks = _predicted(sample.features, draws, sample.codes[rows], holder[rows])
+        plain = cls(sample, draws, rows, holder[rows], blocks)
         return replace(plain, widening=plain._best_widening())
 
     @cached_property
@@ -75,7 +78,14 @@ class OutOfFold:
         """As many of these rows as a score from quantiles needs."""
         blocks = self.blocks[: math.ceil(_FEW_ROWS / self.blocks[0].batch_shape[1])]
         n_rows = sum(block.batch_shape[1] for block in blocks)
-        return replace(self, rows=self.rows[:n_rows], blocks=blocks)
+        return replace(self, rows=self.rows[:n_rows], holders=self.holders[:n_rows], blocks=blocks)
+
+    def with_feature(self, position: int, values: np.ndarray) -> Self:
+        """The same rows, predicted as if one feature had these codes, (N,)."""
+        codes = self.sample.codes[self.rows]
+        codes[:, position] = values
+        blocks = _predicted(self.sample.features, self.draws, codes, self.holders)
+        return replace(self, blocks=blocks)
 
     @cached_property
     def loss(self) -> float:
@@ -117,9 +127,13 @@ class OutOfFold:
         disagreement = _normal_scores(pit).var(0) @ self.sample.units[rows].shares
         return self.widening * math.sqrt(max(1 - 2 * disagreement, 0.25))
 
+    def pit(self) -> np.ndarray:
+        """Each row's, midway through a row that is an interval, (N,)."""
+        return self._pit_range.mean(0)
+
     def normal_scores(self) -> np.ndarray:
-        """Φ⁻¹ of each row's PIT, midway through a row that is an interval, (N,)."""
-        return _normal_scores(self._pit_range.mean(0))
+        """Φ⁻¹ of each row's `pit`, (N,)."""
+        return _normal_scores(self.pit())
 
     def share_below(self, levels: Any) -> np.ndarray:
         """The share of the rows whose PIT is under each level.
@@ -220,12 +234,15 @@ def _normal_scores(pit: np.ndarray) -> np.ndarray:
 
 
 def _predicted(
-    sample: Sample, draws: Sequence[SplineNetwork], rows: np.ndarray, holders: np.ndarray
+    features: FeatureEncoding,
+    draws: Sequence[SplineNetwork],
+    codes: np.ndarray,
+    holders: np.ndarray,
 ) -> list[Members]:
     """Blocks of rows, each under the member that held it out, with batch shape (R, rows)."""
     size, blocks = min(_PREDICTIONS_AT_ONCE // len(draws), _FEW_ROWS), []
-    for start in range(0, len(rows), size):
-        x = sample.features.inputs(sample.codes[rows[start : start + size]])
+    for start in range(0, len(codes), size):
+        x = features.inputs(codes[start : start + size])
         member = holders[start : start + size]
         # Each member gets its own rows only, which are padded with the block's first.
         place = pd.Series(member).groupby(member).cumcount().to_numpy()

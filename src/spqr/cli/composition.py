@@ -120,6 +120,8 @@ def _text(key: str, override: str, settings: Settings) -> str:
     value = settings.get(key, "")
     if isinstance(value, list):
         return f"[{','.join(map(str, value))}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{name}:{each}' for name, each in value.items())}}}"
     return "null" if value is None else str(value)
 
 
@@ -183,6 +185,9 @@ def _read_experiment(path: Path) -> dict[Any, Any]:
         tree[group] = node if isinstance(node, dict) else {"name": node}
         if choice := tree[group].pop("name", None):
             tree.setdefault("defaults", []).append({f"override /{group}": str(choice)})
+    for section, _, name in (key.partition(".") for key in quoting.BY_COLUMN):
+        if isinstance(mapping := tree[section].get(name), dict):
+            tree[section][name] = quoting.escape(quoting.mapping_as_text(mapping))
     for key in flatten(tree):
         if key == "launcher":
             raise InputError("give launcher=... on the command line.")

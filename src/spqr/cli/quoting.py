@@ -6,23 +6,30 @@ Hydra's grammar refuses accents, brackets and `=`, takes `2020` for a number, an
 
 import os
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from spqr.cli import schema
 from spqr.cli.settings import as_path
+from spqr.errors import InputError
 
 # With -m a comma separates the values to sweep, except in those that are `_WHOLE`.
 _WHOLE = {"out", "fitted", "data.sep", "data.decimal", "data.thousands", "data.date_format"}
 _TEXTS = _WHOLE | {key for key, it in schema.options().items() if it.annotation == schema.Text}
 _LISTS = {key for key, it in schema.options().items() if it.annotation == schema.Texts}
+# These may give a number for each of some columns, as {name:1}. That passes through Hydra as text.
+BY_COLUMN = {"model.monotonic_cst"}
 
-_QUOTED = re.compile(r"""\s*(['"])((?:(?!\1).)*)\1\s*(?=[,\]]|$)""", re.DOTALL)
+_QUOTED = re.compile(r"""\s*(['"])((?:(?!\1).)*)\1\s*(?=[,:\]]|$)""", re.DOTALL)
 
 
 def override(key: str, value: str, multirun: bool) -> str:
     """`key=value` in Hydra's grammar."""
+    if key in BY_COLUMN:
+        values = _split(value, "[{", "]}") if multirun else [value]
+        return f"{key}={','.join(quote(each) if each[:1] == '{' else each for each in values)}"
     if key not in _TEXTS | _LISTS:
         return f"{key}={value}"
     names_a_file = key == "data.path" and os.path.lexists(as_path(value))
@@ -35,10 +42,9 @@ def as_typed(key: str, value: Any) -> Any:
     if key in _LISTS:
         return [str(item) for item in (value if isinstance(value, list) else [value])]
     if key == "data.target" and isinstance(value, list):
-        marks = ("'" if '"' in str(name) else '"' for name in value)
-        return (
-            f"[{','.join(f'{mark}{name}{mark}' for mark, name in zip(marks, value, strict=True))}]"
-        )
+        return f"[{','.join(map(_in_quotes, value))}]"
+    if key in BY_COLUMN and isinstance(value, str) and set(value) & set("{:"):
+        return _by_column(key, value)
     return str(value) if key in _TEXTS and value is not None else value
 
 
@@ -46,6 +52,11 @@ def listed(text: str) -> list[str]:
     """The names in a text that is written as a list, and otherwise none."""
     inner = text[1:-1] if text.startswith("[") and text.endswith("]") else ""
     return [_unquote(item) for item in _split(inner)] if inner.strip() else []
+
+
+def mapping_as_text(mapping: Mapping[Any, Any]) -> str:
+    """As it would be typed."""
+    return f"{{{','.join(f'{_in_quotes(name)}:{value}' for name, value in mapping.items())}}}"
 
 
 def escape(value: Any) -> Any:
@@ -69,20 +80,43 @@ def _element(key: str, value: str) -> str:
     return f"[{','.join(map(quote, listed(value if is_list else f'[{value}]')))}]"
 
 
+def _by_column(key: str, text: str) -> dict[str, Any]:
+    """A value that is no whole number stays text, for the estimator to refuse."""
+    inner = text[1:-1].strip()
+    pairs = [item.rpartition(":") for item in _split(inner)] if inner else []
+    if text[:1] + text[-1:] != "{}" or not all(name for name, _, _ in pairs):
+        raise InputError(
+            f"Cannot read {key}={text}. Write '{key}={{area:1,age:-1}}', with the quotes, or list "
+            "a value for each feature."
+        )
+    mapping = {
+        _unquote(name.strip()): int(value) if re.fullmatch(r"\s*[+-]?\d+", value) else value
+        for name, _, value in pairs
+    }
+    if len(mapping) < len(pairs):
+        raise InputError(f"{key}={text} names a column twice.")
+    return mapping
+
+
+def _in_quotes(name: Any) -> str:
+    mark = "'" if '"' in str(name) else '"'
+    return f"{mark}{name}{mark}"
+
+
 def _unquote(text: str) -> str:
     return match[2] if (match := _QUOTED.fullmatch(text)) else text
 
 
-def _split(text: str) -> list[str]:
+def _split(text: str, opening: str = "[(", closing: str = "])") -> list[str]:
     """At the commas outside brackets and quotes. An apostrophe within a name opens no quote."""
     parts, start, depth, at = [], 0, 0, 0
     while at < len(text):
-        if (at == 0 or text[at - 1] in ",[") and (quoted := _QUOTED.match(text, at)):
+        if (at == 0 or text[at - 1] in ",[{") and (quoted := _QUOTED.match(text, at)):
             at = quoted.end()
             continue
         if text[at] == "," and not depth:
             parts.append(text[start:at])
             start = at + 1
-        depth = max(0, depth + (text[at] in "[(") - (text[at] in "])"))
+        depth = max(0, depth + (text[at] in opening) - (text[at] in closing))
         at += 1
     return [part.strip() for part in (*parts, text[start:])]

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 
 from spqr.data.columns import CategoryColumn, Column, indicators_of, learn_column
+from spqr.data.constraints import Monotone, MonotoneColumn, directions_of, learn_monotone
 from spqr.data.expansion import Expansion
 from spqr.data.extremes import Limits, learn_limits, warn_of_far_values
 from spqr.data.inputs import Table, as_table
@@ -33,18 +34,24 @@ class FeatureEncoding(Options):
         limits: for each column, past which a code lies far outside the training data.
     """
 
-    columns: tuple[Column, ...]
+    columns: tuple[Column | MonotoneColumn, ...]
     named: bool
     expansion: Expansion = Expansion()
     limits: tuple[Limits | None, ...] = ()
 
     @classmethod
-    def learn(cls, table: Table, scaling: Scaling) -> Self:
+    def learn(cls, table: Table, scaling: Scaling, monotonic_cst: Any = None) -> Self:
         names = list(table.frame.columns)
         find_columns(names, names)  # refuses duplicate names
         cure = "Use fewer features, or merge rare category levels."
         check_limit("encoded columns", len(names), cure)
-        columns = tuple(learn_column(values, scaling) for _, values in table.frame.items())
+        constraints = directions_of(monotonic_cst, names)
+        columns = tuple(
+            learn_monotone(values, constraints[name], len(constraints))
+            if name in constraints
+            else learn_column(values, scaling)
+            for name, values in table.frame.items()
+        )
         encoding = cls(columns=columns, named=table.named)
         check_limit("encoded columns", encoding.width, cure)
         check_limit("encoded values", encoding.compact_width * len(table.frame), cure)
@@ -101,6 +108,19 @@ class FeatureEncoding(Options):
         indicators = columns.repeat([column.n_indicators for column in self.columns])
         waves = numbers[list(added.waved)].repeat(added.n_waves)
         return np.concatenate([numbers, waves, np.full(len(added.loadings), -1), indicators])
+
+    @property
+    def constraints(self) -> dict[str, int]:
+        """The direction of each monotone column."""
+        return {c.name: c.direction for c in self.columns if isinstance(c, Monotone)}
+
+    @property
+    def directions(self) -> np.ndarray:
+        """In which the target must move as each input rises, (width,); 0 if it is free."""
+        directions = [0] * self._first_indicator
+        for c in self.columns:
+            directions += c.directions() if isinstance(c, Monotone) else [0] * c.n_indicators
+        return np.array(directions)
 
     @property
     def groups(self) -> list[tuple[Family, int]]:
@@ -167,6 +187,8 @@ class FeatureEncoding(Options):
     def plain(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Compact rows for a linear model, with indicators of the lookups' commonest levels only.
 
+        A monotone column gives its value, which is its first input, and none of its ramps.
+
         Returns:
             The rows, and the position of each of their columns among the `width` inputs.
         """
@@ -177,7 +199,9 @@ class FeatureEncoding(Options):
         indicators = np.zeros((len(inputs), len(levels)), bool)
         for column in found.T:
             indicators |= column[:, None] == levels
-        return np.hstack([inputs[:, : len(dense)], indicators]), np.r_[dense, levels]
+        is_ramp = (self.directions != 0) & (np.diff(self.sources, prepend=-1) == 0)
+        kept = np.flatnonzero(~is_ramp[dense])
+        return np.hstack([inputs.take(kept, axis=1), indicators]), np.r_[dense[kept], levels]
 
     def times(self, inputs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """`spread_out(inputs) @ slopes`, for rows that hold no unseen level."""
@@ -210,4 +234,4 @@ class FeatureEncoding(Options):
 
 
 def _is_lookup(column: Column) -> TypeGuard[CategoryColumn]:
-    return isinstance(column, CategoryColumn) and column.n_indicators > _MOST_DENSE_LEVELS
+    return type(column) is CategoryColumn and column.n_indicators > _MOST_DENSE_LEVELS

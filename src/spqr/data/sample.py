@@ -51,10 +51,10 @@ class Sample:
         groups: Any = None,
         *,
         scaling: Scaling = "minmax",
-        **outcome: Any,
+        **encoding: Any,
     ) -> Self:
-        """`outcome` is `y_range` and, under robust scaling, the other `EncodingOptions` of y."""
-        options = EncodingOptions(**outcome)
+        """`encoding` is `y_range` and, under robust scaling, the other `EncodingOptions`."""
+        options = EncodingOptions(**encoding)
         frame, named = as_table(X)
         values = as_target(y, len(frame))
         weight = as_weights(sample_weight, len(frame))
@@ -63,7 +63,7 @@ class Sample:
         used = _usable(values, weight)
 
         table = Table(frame if used.all() else frame[used], named)
-        features = FeatureEncoding.learn(table, scaling)
+        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst)
         codes = features.codes(table)
         features = features.limited_to(codes)
         name = name_of(y) or ("time" if has_events(values) else "y")
@@ -74,6 +74,8 @@ class Sample:
             return Ridge(x, units[rows])
 
         target = learn_target(values, used, name, scaling, options, ridge_of)
+        if features.constraints:
+            target = target.over_the_whole_line(values[used])
         return cls(features, target, codes, values[used], units, used)
 
     def __len__(self) -> int:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from spqr.adaptive.contradictions import contradictions
 from spqr.errors import DivergenceError
 from spqr.fitted.model import FittedModel
 from spqr.fitted.summary import Summary
@@ -38,16 +39,18 @@ def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     started, options = time.perf_counter(), [SamplerOptions(**dict(job.options)) for job in jobs]
     for pair in zip(jobs, options, strict=True):
         check_job(*pair)
-    best, starts = 0, []
+    best, starts, notes = 0, [], []
     if pilots := [job.pilot for job in jobs if job.pilot]:
         from spqr.adaptive.selection import choose
         from spqr.training.fit import train
 
         stacks = train(pilots)
-        best, _ = choose(pilots, stacks, _MIXING_MARGIN)
+        best, rows = choose(pilots, stacks, _MIXING_MARGIN)
+        notes = contradictions(rows) if rows else []
         networks, _, diverged, _, variances = stacks[best]
         assert variances is not None
         starts = list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
     network, summary = sample_posterior(jobs[best], options[best], starts)
     model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
-    return model, replace(summary, seconds=time.perf_counter() - started)
+    seconds = time.perf_counter() - started
+    return model, replace(summary, seconds=seconds, notes=summary.notes + notes)

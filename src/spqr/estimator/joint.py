@@ -64,9 +64,10 @@ class JointSPQR(JointPredictor):
         check_order(X, Y=Y, sample_weight=sample_weight, groups=groups)
         targets, causes = _time_and_cause(Y, weight) if has_causes(Y) else (_columns(X, Y), ())
         weights = _weights_of_links(weight, targets)
-        if not causes:
-            _warn_of_gaps(weights)
         templates = self._templates(len(targets))
+        if not causes:
+            _refuse_constraints(templates[1:])
+            _warn_of_gaps(weights)
 
         links: list[SPQR] = []
         for y, own, template in zip(targets, weights[1:], templates, strict=True):
@@ -127,6 +128,14 @@ def _fit_causes(link: SPQR, causes: Causes, *rows: Any) -> None:
     target = link._fitted.target.model_copy(update={"causes": tuple(causes)})
     summary = replace(summary, target=target.describe(), likelihood=target.likelihood)
     link._adopt(replace(link._fitted, target=target), summary)
+
+
+def _refuse_constraints(later_links: Sequence[SPQR]) -> None:
+    if any(link.get_params().get("monotonic_cst") is not None for link in later_links):
+        raise InputError(
+            "monotonic_cst can hold for only the first target: a later one also moves with those "
+            "before it. Give JointSPQR a list of estimators, or fit each target alone."
+        )
 
 
 def _weights_of_links(weight: np.ndarray, targets: list[Target]) -> np.ndarray:

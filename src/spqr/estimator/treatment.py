@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import logit
+from sklearn.base import clone
 
 from spqr.data.inputs import as_table, refuse_rows, with_columns
 from spqr.data.names import find_columns
@@ -70,6 +71,7 @@ def treatment_effect(
     reason = "A treatment effect needs each row's value: the weights do not correct for censoring."
     refuse_targets(checked, np.less(*ends(checked)), "is censored", reason)
     sample = model._prepare(X, y, None, groups)
+    model = _with_constraints_by_name(model, sample.features.constraints, name)
     lacking = frame[name].isna().to_numpy() & sample.used
     refuse_rows(frame[name], lacking, f"The treatment {name!r}", "is missing", "Drop such rows.")
 
@@ -188,6 +190,18 @@ class _Study:
                     [model.predict_cdf(both, self.points), model.predict(both)]
                 )
             yield run, figures.reshape(2, len(run), -1)
+
+
+def _with_constraints_by_name(model: SPQR, constraints: dict[str, int], treatment: str) -> SPQR:
+    """So that they still find their columns once the propensity has joined those."""
+    if treatment in constraints:
+        raise InputError(
+            f"monotonic_cst constrains the treatment {treatment!r}, whose effect is what is to be "
+            "estimated. Leave it free."
+        )
+    if model.get_params().get("monotonic_cst") is None:
+        return model
+    return clone(model).set_params(monotonic_cst=constraints)
 
 
 def _grid(y: np.ndarray, overlap: Overlap, target: TargetScale) -> tuple[np.ndarray, np.ndarray]:

@@ -10,11 +10,13 @@ link's tensors start with its place: `0.network.*`.
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import safetensors
 import safetensors.numpy
 import torch
@@ -181,6 +183,8 @@ def _plain(value: Any) -> Any:
     """An argument that JSON has no type for. A random generator's state is not kept."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Mapping | pd.Series):
+        return {str(name): each for name, each in value.items()}
     if isinstance(value, range):
         return list(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else None

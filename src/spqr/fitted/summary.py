@@ -22,6 +22,7 @@ class Summary:
         target: what kind of target y was taken to be.
         likelihood: what the losses are logs of. They compare only where this text is the same.
         effective_rows: as how many independent rows a posterior counted them, if that is fewer.
+        constraints: by monotone feature, 1 if the target rises with it and −1 if it falls.
         kept_features: under the horseshoe prior, those that matter, from the most useful down.
         notes: advice that follows from the rows, which the summary does not keep.
     """
@@ -38,6 +39,7 @@ class Summary:
     target: str = "continuous"
     likelihood: str = "density"
     effective_rows: float | None = None
+    constraints: dict[str, int] = field(default_factory=dict)
     kept_features: list[str] | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -60,12 +62,21 @@ class Summary:
     def _lines(self) -> dict[str, str]:
         network = f"{' → '.join(map(str, self.layers))}, {self.activation}"
         lines = {"target": self.target, "network": network}
+        if self.constraints:
+            lines["monotone"] = self._constraints_in_words()
         if self.effective_rows is not None:
             worth = f"{self.effective_rows:,.0f}"
             lines["rows"] = f"count as {worth} independent ones, given their groups and weights"
         if self.kept_features is not None:
             lines["kept"] = ", ".join(self.kept_features) or "no feature"
         return lines | self._details()
+
+    def _constraints_in_words(self) -> str:
+        by_verb = {
+            verb: [name for name, own in self.constraints.items() if own == direction]
+            for verb, direction in {"rises": 1, "falls": -1}.items()
+        }
+        return "; ".join(f"{verb} with {', '.join(each)}" for verb, each in by_verb.items() if each)
 
     def _details(self) -> dict[str, str]:
         return {}

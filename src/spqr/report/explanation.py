@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spqr import plots
+from spqr.data.columns import CategoryColumn, Column
 from spqr.data.names import list_names
 from spqr.data.observations import ends, is_censored, typical
 from spqr.data.target import TargetScale
@@ -74,7 +75,7 @@ def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> 
         sections.append(_probabilities(sample, chances, notes))
         lead = chances if caveats else lead
     columns = rows.fitted.features.columns
-    paired = [j for j in lead.moving if columns[j].n_indicators <= _MOST_LEVELS][:_PAIRED]
+    paired = [j for j in lead.moving if _n_levels(columns[j]) <= _MOST_LEVELS][:_PAIRED]
     if len(paired) > 1:
         sections.append(_interactions(sample, paired, lead, notes))
     return [*sections, _examples(rows, sample, y, lead)]
@@ -127,6 +128,10 @@ def _bars(ranked: _Ranked) -> Picture:
     height = bars_height(min(len(ranked.order), _BARS), len(ranked.points))
     draw = partial(plots.importance, ranked.importance, top=_BARS)
     return picture(draw, "Importance", height=height)
+
+
+def _n_levels(column: Column) -> int:
+    return len(column.shares) if isinstance(column, CategoryColumn) else 0
 
 
 def _importance(ranked: _Ranked, caveats: list[str], notes: list[str]) -> Section:

@@ -114,7 +114,7 @@ def _train(job: Job, data: SPQRDataModule) -> Trained:
     if isinstance(options, VariationalOptions):
         generator = torch.Generator().manual_seed(job.seed)
         count = math.ceil(options.draws / design.members)
-        trained = [module.draw_network(generator) for _ in range(count)]
+        trained: list[Any] = [module.draw_network(generator) for _ in range(count)]
         summary: TrainingSummary = VariationalSummary(
             **facts,
             objective_history=history[:, 2],
@@ -126,7 +126,7 @@ def _train(job: Job, data: SPQRDataModule) -> Trained:
         )
     else:
         trained, summary = [module.best_network()], TrainingSummary(**facts)
-    states = (network.double().state_dict() for network in trained)
+    states = (network.double()._masked_state() for network in trained)
     networks = [SplineNetwork.from_weights(design, guide.fold(w) if guide else w) for w in states]
     finite = np.all([p.flatten(1).isfinite().all(1) for p in networks[0].parameters()], axis=0)
     best = module.best.model

@@ -60,10 +60,10 @@ class Guide:
         return np.where(places < 0, plain, self.predictions[:, places])
 
     def widen(self, design: Architecture) -> Architecture:
-        """With this as its last input."""
-        return design.model_copy(
-            update={"n_features": design.n_features + 1, "n_embedded": design.embedded_features}
-        )
+        """With this as its last input. It keeps every constraint, so the target rises with it."""
+        sizes = {"n_features": design.n_features + 1, "n_embedded": design.embedded_features}
+        directions = design.directions and (*design.directions, 1)
+        return design.model_copy(update={**sizes, "directions": directions})
 
     @torch.no_grad()
     def start(self, network: SplineNetwork) -> None:
@@ -90,7 +90,7 @@ class Guide:
         bias[:, -1, 0] = torch.from_numpy(np.log(np.expm1(scales)))
 
     def fold(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The float64 state dict of a widened network, as that of one without this input."""
+        """The masked float64 state of a widened network, as that of one without this input."""
         width = self.slopes.shape[1]
         own, by_guide, cosines = weights["layers.0.weight"].tensor_split([width, width + 1], dim=2)
         own = own + by_guide * torch.from_numpy(self.slopes)[:, None]
@@ -108,9 +108,25 @@ def _regress(
     most = _MOST_ROWS if features.compact_width < _MOST_OF_BOTH else _MOST_OF_BOTH
     rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:most])]
     x, columns = features.plain(inputs[rows].astype(float))
-    ridge = Ridge(x, sample.units[rows])
+    slopes, directions = np.zeros(features.width), features.directions
+    while True:
+        ridge = Ridge(x, sample.units[rows])
+        z, left_out, penalty, error = _filled_in(ridge, intervals[rows])
+        slopes[columns], intercept = ridge.coefficients(z, penalty)
+        # An input whose slope goes against its constraint is left out of another try.
+        if not (is_reversed := slopes * directions < 0).any():
+            break
+        x[:, is_reversed[columns]] = 0
 
-    lower, upper = intervals[rows].T
+    predictions = features.times(inputs, slopes) + intercept
+    predictions[rows] = left_out
+    resolution = math.sqrt(PENALTIES[penalty] / len(rows))
+    return predictions.astype(np.float32), slopes, intercept, error, resolution
+
+
+def _filled_in(ridge: Ridge, intervals: np.ndarray) -> tuple[np.ndarray, np.ndarray, int, float]:
+    """A value for each row, its `Ridge.left_out` prediction and penalty, and their error."""
+    lower, upper = intervals.T
     z, is_open = np.nan_to_num(typical(lower, upper)), np.isinf(lower) | np.isinf(upper)
     unseen = np.zeros(len(z))
     # Rows with an open end are filled in by expectation-maximisation, as in a Tobit model.
@@ -121,18 +137,7 @@ def _regress(
         if remaining:
             bounds = lower[is_open], upper[is_open]
             z[is_open], unseen[is_open] = _moments_beyond(left_out[is_open], error, *bounds)
-
-    slopes = np.zeros(features.width)
-    slopes[columns], intercept = ridge.coefficients(z, penalty)
-    predictions = features.times(inputs, slopes) + intercept
-    predictions[rows] = left_out
-    return (
-        predictions.astype(np.float32),
-        slopes,
-        intercept,
-        error,
-        math.sqrt(PENALTIES[penalty] / len(rows)),
-    )
+    return z, left_out, penalty, error
 
 
 def _moments_beyond(
