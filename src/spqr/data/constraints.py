@@ -115,7 +115,7 @@ def learn_monotone(values: pd.Series, direction: int, n_constrained: int) -> Mon
     wanted = min(math.isqrt(len(values)) // 2, _MOST_RAMPS, _RAMPS_IN_ALL // n_constrained)
     (x,) = column.numbers(column.codes(values.dropna()))
     kind = MonotoneNumber if isinstance(column, NumberColumn) else MonotoneCategory
-    own = {"direction": direction, "knots": _knots(x, max(wanted, _LEAST_RAMPS))}
+    own: dict[str, Any] = {"direction": direction, "knots": _knots(x, max(wanted, _LEAST_RAMPS))}
     return kind(**dict(column) | own)
 
 
