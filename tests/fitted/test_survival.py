@@ -10,11 +10,12 @@ TIME, EVENT = RNG.integers(1, 30, 201).astype(float), RNG.random(201) < 0.6
 WEIGHT = RNG.integers(1, 4, 201)
 
 
-def test_kaplan_meier_matches_scipy_with_weights_as_repeats():
+def test_the_baseline_is_scipys_kaplan_meier_with_weights_as_repeats():
     data = stats.CensoredData.right_censored(TIME.repeat(WEIGHT), ~EVENT.repeat(WEIGHT))
-    at = np.arange(0, 32, 0.5)
-    found = survival.kaplan_meier(TIME, EVENT, at, WEIGHT)
-    np.testing.assert_allclose(found, stats.ecdf(data).sf.evaluate(at))
+    at = survival.brier_times(TIME)
+    curves = np.tile(stats.ecdf(data).sf.evaluate(at), (201, 1))
+    found = survival.baseline_brier(Histories(TIME, EVENT, TIME - np.inf), WEIGHT)
+    assert found == pytest.approx(survival.integrated_brier(curves, at, TIME, EVENT, WEIGHT))
 
 
 def test_concordance_counts_every_pair_whose_order_is_known():

@@ -4,8 +4,9 @@ import numpy as np
 
 from spqr.adaptive.contradictions import contradictions
 from spqr.adaptive.out_of_fold import OutOfFold
-from spqr.data.observations import ends
+from spqr.data.observations import ends, histories
 from spqr.data.sample import Sample
+from spqr.fitted.survival import well_watched_from
 
 # From fewer, a standard error says little.
 _LEAST_UNITS = 30
@@ -36,6 +37,21 @@ def on_the_papers_model(sample: Sample, n_knots: int) -> list[str]:
         f"{fault}. Use AdaptiveSPQR (model=adaptive), which fits counts, zeros, caps, skew and "
         "heavy tails."
     ]
+
+
+def on_late_entry(sample: Sample) -> list[str]:
+    """Whether the rows leave a stretch at the start unwatched: over 5% of their median time."""
+    if (rows := histories(sample.y)) is None:
+        return []
+    if not (start := well_watched_from(rows)) > abs(np.median(rows.time)) / 20:
+        return []
+    note = (
+        f"Few rows, or none, entered before {start:g}, so the curve up to then is not known. Ask "
+        f"with after={start:g} or later."
+    )
+    if 0 < (first := rows.entry.min()) <= sample.target.support[0]:
+        note += f" Without it, predictions are given survival to {first:g}, the first entry."
+    return [note]
 
 
 def on_independence(sample: Sample, effective_share: float) -> list[str]:
@@ -73,9 +89,7 @@ def _on_calibration(rows: OutOfFold) -> str | None:
         fault = f"{shares[worst]:.0%} of them lie below their {levels[worst]:.1f} quantile"
     else:
         return None
-    cure = " `calibrate` corrects intervals, from held-out rows." * (
-        not rows.sample.target.censored
-    )
+    cure = " `calibrate` corrects intervals, from held-out rows." * rows.sample.target.is_complete
     return f"The validation rows show poor calibration: {fault}.{cure}"
 
 

@@ -200,7 +200,7 @@ def _job(sample: Sample, given: Given, recipe: Recipe, options: TrainingOptions)
 
 def _warp(sample: Sample, n_knots: int) -> Warp:
     lower, upper = sample.target.network_bounds
-    a, b = sample.intervals.T
+    a, b = sample.intervals[:, :2].T
     own = {"min_scale": scale_floor(a[a == b], n_knots), "lower": lower, "upper": upper}
     return _TAILS[sample.target.transform].model_copy(update=own)
 

@@ -14,11 +14,12 @@ from torch import Tensor
 
 from spqr.compiled.quantiles import mix
 from spqr.data.features import FeatureEncoding
-from spqr.data.observations import ends, time_and_event
+from spqr.data.observations import ends, entries, histories
 from spqr.data.sample import Sample
 from spqr.data.units import Units
 from spqr.fitted import integrals, survival
 from spqr.fitted.model import widened
+from spqr.fitted.tail import Tail
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
 from spqr.model.network import SplineNetwork
@@ -94,7 +95,7 @@ class OutOfFold:
 
     def _loss(self, widening: float) -> float:
         def log_likelihood(members: Members, rows: slice) -> Tensor:
-            return mix(members).log_likelihood(*self._intervals[rows].T)
+            return mix(members)._log_observed(*self._intervals[rows].T)
 
         return -float(self._collect(log_likelihood, widening) @ self.units.shares)
 
@@ -121,9 +122,9 @@ class OutOfFold:
             return 1.0
         rows = self.rows[:_ROWS_FOR_DISAGREEMENT]
         x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[rows]))
-        low, high = (end[: len(rows)] for end in self._thresholds)
+        z = self._thresholds[:, None, : len(rows)]
         stacks = [widened(network(x), self.widening) for network in self.draws]
-        pit = np.mean([stack.cdf(end).numpy() for stack in stacks for end in (low, high)], axis=0)
+        pit = np.mean([_given_entry(stack.cdf(z).numpy()) for stack in stacks], axis=(0, 1))
         disagreement = _normal_scores(pit).var(0) @ self.sample.units[rows].shares
         return self.widening * math.sqrt(max(1 - 2 * disagreement, 0.25))
 
@@ -155,7 +156,7 @@ class OutOfFold:
 
     def scores(self) -> dict[str, Any]:
         """For the summary. The baselines ignore the features."""
-        return self.few._survival_scores() if self.sample.target.censored else self.few._scores()
+        return self.few._scores() if self.sample.target.is_complete else self.few._survival_scores()
 
     def _scores(self) -> dict[str, Any]:
         lower, upper = self._quantiles([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2]).T
@@ -167,15 +168,15 @@ class OutOfFold:
         }
 
     def _survival_scores(self) -> dict[str, Any]:
-        if (observed := time_and_event(self.sample.y[self.rows])) is None:
+        if (seen := histories(self.sample.y[self.rows])) is None:
             return {}
-        at, shares = survival.brier_times(observed[0]), self.units.shares
-        z = self.sample.target.through(torch.from_numpy(at)[:, None])
-        fitted = 1 - self._collect(lambda members, _: mix(members).cdf(z)).T
-        plain = np.tile(survival.kaplan_meier(*observed, at, shares), (len(self.rows), 1))
+        (watched, at, points), shares = survival.horizons(seen), self.units.shares
+        target = self.sample.target
+        start, z = map(torch.from_numpy, (target.past(seen.entry), target.through(points.T)))
+        curves = self._collect(lambda each, rows: Tail(each, start[rows]).survival(z[:, rows]))
         return {
-            name: survival.integrated_brier(curves, at, *observed, shares)
-            for name, curves in {"valid_brier": fitted, "baseline_brier": plain}.items()
+            "valid_brier": survival.integrated_brier(curves.T, at, watched, seen.event, shares),
+            "baseline_brier": survival.baseline_brier(seen, shares),
         }
 
     def crps_over_baseline(self) -> float:
@@ -207,11 +208,15 @@ class OutOfFold:
     @cached_property
     def _pit_range(self) -> np.ndarray:
         """The least and the greatest PIT that each row allows, (2, N)."""
-        return self._collect(lambda members, rows: mix(members).cdf(self._thresholds[:, rows]))
+        z = self._thresholds
+        return _given_entry(self._collect(lambda members, rows: mix(members).cdf(z[:, rows])))
 
     @cached_property
     def _thresholds(self) -> Tensor:
-        return torch.from_numpy(np.stack(self.sample.target.thresholds(self.sample.y[self.rows])))
+        """Each row's least and greatest z, and under late entry the z that it had outlived."""
+        target, y = self.sample.target, self.sample.y[self.rows]
+        outlived = [target.past(entries(y))] if target.late else []
+        return torch.from_numpy(np.stack([*target.thresholds(y), *outlived]))
 
     @cached_property
     def _intervals(self) -> Tensor:
@@ -227,6 +232,11 @@ class OutOfFold:
             for place, block in enumerate(self.blocks)
         ]
         return torch.cat(results, dim=-1).numpy()
+
+
+def _given_entry(cdf: np.ndarray) -> np.ndarray:
+    """From the CDF at the `_thresholds`, that at the first two given survival to any entry."""
+    return cdf if len(cdf) == 2 else (cdf[:2] - cdf[2]) / (1 - cdf[2]).clip(1e-300)
 
 
 def _normal_scores(pit: np.ndarray) -> np.ndarray:

@@ -29,7 +29,8 @@ Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
 
 # What decides the meaning of a value is kept with the model, unlike the layout of one file.
 _NOTATION = ("decimal", "thousands", "date_format")
-_CENSORING = tuple(schema.Censoring.model_fields)
+_CENSORING = "event", "upper"
+_OBSERVATION = tuple(schema.Censoring.model_fields)
 
 
 def read_training(verb: str, settings: Settings, folder: Path | None = None) -> Dataset:
@@ -62,14 +63,16 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
 def conventions(settings: Settings) -> dict[str, Any]:
     """The options of a fit that hold for new rows too."""
     data = under("data", settings)
-    return {k: data[k] for k in ("na_values", *_NOTATION, *_CENSORING) if data.get(k) is not None}
+    return {k: data[k] for k in ("na_values", *_NOTATION, *_OBSERVATION) if data.get(k) is not None}
 
 
 def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> Dataset:
     """Rows for a fitted model. `seed` is the simulation's default."""
     target = "data.target" in schema.options(verb)
     given, links = under("data", settings), links_of(model)
-    features, targets = links[0]._fitted.features, [link._fitted.target.name for link in links]
+    features, outcomes = links[0]._fitted.features, [link._fitted.target for link in links]
+    # The causes are not named as a target, but in data.event.
+    targets = [outcome.name for outcome in outcomes if not outcome.causes]
     in_file = _targets_in_file(targets, given.get("target"))
     names = _names_in_file(features, given.get("features"))
     columns = dict(zip(names, features.columns, strict=True))
@@ -82,6 +85,8 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
             target=in_file if target else None,
             event=data.get("event"),
             upper=data.get("upper"),
+            entry=data.get("entry" if target else "after"),
+            in_days=outcomes[0].in_days,
             keep=settings.get("keep", ()),
             keep_types=settings.get("format") == "parquet",
             weight=data.get("weight"),
@@ -102,6 +107,13 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
                     raise InputError(f"{error} {_as_in_training(inherited)}".strip()) from None
                 # The file may have another notation. Detection takes over, and refuses any doubt.
                 inherited = {k: v for k, v in inherited.items() if k not in _NOTATION}
+    if target and dataset.has_causes != bool(outcomes[-1].causes):
+        form = (
+            "cause:COLUMN, as the model has"
+            if outcomes[-1].causes
+            else "COLUMN, as the model has no"
+        )
+        raise InputError(f"Set data.event={form} competing causes.")
     describe(dataset, settings)
     if inherited and settings.get("verbose"):
         console.note(f"  {_as_in_training(inherited)}")
@@ -173,10 +185,17 @@ def _inherited(model: Model, given: dict[str, Any], target: bool) -> dict[str, A
     """The fit's conventions that still hold. Either option of a pair replaces both."""
     inherited = dict(model._table_format)
     for pair in (("decimal", "thousands"), _CENSORING):
-        if given.keys() & pair or (pair is _CENSORING and not target):
+        if given.keys() & pair:
             inherited = {k: v for k, v in inherited.items() if k not in pair}
-    censored = links_of(model)[0]._fitted.target.censored
-    if target and censored and not (inherited | given).keys() & _CENSORING:
+    if not target:
+        return {k: v for k, v in inherited.items() if k not in (*given, *_OBSERVATION)}
+    outcome, named = links_of(model)[0]._fitted.target, (inherited | given).keys()
+    if outcome.late and "entry" not in named:
+        raise InputError(
+            "The model was fitted on rows that entered late. Name the column of these rows' "
+            "entries with data.entry=COLUMN, or set data.entry=null if they have none."
+        )
+    if outcome.censored and not named & _CENSORING:
         raise InputError(
             "The model was fitted on censored rows. Name the column that tells which of these are, "
             "with data.event=COLUMN or data.upper=COLUMN, or set data.event=null if none is."

@@ -51,8 +51,19 @@ class Censoring(Options):
 
     section = "data"
 
-    event: Text = option(None, "a column: 1 if the event was seen at the target, 0 if it is later")
+    event: Text = option(
+        None,
+        "a column: 1 if the event was seen at the target, 0 if it is later; or cause:COLUMN for "
+        "competing risks, where 0 is no cause",
+    )
     upper: Text = option(None, "a column of upper ends, where the target holds the lower ones")
+    entry: Text = option(None, "a column of what the target had to exceed for a row to be seen")
+
+
+class _Survived(Options):
+    section = "data"
+
+    after: Text = option(None, "a column of what each row's target is known to exceed")
 
 
 class _Weight(Options):
@@ -98,6 +109,10 @@ class _Levels(_Fitted):
 
 class _Predictions(_Levels):
     coverage: Any = option(None, "such as 0.9, to add the interval's columns lower and upper")
+    after: float | None = option(None, "predict given that the target exceeds this")
+    at: Any = option(
+        None, "values of the target at which to add survival, and each cause's incidence"
+    )
     keep: Texts = option(None, "columns to carry over, such as [id]")
     format: Literal["csv", "parquet"] = option("csv", "of the predictions' file")
 
@@ -169,7 +184,7 @@ VERBS = {
         "Write predictions.csv or .parquet: the mean and quantiles of each row, in order.",
         "predictions.csv",
         ("predict fitted=run data.path=new.csv 'tau=[0.1,0.5,0.9]' 'keep=[id]' out=pred",),
-        (_Predictions, _NewData, Streaming, *_FILE, _Output),
+        (_Predictions, _NewData, _Survived, Streaming, *_FILE, _Output),
     ),
     "evaluate": Verb(
         "Score a model on rows whose targets are known, and write result.json.",

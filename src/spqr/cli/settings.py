@@ -105,7 +105,7 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
     unused |= dict.fromkeys(specific - _keys(*METHODS[method].groups), f"with method={method}")
     if verb == "effect":
         # An experiment that is shared with fit may set them, and they change what a row means.
-        for key in ("data.event", "data.upper", "data.weight"):
+        for key in ("data.event", "data.upper", "data.entry", "data.weight"):
             if settings.get(key) is not None:
                 raise InputError(
                     f"effect cannot correct for censoring or weights, but {key} is set."

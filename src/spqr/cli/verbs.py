@@ -24,6 +24,7 @@ from spqr.cli.inputs import (
     read_training,
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
+from spqr.cli.predictions import predictions
 from spqr.cli.settings import Settings, as_path, build_estimator, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
@@ -72,7 +73,7 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
 def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
     link = build_estimator(settings, folder)
-    model = spqr.JointSPQR(link) if isinstance(data.y, pd.DataFrame) else link
+    model = spqr.JointSPQR(link) if data.is_joint else link
     with data.naming_file_rows():
         rows = data.X, data.target, data.weight, data.groups
         if data.stream:
@@ -182,8 +183,8 @@ def effect(settings: Settings, folder: Path) -> None:
 
 
 def _refuse_several(data: Dataset, verb: str, cure: str) -> None:
-    if isinstance(data.y, pd.DataFrame):
-        raise InputError(f"{verb} takes one target. {cure}")
+    if data.is_joint:
+        raise InputError(f"{verb} takes one target{', with one cause' * data.has_causes}. {cure}")
 
 
 def _protect_input(settings: Settings, path: Path, what: str) -> None:
@@ -217,25 +218,7 @@ def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
     tau = _levels(settings)
     data = read_new("predict", settings, model)
-    write_table(each_piece(partial(_predictions, model, tau, settings), data, settings), path)
-
-
-def _predictions(model: Model, tau: list[float], settings: Settings, data: Dataset) -> pd.DataFrame:
-    names = [f"q{np.format_float_positional(level, trim='-')}" for level in tau]
-    columns = {"mean": model.predict(data.X)}
-    columns |= zip(names, np.moveaxis(model.predict_quantiles(data.X, tau), -1, 0), strict=True)
-    if "coverage" in settings:
-        interval = model.predict_interval(data.X, settings["coverage"])
-        columns["lower"], columns["upper"] = np.moveaxis(interval, -1, 0)
-    if isinstance(model, spqr.JointSPQR):
-        columns = {
-            f"{target}_{name}": values[:, place]
-            for place, target in enumerate(model.target_names_)
-            for name, values in columns.items()
-        }
-    if clash := next((name for name in data.kept if name in columns), None):
-        raise InputError(f"Cannot keep {clash!r}: a prediction has that name. Rename the column.")
-    return data.kept.join(pd.DataFrame(columns))
+    write_table(each_piece(partial(predictions, model, tau, settings), data, settings), path)
 
 
 def evaluate(model: Model, settings: Settings, path: Path) -> None:
@@ -255,6 +238,8 @@ def evaluate(model: Model, settings: Settings, path: Path) -> None:
     lines |= {name: f"{scores[name]:.4f}" for name in plain if name in scores}
     for target, own in scores.get("targets", {}).items():
         lines |= {f"{target} {name}": text for name, text in _value_scores(own, coverage).items()}
+    for cause, own in scores.get("causes", {}).items():
+        lines[f"cause {cause} integrated_brier"] = f"{own['integrated_brier']:.4f}"
     if likelihood != "density":
         lines["likelihood"] = likelihood
     if outside := scores["outside_support"]:

@@ -4,13 +4,23 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from spqr.data.observations import ends, has_events, is_censored, refuse_targets, typical
+from spqr.data.inputs import warn_of_rows
+from spqr.data.observations import (
+    ends,
+    enters_late,
+    entries,
+    has_events,
+    is_censored,
+    refuse_targets,
+    typical,
+)
 from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling, centre_and_spread
 from spqr.data.steps import common_step
-from spqr.data.target import Curve, TargetScale, multiples, on_step
+from spqr.data.target import Curve, TargetScale, multiples, next_multiple, on_step
 from spqr.errors import InputError
 from spqr.options import EncodingOptions
 
@@ -55,7 +65,7 @@ def learn_target(
         )
     if not np.isfinite(fields["spread"]):
         raise InputError(f"The target {name!r} spans more than a float holds. Rescale it.")
-    target = TargetScale(name=name, censored=is_censored(kept), **fields)
+    target = TargetScale(name=name, **_how_watched(kept), **fields)
     check_possible(target, y, used)
     low, high = ends(kept)
     margins = target.find_margins(low[low == high], least_rows=max(5, len(kept) / 50))
@@ -71,6 +81,19 @@ def check_possible(target: TargetScale, y: np.ndarray, used: np.ndarray) -> None
         refuse_targets(y, impossible, f"holds no value of a target that is {target.describe()}")
 
 
+def _how_watched(y: np.ndarray) -> dict[str, Any]:
+    """The fields of a `TargetScale` that say what the rows leave unknown."""
+    is_open = np.isinf(ends(y)[1]).any()
+    last_seen = float(_finite(y).max()) if is_open else None
+    return {"censored": is_censored(y), "late": enters_late(y), "last_seen": last_seen}
+
+
+def _first_entry(y: np.ndarray, step: float | None = None) -> float | None:
+    """Where the support starts if all rows entered late: nothing shows how many ended before."""
+    first = entries(y).min()
+    return None if first < 0 else float(next_multiple(first, step) if step else first)
+
+
 def _unit_interval(
     y: np.ndarray, lower: float | None, upper: float | None, scaling: Scaling, chosen: bool
 ) -> dict[str, Any]:
@@ -78,6 +101,7 @@ def _unit_interval(
     values = _finite(y)
     _, spread = centre_and_spread(values, scaling)
     below, above = (spread / 3 if np.isinf(end).any() else 0.0 for end in ends(y))
+    lower = _first_entry(y) if lower is None else lower
     lower = float(values.min()) - below if lower is None else lower
     upper = float(values.max()) + above if upper is None else upper
     spread = upper - lower if spread or chosen else 0.0
@@ -109,7 +133,7 @@ def _any_outcome(
 
     inferring = "auto" in (options.y_step, options.y_masses, options.y_transform)
     if options.y_range is None:
-        lower = masses[0] if masses and masses[0] <= low.min() else None
+        lower = masses[0] if masses and masses[0] <= low.min() else _first_entry(y, step)
         capped = masses and masses[-1] >= high.max()
         upper = masses[-1] if capped else None
     free = options.y_range is None and lower is None
@@ -263,6 +287,9 @@ def _check_rows(y: np.ndarray, used: np.ndarray, options: EncodingOptions) -> No
                 f"There is no observed event: all {used.sum()} rows are censored on the {side}, "
                 "so nothing shows where y lies. Check which value marks an event."
             )
+    if has_events(y) and options.y_range is None:
+        cure = "Mend it, or set y_range if times can be negative."
+        warn_of_rows(pd.Series(low), used & (low < 0), "time", "is negative", cure)
     if isinstance(step := options.y_step, float):
         _check_step(y, used, step)
     if options.y_transform in ("sqrt", "log"):

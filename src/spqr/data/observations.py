@@ -155,11 +155,6 @@ def is_missing(y: np.ndarray) -> np.ndarray:
     return np.isnan(ends(y)[0])
 
 
-def time_and_event(y: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The two, if every row is exact or censored on the right."""
-    return (rows := histories(y)) and rows[:2]
-
-
 def histories(y: np.ndarray) -> Histories | None:
     """None unless every row is exact or censored on the right."""
     lower, upper = ends(y)

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from spqr.data.detection import check_possible, learn_target
+from spqr.data.durations import holds_durations
 from spqr.data.features import FeatureEncoding
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
 from spqr.data.observations import as_target, has_events, is_missing, name_of
@@ -74,6 +75,7 @@ class Sample:
             return Ridge(x, units[rows])
 
         target = learn_target(values, used, name, scaling, options, ridge_of)
+        target = target.model_copy(update={"in_days": holds_durations(y)})
         if features.constraints:
             target = target.over_the_whole_line(values[used])
         return cls(features, target, codes, values[used], units, used)
@@ -116,7 +118,7 @@ class Sample:
 
     @property
     def intervals(self) -> np.ndarray:
-        """Each row's lower and upper end on the network's scale, (n, 2); equal for a point."""
+        """Each row's lower and upper end on the network's scale, and any entry, (n, 2 or 3)."""
         return self.target.intervals(self.y)
 
     @property
@@ -128,7 +130,9 @@ class Sample:
         """A hash of each part that tells this data from any other. What is absent is left out."""
         parts = {
             "features": self.features.model_dump(exclude_defaults=True, exclude={"limits"}),
-            "target": self.target.model_dump(exclude_defaults=True, exclude={"margins"}),
+            "target": self.target.model_dump(
+                exclude_defaults=True, exclude={"margins", "last_seen"}
+            ),
             "codes": self.codes.T,
             "y": self.y,
             "weight": self.weight,

@@ -253,6 +253,10 @@ class TargetScale(Options):
         """The b for which Y ≤ y exactly when Z ≤ b."""
         return self._threshold(y, 1)
 
+    def past(self, y: np.ndarray) -> np.ndarray:
+        """The b for which Y > y exactly when Z > b, for observed values of y."""
+        return self.through(self.snap(y))
+
     def is_mass(self, y: Any) -> np.ndarray:
         """Which values can have a probability of their own."""
         return on_step(y, self.step) if self.step else np.isin(y, self.masses)
@@ -278,7 +282,7 @@ class TargetScale(Options):
         seen = np.where(possible[:, None], np.column_stack([a, b]), np.inf)
         if not enters_late(y):
             return seen
-        return np.c_[seen, np.where(possible, self.through(self.snap(entries(y))), -np.inf)]
+        return np.c_[seen, np.where(possible, self.past(entries(y)), -np.inf)]
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         """log dz/dy for the rows that have a density, and 0 for those that have a probability."""

@@ -148,7 +148,7 @@ def _reviewed(summary: Summary, fitted: FittedModel, job: Job, notes: list[str])
         target=found,
         likelihood=target.likelihood,
         kept_features=kept_features(fitted, job.sample) if is_sparse else None,
-        notes=notes + summary.notes,
+        notes=advice.on_late_entry(job.sample) + notes + summary.notes,
     )
 
 

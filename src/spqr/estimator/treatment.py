@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from spqr.data.inputs import as_table, refuse_rows, with_columns
 from spqr.data.names import find_columns
-from spqr.data.observations import as_target, ends, refuse_targets
+from spqr.data.observations import as_target, ends, entries, refuse_targets
 from spqr.data.target import TargetScale
 from spqr.data.units import Units
 from spqr.errors import DataWarning, InputError
@@ -70,6 +70,8 @@ def treatment_effect(
     checked = as_target(y, len(frame))
     reason = "A treatment effect needs each row's value: the weights do not correct for censoring."
     refuse_targets(checked, np.less(*ends(checked)), "is censored", reason)
+    reason = "The weights of a treatment effect do not correct for that."
+    refuse_targets(checked, entries(checked) > -np.inf, "entered late", reason)
     sample = model._prepare(X, y, None, groups)
     model = _with_constraints_by_name(model, sample.features.constraints, name)
     lacking = frame[name].isna().to_numpy() & sample.used

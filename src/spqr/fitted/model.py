@@ -11,7 +11,9 @@ from torch import Tensor
 
 from spqr.compiled.forward import forward_pass
 from spqr.compiled.quantiles import mix
+from spqr.data.durations import holds_durations
 from spqr.data.features import FeatureEncoding
+from spqr.data.observations import enters_late, entries
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.fitted import integrals
@@ -147,12 +149,18 @@ class FittedModel:
         return self.target.from_model(z)
 
     def pit(self, codes: np.ndarray, y: np.ndarray, random_state: Any = None) -> np.ndarray:
-        """F(y), drawn uniformly from what it may be where a row is an interval of z, (n,)."""
+        """F(y), drawn uniformly from what it may be where a row is an interval of z, (n,).
+
+        For a row that entered late, F is the CDF given y > entry.
+        """
         a, b = self.target.thresholds(y)
         pit = self.cdf_at(codes, b)
         if len(wide := np.flatnonzero(a < b)):
             rng = np.random.default_rng(_PIT_SEED if random_state is None else random_state)
             pit[wide] -= rng.random(len(wide)) * (pit[wide] - self.cdf_at(codes[wide], a[wide]))
+        if enters_late(y):
+            before = self.cdf_at(codes, self.target.past(entries(y)))
+            return (pit - before) / (1 - before).clip(1e-300)
         return pit
 
     def crps(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -171,10 +179,12 @@ def widened(members: Members, factor: float) -> Members:
     return members._spread_by(factor) if isinstance(members, WarpedSplineMixture) else members
 
 
-def _log_likelihood(distribution: InvertibleDistribution, lower: Tensor, upper: Tensor) -> Tensor:
-    if torch.equal(lower, upper):
+def _log_likelihood(
+    distribution: InvertibleDistribution, lower: Tensor, upper: Tensor, entry: Tensor | None = None
+) -> Tensor:
+    if entry is None and torch.equal(lower, upper):
         return distribution.log_prob(lower)  # the same, and quicker
-    return distribution.log_likelihood(lower, upper)
+    return distribution._log_observed(lower, upper, entry)
 
 
 def check_points(kind: str, at: Any) -> Tensor:
@@ -182,6 +192,8 @@ def check_points(kind: str, at: Any) -> Tensor:
     if kind not in get_args(Kind):
         raise InputError(f"kind must be 'quantile', 'pdf', 'cdf' or 'survival', but got {kind!r}.")
     name = "tau" if kind == "quantile" else "y"
+    if holds_durations(at) or getattr(getattr(at, "dtype", None), "kind", "") == "M":
+        raise InputError(f"{name} must hold plain numbers here, and not dates or durations.")
     try:
         points = np.array(at, dtype=float, ndmin=1)
     except (TypeError, ValueError):

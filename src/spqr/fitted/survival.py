@@ -11,14 +11,6 @@ from spqr.data.observations import Histories
 _LEAST_AT_RISK = 20
 
 
-def kaplan_meier(
-    time: np.ndarray, event: np.ndarray, at: np.ndarray, weight: np.ndarray | None = None
-) -> np.ndarray:
-    """P(T > t) at each t of `at`, ignoring the features."""
-    times, events, _, at_risk = _life_table(time, event, weight)
-    return _product_limit(events, at_risk)[times.searchsorted(at, "right")]
-
-
 def survival_estimate(rows: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct times, Kaplan–Meier's S at each, and Greenwood's variance of it."""
     times, events, _, at_risk = _life_table(rows.time, rows.event, None, rows.entry)

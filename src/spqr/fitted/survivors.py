@@ -62,8 +62,7 @@ class Survivors:
     def _collect(
         self, shape: tuple[int, ...], compute: Callable[[Tail, slice], Tensor], width: int = 1
     ) -> np.ndarray:
-        target = self.model.target
-        starts = torch.from_numpy(target.through(target.snap(self.after)))
+        starts = torch.from_numpy(self.model.target.past(self.after))
         return self.model.collect(
             self.codes,
             shape,

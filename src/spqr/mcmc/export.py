@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spqr.data.observations import as_observed, ends, is_censored
+from spqr.data.observations import as_observed, ends, enters_late, entries, is_censored
 from spqr.errors import InputError, SPQRError
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
@@ -49,6 +49,7 @@ def to_arviz(model: Predictor, X: Any = None, y: Any = None) -> Any:
         pointwise = _pointwise(model, codes, observed).reshape(summary.chains, summary.draws, -1)
         lower, upper = ends(observed)
         data = {"y_lower": lower, "y_upper": upper} if is_censored(observed) else {"y": lower}
+        data |= {"y_entry": entries(observed)} if enters_late(observed) else {}
         groups |= {"log_likelihood": {"y": pointwise}, "observed_data": data}
         dims |= {name: ["row"] for name in ("y", *data)}
     coords = {"input": summary.input_names, "side": ["left", "right"]}

@@ -59,7 +59,7 @@ class Posterior:
         engine: str,
         likelihood_weight: float = 1.0,
     ) -> Self:
-        """All is float64, and y holds intervals, (n, 2).
+        """All is float64, and y holds intervals and any entries, (n, 2 or 3).
 
         Only the weights' ratios count: they are scaled to a mean of `likelihood_weight`.
         """

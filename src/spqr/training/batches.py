@@ -152,7 +152,8 @@ class StackedBatches:
     """The tensors of `runs`, sliced from memory, which costs far less than a `DataLoader`.
 
     Args:
-        take: gives the x, y, upper and weight of a window's rows, as `Batch` has them.
+        take: gives the x, targets and weight of a window's rows. The targets' last axis holds
+            `Batch`'s y, and then its upper and entry where there are any.
         mean_weights: over each member's rows, (S,).
         n_knots: for the batches' `basis`, which is cheaper for a whole run than step by step.
         rank: among those that share each window. It takes its part of every batch.
@@ -161,7 +162,7 @@ class StackedBatches:
     def __init__(
         self,
         runs: Runs,
-        take: Callable[[Window, np.ndarray], tuple[Tensor, Tensor, Tensor | None, Tensor]],
+        take: Callable[[Window, np.ndarray], tuple[Tensor, Tensor, Tensor]],
         mean_weights: Tensor,
         n_knots: int | None = None,
         rank: int = 0,
@@ -180,14 +181,15 @@ class StackedBatches:
         """A run's steps are prepared together, so that each costs only its views."""
         keys = torch.from_numpy(run.keys).transpose(0, 1)
         counts, first, keys = (keys > 0).sum(-1, keepdim=True), keys[..., 0], keys[..., self._own]
-        x, y, upper, weight = self._take(run.window, run.rows.swapaxes(0, 1)[..., self._own])
+        x, targets, weight = self._take(run.window, run.rows.swapaxes(0, 1)[..., self._own])
+        y, *others = targets.unbind(-1)
         weight = weight * (keys > 0) / self._mean_weights[:, None]
         # DDP averages the ranks' gradients, and we want their sum.
         share = weight * self._runs.world_size / counts.clamp_min(1)
         columns = [part.squeeze(1) for part in (x, y, weight, share, keys)]
         columns += [counts[..., 0] > 0, first]
-        if upper is not None:
-            return map(Batch, *columns, repeat(None), upper.squeeze(1))
+        if others:
+            return map(Batch, *columns, repeat(None), *(part.squeeze(1) for part in others))
         if self._n_knots is None:
             return map(Batch, *columns)
         basis = (part.unbind(1) for part in splines.log_basis(y, self._n_knots))

@@ -96,8 +96,8 @@ class SPQRDataModule(LightningDataModule):
         self._greatest_weight = sample.weight.max()
         # As arrays, because tensors would be moved to shared memory for spawned ranks.
         self._arrays = self._encoded(sample)
-        lower, upper = self._arrays[1].T
-        self._has_intervals = bool((lower < upper).any())
+        lower, upper, *entry = self._arrays[1].T
+        self._has_intervals = bool(entry or (lower < upper).any())
         self._is_linear = sample.target.is_linear and not self._has_intervals
         self._sum_up(self._terms(sample))
 
@@ -134,7 +134,7 @@ class SPQRDataModule(LightningDataModule):
                 # A float32 holds the positions in a sample exactly.
                 yield np.column_stack([*self._encoded(piece), leaders, places]).astype(np.float32)
 
-        shape = stream.n_weighted, self._features.compact_width + 5
+        shape = stream.n_weighted, self._features.compact_width + self._arrays[1].shape[1] + 3
         hardware, folder = job.hardware, job.folder.root if job.folder else None
         with closing(Spool(shape, hardware.own_ranks, hardware.world_size, folder)) as self._spool:
             self._spool.write(encoded(), self.seed)
@@ -180,7 +180,8 @@ class SPQRDataModule(LightningDataModule):
             mask[own] = True
         rank = self.trainer.global_rank if self.trainer else 0
         for number, stored in enumerate(self._spool.windows(rank, [self.seed, epoch])):
-            x, ends, weight = stored[:, :-5], stored[:, -5:-3], stored[:, -3]
+            width = self._features.compact_width
+            x, ends, weight = stored[:, :width], stored[:, width:-3], stored[:, -3]
             leaders, places = stored[:, -2:].T.astype(int)
             yield Window(
                 x,
@@ -212,14 +213,14 @@ class SPQRDataModule(LightningDataModule):
             design = getattr(module, "_design", None)
         is_compact = design is not None and design.lookups == self._features.lookups
 
-        def take(window: Window, index: np.ndarray) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+        def take(window: Window, index: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
             x, ends, weight = window.x[index], window.ends[index], window.weight[index]
             if window.own_inputs is not None:
                 own = window.own_inputs[np.arange(len(window.rows))[:, None], index]
                 x = np.insert(x, x.shape[-1] - len(self._features.lookups), own, axis=-1)
             parts = x if is_compact else self._features.spread_out(x), ends, weight
             x, ends, weight = (torch.from_numpy(part).to(dtype) for part in parts)
-            return x, ends[..., 0], ends[..., 1] if self._has_intervals else None, weight
+            return x, ends if self._has_intervals else ends[..., :1], weight
 
         # Spread out, a row may be thousands of times as wide.
         widening = 1 if is_compact else self.n_features // self._features.compact_width

@@ -111,7 +111,7 @@ def _regress(
     slopes, directions = np.zeros(features.width), features.directions
     while True:
         ridge = Ridge(x, sample.units[rows])
-        z, left_out, penalty, error = _filled_in(ridge, intervals[rows])
+        z, left_out, penalty, error = _filled_in(ridge, intervals[rows, :2])
         slopes[columns], intercept = ridge.coefficients(z, penalty)
         # An input whose slope goes against its constraint is left out of another try.
         if not (is_reversed := slopes * directions < 0).any():
