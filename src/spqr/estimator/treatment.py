@@ -20,7 +20,7 @@ from spqr.errors import DataWarning, InputError
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.estimator.plan import seed_of
 from spqr.estimator.propensity import find_arms, measure_overlap
-from spqr.explain.subject import spaced
+from spqr.explain.model_and_rows import spaced
 from spqr.explain.treatment import Overlap, Population, TreatmentEffect, check_levels
 from spqr.methods import method_of
 from spqr.options import EffectOptions

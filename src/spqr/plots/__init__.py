@@ -9,7 +9,7 @@ from spqr.data.names import list_names
 from spqr.errors import InputError
 from spqr.explain.ale import effect_of
 from spqr.explain.importance import importance_draws
-from spqr.explain.subject import subject_of
+from spqr.explain.model_and_rows import subject_of
 from spqr.plots.calibration import kaplan_meier, pit
 from spqr.plots.causes import incidence
 from spqr.plots.curves import cdf, pdf, quantile, survival

@@ -13,7 +13,7 @@ from spqr.data.observations import Histories, exact_values, histories
 from spqr.data.target import multiples
 from spqr.errors import InputError
 from spqr.explain.ale import is_known
-from spqr.explain.subject import ModelSubject, observed_rows, spaced, written
+from spqr.explain.model_and_rows import ModelSubject, observed_rows, spaced, written
 from spqr.fitted import survival
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor

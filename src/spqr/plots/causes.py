@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from spqr.data.observations import histories
 from spqr.errors import InputError
-from spqr.explain.subject import known_rows, sample_rows
+from spqr.explain.model_and_rows import known_rows, sample_rows
 from spqr.fitted import survival
 from spqr.fitted.competing import CompetingRisks
 from spqr.fitted.joint import JointPredictor

@@ -8,7 +8,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from spqr.data.target import multiples
-from spqr.explain.subject import ModelSubject, one_row
+from spqr.explain.model_and_rows import ModelSubject, one_row
 from spqr.fitted.model import Kind
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from spqr.data.names import find_columns, list_names
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
-from spqr.explain.subject import one_row
+from spqr.explain.model_and_rows import one_row
 from spqr.fitted.joint import JointPredictor
 from spqr.plots import style
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spqr.errors import InputError
-from spqr.explain.subject import ModelSubject, check_model, one_row
+from spqr.explain.model_and_rows import ModelSubject, check_model, one_row
 from spqr.fitted.model import Kind, check_points
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor

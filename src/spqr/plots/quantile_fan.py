@@ -11,7 +11,7 @@ from spqr.data.observations import ends, is_censored
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.explain.ale import Bins, is_known
-from spqr.explain.subject import ModelSubject, observed_rows, one_row, sample_rows, spaced
+from spqr.explain.model_and_rows import ModelSubject, observed_rows, one_row, sample_rows, spaced
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style

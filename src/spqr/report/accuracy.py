@@ -7,7 +7,7 @@ import numpy as np
 
 from spqr.data.observations import ends, enters_late, histories, is_complete
 from spqr.errors import InputError
-from spqr.explain.subject import ModelSubject, sample_rows
+from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.fitted import conformal, evaluation, survival
 from spqr.fitted.model import FittedModel, central_levels
 from spqr.plots.calibration import NO_KAPLAN_MEIER, draw_kaplan_meier, draw_pit

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from matplotlib.axes import Axes
 
-from spqr.explain.subject import ModelSubject
+from spqr.explain.model_and_rows import ModelSubject
 from spqr.plots.style import detached_axes
 
 # In inches. At this width the lettering is still legible on a phone.

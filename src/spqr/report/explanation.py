@@ -14,7 +14,7 @@ from spqr.data.observations import ends, is_censored, typical
 from spqr.data.target import TargetScale
 from spqr.explain.ale import Effect, effect_of
 from spqr.explain.importance import Importance, importance_of
-from spqr.explain.subject import ModelSubject, sample_rows, written
+from spqr.explain.model_and_rows import ModelSubject, sample_rows, written
 from spqr.fitted.model import Kind
 from spqr.plots import style
 from spqr.plots.curves import draw_curve

@@ -3,7 +3,7 @@
 from functools import partial
 
 from spqr import plots
-from spqr.explain.subject import ModelSubject
+from spqr.explain.model_and_rows import ModelSubject
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
 from spqr.plots.history import draw_estimate_trace

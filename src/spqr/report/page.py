@@ -11,7 +11,7 @@ from spqr import __version__
 from spqr.atomic import atomic_write, user_path
 from spqr.data.observations import ends
 from spqr.errors import InputError
-from spqr.explain.subject import known_rows, observed_rows
+from spqr.explain.model_and_rows import known_rows, observed_rows
 from spqr.explain.treatment import TreatmentEffect
 from spqr.fitted.joint import JointPredictor
 from spqr.fitted.model import check_points
