@@ -73,12 +73,14 @@ def test_one_row_off_the_step_is_found(big, run, refused, result):
     big.loc[[1777, 1778, 1779], "y"] += 0.5
     big.to_parquet("big.parquet")
     run(*FIT, "model=adaptive", "method.epochs=1", "out=run")
-    assert result("run")["likelihood"].startswith("density")
+    assert result("run")["likelihood"] == "probability, in steps of 0.5"
     assert "of the file is not a multiple" in refused(*FIT, "model=adaptive", "model.y_step=1")
     big.loc[2000, "y"] += 0.25
     big.loc[3000:, "y"] += 0.5
     big.to_parquet("big.parquet")
     assert "row 2001 of the file" in refused(*FIT, "model=adaptive", "model.y_step=0.5")
+    run(*FIT, "model=adaptive", "method.epochs=1", "out=finer")
+    assert result("finer")["likelihood"] == "probability, in steps of 0.25"
 
 
 def test_both_engines_take_the_same_steps_on_weighted_censored_groups(big, run, result):

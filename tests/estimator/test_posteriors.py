@@ -1,5 +1,7 @@
 """VI, the defaults of an adaptive posterior and the horseshoe, as a user meets them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,6 +117,16 @@ def test_the_horseshoe_keeps_nothing_of_pure_noise():
     noise = np.random.default_rng(5).normal(size=300)
     model = AdaptiveSPQR(prior="horseshoe", **QUIET).fit(sparse_table(300, seed=0)[0], noise)
     assert len(model.summary().kept_features) <= 3
+
+
+@pytest.mark.parametrize(
+    ("prior", "option"), [("half_t", "a_lambda"), ("horseshoe", "b_lambda"), ("ard", "a_sigma")]
+)
+def test_an_option_that_the_prior_has_no_use_for_is_warned_of(prior, option):
+    with pytest.warns(UserWarning, match=f"{option} has no effect under the prior '{prior}'"):
+        SPQR(prior=prior, epochs=1, **{option: 2.0}, **QUIET).fit(X, Y)
+    with warnings.catch_warnings(action="error"):
+        spqr.Prior(kind="gsm", **{option: 2.0})
 
 
 def test_a_hyperprior_that_is_set_brings_a_prior_that_has_one():

@@ -46,6 +46,7 @@ class Paper:
     """The paper's model, with every row a point."""
 
     design = Architecture(n_features=2, n_knots=5, hidden=(2,))
+    prior_mean = 0
 
     @staticmethod
     def half_t_scales(s):
@@ -126,6 +127,18 @@ class CensoredAdaptive(CensoredPaper):
         return u, u * (1 - u) / (self.scale * np.hypot(1, t / c))
 
 
+class ThinTails(CensoredAdaptive):
+    """As `AdaptiveSPQR` has it: the outer logits' biases have a prior mean below zero."""
+
+    design = Architecture(
+        n_features=2,
+        n_knots=5,
+        hidden=(2,),
+        warp={"min_scale": 0.5, "learn_tails": True, "end_logits": (-2.5, -0.5)},
+    )
+    prior_mean = np.r_[np.zeros(6), np.kron([-2.5, -0.5, 0, -0.5, -2.5, 0, 0], [1, 0, 0]), 0, 0]
+
+
 class LateEntry:
     """Row i is drawn again until it exceeds entry[i], and its likelihood is given that."""
 
@@ -161,7 +174,8 @@ def set_y(potential, intervals):
 
 def start(model, kind, options, rng):
     data = torch.tensor(X), torch.full((6, 2), 0.5).double(), torch.ones(6).double()
-    posterior = Posterior.of(model.design, Prior(kind=kind, **HYPERPRIOR), *data, options.engine)
+    hyperprior = {name: HYPERPRIOR[name] for name in Prior(kind=kind)._form.options}
+    posterior = Posterior.of(model.design, Prior(kind=kind, **hyperprior), *data, options.engine)
     state = posterior.random_start(rng)
     return Sampler(posterior, options, state, WARMUP, rng), state
 
@@ -192,7 +206,7 @@ def geweke(kind, iterations, model=Paper, misread=lambda intervals: intervals, *
     weights, variances, gain = map(np.array, zip(*rows[WARMUP:], strict=True))
 
     scales, uniform = prior_of(kind, model, variances)
-    z = weights / scales
+    z = (weights - model.prior_mean) / scales
     normal = np.column_stack([z, special.ndtri(uniform)])
     pooled = [gain, (z**2 - 1).mean(1), normal[:, z.shape[1] :].mean(1)]
     series = np.column_stack([normal, normal**2 - 1, *pooled]).T
@@ -299,6 +313,13 @@ def test_a_wrong_gibbs_rate_is_caught(monkeypatch, kind):
     # A fifth too much of the weights' squares in the rate.
     monkeypatch.setattr(Variances, "draw", lambda self, w, *rest: draw(self, 1.2**0.5 * w, *rest))
     assert geweke(kind, 5000, engine="compiled") > LARGEST_Z
+
+
+def test_a_prior_mean_is_kept_and_a_gibbs_step_that_ignores_it_is_caught(monkeypatch):
+    assert geweke("half_t", 4000, ThinTails, engine="compiled") < LARGEST_Z
+    draw = Variances.draw
+    monkeypatch.setattr(Variances, "draw", lambda self, w, *rest: draw(self, w + self.mean, *rest))
+    assert geweke("half_t", 2000, ThinTails, engine="compiled") > LARGEST_Z
 
 
 @pytest.mark.parametrize("kind", DEGREES)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.observations import as_target, ends
+from spqr.data.steps import common_step
+from spqr.data.target import on_step
 from spqr.limits import check_limit
 from spqr.tables.cells.lottery import tickets_of
 from spqr.tables.dataset import Dataset
@@ -22,12 +24,14 @@ class RareRows:
     def __init__(self) -> None:
         self._best: dict[Hashable, tuple[float, int]] = {}
         self._levels: dict[str, pd.DataFrame] = {}
-        self._step, self._off_step = 0, list[int]()
+        self._off_step: list[tuple[int, float]] = []
+        self._step: float | None = np.inf
 
     @property
     def rows(self) -> np.ndarray:
         levels = [row for best in self._levels.values() for row in best["row"]]
-        return np.array([*levels, *(row for _, row in self._best.values()), *self._off_step], int)
+        off_step = [row for row, _ in self._off_step]
+        return np.array([*levels, *(row for _, row in self._best.values()), *off_step], int)
 
     def add(self, data: Dataset) -> None:
         rows, tickets = data.rows, tickets_of(data.rows)
@@ -80,8 +84,10 @@ class RareRows:
         check_limit("category levels", len(self._levels[name]), cure)
 
     def _add_steps(self, values: np.ndarray, rows: np.ndarray) -> None:
-        """Each of these rows at least halves the common divisor, so there are few."""
-        whole = np.where(np.abs(values) < 2**53, values, 0).astype(np.int64)
-        divisors = np.gcd.accumulate(np.r_[self._step, whole])
-        self._off_step += rows[np.diff(divisors) != 0].tolist()
-        self._step = int(divisors[-1])
+        """Each of these rows at least halves the common step, or ends it, so there are few."""
+        while self._step:
+            is_off = ~on_step(values, self._step) if self._off_step else values != 0
+            if not is_off.any():
+                return
+            self._off_step.append((int(rows[is_off.argmax()]), values[is_off.argmax()]))
+            self._step = common_step(np.array([value for _, value in self._off_step]))
