@@ -75,12 +75,11 @@ def _default_prior(given: Given) -> str:
 def training(sample: Sample, given: Given, recipe: Recipe) -> Job:
     """For MLE or MAP. A small table gets enough steps, and a large one a time that grows slowly."""
     batch_size = _batch_size(sample, given, least_steps=6, usual=256)
-    steps, features = math.ceil(sample.n_rows / batch_size), sample.features
-    step_cost = 1 + min(features.width + 8 * features.n_numbers, 300) / 100
+    steps = math.ceil(sample.n_rows / batch_size)
     options = TrainingOptions.pick(
         given,
         batch_size=batch_size,
-        epochs=max(20, round(1050 / math.sqrt(steps * step_cost))),
+        epochs=max(20, round(700 / math.sqrt(steps))),
         patience=int(np.clip(80 / math.sqrt(steps), 5, 40)),
         averaging=min(0.03, 0.7 / steps),
         **_descent(recipe),
@@ -175,8 +174,7 @@ def _descent(recipe: Recipe) -> dict[str, Any]:
         "prior_weight": recipe.prior_weight,
         "relevance_speed": recipe.relevance_speed,
         "guide": recipe.guide,
-        "anneal": recipe.anneal,
-        "max_grad_norm": 1.0,
+        "anneal": True,
         "stop_together": True,
     }
 

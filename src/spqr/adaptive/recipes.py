@@ -19,7 +19,6 @@ class Recipe:
         prior_weight: the factor on the log prior, or on VI's KL term.
         relevance_speed: how many times faster than the weights the inputs' prior scales move.
         guide: the use of a ridge regression, for a sum of many weak or collinear effects.
-        anneal: the learning rate falls to zero at the end.
     """
 
     name: str
@@ -29,7 +28,6 @@ class Recipe:
     prior_weight: float
     relevance_speed: float
     guide: GuideUse | None = None
-    anneal: bool = True
     chains: int = 1
 
 
@@ -46,14 +44,14 @@ def for_an_ensemble(sample: Sample, prior: Prior, has_held_out_rows: bool) -> li
         hidden=(64, 64),
         embedding=min(8, 256 // max(sample.features.n_numbers, 1)),
         members=10 if sample.n_rows <= 10_000 else 5,
-        prior_weight=min(0.4 + 1.5 * crowding, 1.0),
+        prior_weight=0.5,
         relevance_speed=float(np.clip(600 * crowding, 10, fastest)),
         guide="input" if is_guided else None,
     )
     if not has_held_out_rows:
         # With no rows to stop on or to choose by, the prior must do that work. Nor is there a
         # guide: a network that is never stopped can learn a row's target from the fit without it.
-        return [replace(flexible, name="", members=5, prior_weight=1.0, guide=None, anneal=False)]
+        return [replace(flexible, name="", members=5, prior_weight=1.0, guide=None)]
     smooth = Recipe(
         "smooth",
         hidden=(32, 32),
@@ -62,7 +60,6 @@ def for_an_ensemble(sample: Sample, prior: Prior, has_held_out_rows: bool) -> li
         prior_weight=2.0,
         relevance_speed=10.0,
         guide="start" if is_guided else None,
-        anneal=False,
     )
     return [flexible, smooth]
 
@@ -88,7 +85,9 @@ def for_a_posterior(
     )
     if not has_held_out_rows:
         return [flexible if method.runs_chains else replace(flexible, name="", prior_weight=0.5)]
+    # Chains mix far better in one layer. VI needs two, or its bands miss what one cannot fit.
+    hidden = (24,) if method.runs_chains else (16, 16)
     smooth = replace(
-        flexible, name="smooth", hidden=(24,), embedding=0, prior_weight=0.33, chains=4
+        flexible, name="smooth", hidden=hidden, embedding=0, prior_weight=0.33, chains=4
     )
     return [flexible, smooth]
