@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from everyday import LEVELS, crps, splits_of, table_of
-from scipy import special, stats
+from simulations import DEPENDENT, SET_ASIDE, TUNING, new_group
 from threadpoolctl import threadpool_limits
 
 import spqr
@@ -30,9 +30,9 @@ def timed(work):
     return time.process_time() - started, result
 
 
-def fitted(method, X, y, seed=0, **settings):
+def fitted(method, X, y, seed=0, rows=(), **settings):
     model = spqr.AdaptiveSPQR(method=method, n_jobs=1, random_state=seed, verbose=False, **settings)
-    seconds, _ = timed(lambda: model.fit(X, y))
+    seconds, _ = timed(lambda: model.fit(X, y, *rows))
     summary, figures = model.summary(), {"seconds": seconds}
     if method == "mcmc":
         figures |= {name: getattr(summary, name) for name in ("rhat", "band_shift", "recipe")}
@@ -70,38 +70,45 @@ def standard(data):
         yield name, split, partial(score, name, split)
 
 
-def paper(rng, n):
-    X = rng.uniform(size=(n, 3))
-    a = 10 * special.expit(1 - 5 * X[:, :1] * X[:, 1:2])
-    return X, stats.beta(a, 10 - a)
+def band_figures(model, new, truth):
+    lower, _, upper = model.predict_band(new, "quantile", BAND_LEVELS)
+    true = truth.ppf(BAND_LEVELS)
+    return {"covered": np.mean((lower <= true) & (true <= upper)), "width": np.mean(upper - lower)}
 
 
-def wave(rng, n):
-    X = rng.uniform(-1, 1, (n, 2))
-    return X, stats.norm(np.sin(3 * X[:, :1]) + X[:, 1:], 0.4 + 0.2 * X[:, :1])
-
-
-def linear(rng, n):
-    X = rng.normal(size=(n, 8))
-    return X, stats.t(5, X[:, :4] @ [[1], [-1], [0.5], [0.25]])
-
-
-def skewed(rng, n):
-    X = rng.uniform(-1, 1, (n, 4))
-    return X, stats.gamma(3, scale=np.exp(X[:, :1] * X[:, 1:2] + X[:, 2:3] / 2))
-
-
-def coverage(_):
+def bands(simulations):
     def score(simulate, seed, method):
         rng = np.random.default_rng(seed)
         (X, law), (new, truth) = simulate(rng, 400), simulate(rng, 200)
         model, figures = fitted(method, X, law.rvs(random_state=rng).ravel(), seed)
-        draws = model.predict_draws(new, "quantile", BAND_LEVELS)
-        (lower, upper), true = np.quantile(draws, [0.025, 0.975], 0), truth.ppf(BAND_LEVELS)
-        covered = (lower <= true) & (true <= upper)
-        return figures | {"covered": covered.mean(), "width": (upper - lower).mean()}
+        return figures | band_figures(model, new, truth)
 
-    for seed, simulate in product(range(5), [paper, wave, linear, skewed]):
+    for seed, simulate in product(range(5), simulations):
+        yield simulate.__name__, seed, partial(score, simulate, seed)
+
+
+def tuning(_):
+    return bands(TUNING)
+
+
+def coverage(_):
+    return bands(SET_ASIDE)
+
+
+def dependent(_):
+    """Fitted on groups or uneven weights, and scored on rows of new groups."""
+
+    def score(simulate, seed, method):
+        rng = np.random.default_rng(seed)
+        (X, y, *rows), (new, truth) = simulate(rng), new_group(rng, 400)
+        model, figures = fitted(method, X, y, seed, rows)
+        held = np.diff(truth.cdf(model.predict_interval(new)), axis=1).mean()
+        figures["nll"] = -model.log_prob(new, truth.rvs(random_state=rng).ravel()).mean()
+        if method == "mcmc":
+            figures["nll_by_loo"] = -model.summary().elpd_loo / len(y)
+        return figures | band_figures(model, new, truth) | {"in_interval": held}
+
+    for seed, simulate in product(range(5), DEPENDENT):
         yield simulate.__name__, seed, partial(score, simulate, seed)
 
 
@@ -128,7 +135,7 @@ def speed(_):
     yield "500,000 rows", 0, lambda method: {} if method == "mcmc" else large(method)
 
 
-PARTS = {part.__name__: part for part in (everyday, standard, coverage, speed)}
+PARTS = {part.__name__: part for part in (everyday, standard, tuning, coverage, dependent, speed)}
 
 
 def show(results):

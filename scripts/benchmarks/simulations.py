@@ -102,3 +102,49 @@ def crater(rng, n):
 
 TUNING = paper, wave, linear, skewed, bump, kink, friedman, funnel, cliff, changing_skew
 SET_ASIDE = saddle, saturation, ripple, ridge, lifetimes, crater
+
+
+def clusters(rng):
+    """40 schools of 10 pupils. Most features, and most of the noise, are the school's."""
+    groups = np.repeat(np.arange(40), 10)
+    return *_grouped(rng, groups, n_shared=3, correlation=0.8), None, groups
+
+
+def patients(rng):
+    """90 patients with 1 to 12 visits, who have half of the noise in common."""
+    groups = np.repeat(np.arange(90), rng.integers(1, 13, 90))
+    return *_grouped(rng, groups, n_shared=2, correlation=0.5), None, groups
+
+
+def survey(rng):
+    """600 independent rows, whose weights say nothing of them and leave about a fifth."""
+    return *_grouped(rng, np.arange(600), 0, correlation=0), rng.lognormal(0, 1.3, 600), None
+
+
+def households(rng):
+    """150 households of 4, each with one weight."""
+    groups = np.repeat(np.arange(150), 4)
+    X, y = _grouped(rng, groups, n_shared=2, correlation=0.4)
+    return X, y, rng.lognormal(0, 0.8, 150)[groups], groups
+
+
+def new_group(rng, n):
+    """The law of a row from a new group, under each of `DEPENDENT`."""
+    X = rng.normal(size=(n, 4))
+    return X, stats.norm(_mean(X), 1)
+
+
+def _mean(X):
+    return X[:, :1] + np.tanh(2 * X[:, 2:3]) + 0.3 * X[:, 3:] ** 2
+
+
+def _grouped(rng, groups, n_shared, correlation):
+    """The rows of a group share the first features, and a part of the noise."""
+    shared, own = rng.normal(size=(groups.max() + 1, 5))[groups], rng.normal(size=(len(groups), 5))
+    X = np.c_[shared[:, :n_shared], own[:, n_shared:4]]
+    noise = correlation**0.5 * shared[:, 4] + (1 - correlation) ** 0.5 * own[:, 4]
+    return X, _mean(X).ravel() + noise
+
+
+# Each gives the arguments of `fit`. No default was chosen on them.
+DEPENDENT = clusters, patients, survey, households
