@@ -1,4 +1,5 @@
 import re
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import spqr
 from spqr import SPQR, AdaptiveSPQR, DataWarning, InputError, JointSPQR
+from spqr.fitted.chain import as_features
 
 QUICK = SPQR("mle", epochs=2, random_state=0, verbose=False)
 PLACES = pd.DataFrame({"x": [-0.8, 0.0, 0.8], "noise": 0.0})
@@ -97,14 +99,32 @@ def test_a_small_probability_of_a_later_target_keeps_its_relative_accuracy(model
     assert found == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize("earlier", [["claims"], ["weather", "claims"]], ids=" then ".join)
-def test_rare_claims_have_their_mean_and_their_chance(earlier):
+@cache
+def of_rare_claims(*earlier):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"risk": rng.uniform(-1, 1, 2000)})
     claims = rng.poisson(0.02, 2000)
-    Y = pd.DataFrame({"weather": rng.normal(size=2000), "claims": claims})[earlier]
+    Y = pd.DataFrame({"weather": rng.normal(size=2000), "claims": claims})[list(earlier)]
     link = AdaptiveSPQR(hidden=(8,), members=1, epochs=15, random_state=0, verbose=False)
-    model = JointSPQR(link).fit(X, Y.assign(paid=claims * rng.lognormal(7, 0.5, 2000)))
+    return JointSPQR(link).fit(X, Y.assign(paid=claims * rng.lognormal(7, 0.5, 2000))), X
+
+
+def test_a_rare_mean_after_two_targets_is_the_sum_over_both():
+    model, X = of_rare_claims("weather", "claims")
+    first, second, third = model.estimators_
+    weather = first.predict_quantiles(X[:1], (np.arange(200) + 0.5) / 200)[0]
+    given = X.iloc[[0] * 200].assign(**as_features(first._fitted.target, weather))
+    expected = sum(
+        second.predict_pdf(given, count)[:, 0]
+        * third.predict(given.assign(**as_features(second._fitted.target, np.full(200, count))))
+        for count in range(12)
+    )
+    assert model.predict(X[:1])[0, 2] == pytest.approx(expected.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("earlier", [["claims"], ["weather", "claims"]], ids=" then ".join)
+def test_rare_claims_have_their_mean_and_their_chance(earlier):
+    model, X = of_rare_claims(*earlier)
     paid = model.sample(X[:2], 200_000, random_state=0)[..., -1]
     chance = model.predict_probability(X[:2], [*[-np.inf] * len(earlier), 1000], np.inf)
     for found, draws in ((model.predict(X[:2])[:, -1], paid), (chance, paid >= 1000)):

@@ -6,7 +6,6 @@ weighs as much as the stratum that it stands for.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 import torch
@@ -41,30 +40,14 @@ def extended(links: Links, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.column_stack([codes, *(code for each in earlier for code in each.values())])
 
 
-def walk(
-    links: Links, codes: np.ndarray, levels: np.ndarray, box: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Take each target in turn to its quantile at `levels` (n, k, d), given the earlier ones.
-
-    With a `box` (2, n, d) the levels are within each target's side of it, and a path weighs the
-    product of those sides' probabilities. Their mean is the box's (Genz's method).
-
-    Returns:
-        The paths (n, k, d), and their weights (n, k).
-    """
-    n_rows, n_paths, _ = levels.shape
-    paths, weights = np.empty(levels.shape), np.ones((n_rows, n_paths))
+def walk(links: Links, codes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Take each target in turn to its quantile at `levels` (n, k, d), given the earlier ones."""
+    paths = np.empty(levels.shape)
     for j, link in enumerate(links):
         # The paths of a row are alike until the first target is drawn.
-        tau = levels[..., j].reshape(len(codes), -1)
-        if box is not None:
-            start, inside = _side(link, codes, box[..., j])
-            tau = start + inside * tau
-            weights *= inside.reshape(n_rows, -1)
-        values = link.quantiles_at(codes, tau.clip(_EDGE, 1 - _EDGE))
-        paths[..., j] = values.reshape(n_rows, n_paths)
-        codes = extended([link], codes.repeat(tau.shape[1], axis=0), values.reshape(-1, 1))
-    return paths, weights
+        values = _Side(link, codes).quantiles(levels[..., j].reshape(len(codes), -1))
+        paths[..., j], codes = values.reshape(paths.shape[:2]), _given(link, codes, values)
+    return paths
 
 
 def last_mean(links: Links, codes: np.ndarray) -> np.ndarray:
@@ -95,7 +78,7 @@ def box_probability(links: Links, codes: np.ndarray, box: np.ndarray) -> np.ndar
     for depth in np.unique(depths):
         rows = np.flatnonzero(depths == depth)
         if depth == 1:
-            result[rows] = _side(links[0], codes[rows], box[:, rows, 0])[1][:, 0]
+            result[rows] = _Side(links[0], codes[rows], box[:, rows, 0]).chance[:, 0]
             continue
         for n_paths in _BOX_PATHS:
             result[rows], spread = _box_by(n_paths, links[:depth], codes[rows], box[:, rows]).T
@@ -155,7 +138,9 @@ def _box_by(n_paths: int, links: Links, codes: np.ndarray, box: np.ndarray) -> n
     def block(rows: slice) -> np.ndarray:
         paths, weights = _weighted_paths(earlier, codes[rows], n_paths, box[:, rows])
         given = extended(earlier, codes[rows].repeat(n_paths, 0), paths.reshape(weights.size, -1))
-        terms = weights * _side(last, given, box[:, rows, len(earlier)])[1].reshape(weights.shape)
+        terms = weights * _Side(last, given, box[:, rows, len(earlier)]).chance.reshape(
+            weights.shape
+        )
         total = terms.sum(1)
         with np.errstate(invalid="ignore"):  # An impossible box gets NaN, and no more paths.
             return np.c_[total, 1 / ((terms / total[:, None]) ** 2).sum(1)]
@@ -166,32 +151,83 @@ def _box_by(n_paths: int, links: Links, codes: np.ndarray, box: np.ndarray) -> n
 def _weighted_paths(
     links: Links, codes: np.ndarray, n_paths: int, box: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`walk` through the middles of the strata. Without a box, a row's weights add up to one."""
-    # The weights of several targets multiply, so each can afford less crowding.
-    edges, cells = strata(n_paths, 1 + 3 / len(links)), ranks(n_paths, len(links))
-    cells = cells[cells[:, 0].argsort()]
-    levels = (edges[cells] + edges[cells + 1]) / 2
-    paths, inside = walk(links, codes, np.tile(levels, (len(codes), 1, 1)), box)
+    """Paths (n, n_paths, d) through the middles of the strata, and weights that add up to one.
 
-    side = None if box is None else box[..., 0]
-    first = on_jumps(edges, links[0].target, paths[..., 0], partial(_levels, links[0], codes, side))
-    weights = np.diff(first) * (n_paths * np.diff(edges))[cells[:, 1:]].prod(1)
+    With a `box` (2, n, d) the levels are within each target's side of it, and the weights are
+    multiplied by those sides' probabilities (Genz's method). One target's strata end exactly at its
+    jumps. Those of several cannot, and only allow for the greatest.
+    """
+    n_rows, n_links = len(codes), len(links)
+    # The weights of several targets multiply, so each can afford less crowding.
+    edges, cells = strata(n_paths, 1 + 3 / n_links), ranks(n_paths, 2 * n_links)
+    cells = np.tile(cells[cells[:, 0].argsort()], (n_rows, 1))
+    paths = np.empty((n_rows, n_paths, n_links))
+    weights, inside = np.ones((2, n_rows, n_paths))
+    for j, link in enumerate(links):
+        side = _Side(link, codes, None if box is None else box[..., j])
+        own, turns = (cells[:, column].reshape(len(codes), -1) for column in (j, n_links + j))
+        tau, widths = (edges[own] + edges[own + 1]) / 2, n_paths * np.diff(edges)[own]
+        if n_links > 1:
+            tau, widths = _beside_a_mass(side, tau, widths, turns < n_paths / n_links, 1 / n_links)
+        values = side.quantiles(tau)
+        if n_links == 1:
+            widths = np.diff(on_jumps(edges, link.target, values, side.levels))
+        weights *= widths.reshape(n_rows, -1)
+        inside *= side.chance.reshape(n_rows, -1)
+        paths[..., j], codes = values.reshape(n_rows, -1), _given(link, codes, values)
     return paths, inside * weights / weights.sum(1, keepdims=True)
 
 
-def _levels(
-    link: FittedModel, codes: np.ndarray, side: np.ndarray | None, z: np.ndarray
-) -> np.ndarray:
-    """Each row's CDF at its own points z (n, k), as a share of its `side` if there is one."""
-    points, shape = torch.from_numpy(z), z.shape[1:]
-    cdf = link.collect(codes, shape, lambda each, rows: mix(each).cdf(points[rows].T).T, *shape)
-    start, inside = (0.0, np.ones(1)) if side is None else _side(link, codes, side)
-    return (cdf - start) / inside.clip(1e-300)
+class _Side:
+    """A link's distribution for some codes, which may repeat, within any side (2, n).
+
+    Attributes:
+        chance: the side's probability, (len(codes), 1).
+    """
+
+    def __init__(
+        self, link: FittedModel, codes: np.ndarray, side: np.ndarray | None = None
+    ) -> None:
+        self.target, self._link, self._codes = link.target, link, codes
+        self._start, self.chance = np.zeros((len(codes), 1)), np.ones((len(codes), 1))
+        if side is not None:
+            lower, upper = np.repeat(side, len(codes) // side.shape[1], axis=1)
+            cdf = self.levels(np.c_[self.target.below(lower), self.target.through(upper)])
+            self._start, self.chance = cdf[:, :1], np.diff(cdf).clip(0)
+
+    def quantiles(self, tau: np.ndarray) -> np.ndarray:
+        levels = self._start + self.chance * tau
+        return self._link.quantiles_at(self._codes, levels.clip(_EDGE, 1 - _EDGE))
+
+    def levels(self, z: np.ndarray) -> np.ndarray:
+        """The CDF at each code's own points of the network's scale, (len(codes), k)."""
+        points, shape = torch.from_numpy(z), z.shape[1:]
+        cdf = self._link.collect(
+            self._codes, shape, lambda members, rows: mix(members).cdf(points[rows].T).T, *shape
+        )
+        return ((cdf - self._start) / self.chance.clip(1e-300)).clip(0, 1)
 
 
-def _side(link: FittedModel, codes: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The probability below and within a side (2, n), each (len(codes), 1). Codes may repeat."""
-    lower, upper = np.repeat(side, len(codes) // side.shape[1], axis=1)
-    ends = torch.from_numpy(np.stack([link.target.below(lower), link.target.through(upper)]))
-    cdf = link.collect(codes, (2,), lambda members, rows: mix(members).cdf(ends[:, rows]).T, 2)
-    return cdf[:, :1], np.diff(cdf).clip(0)
+def _beside_a_mass(
+    side: _Side, tau: np.ndarray, widths: np.ndarray, chosen: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Levels and their weights, so that what one value all but crowds out gets a `share` of paths.
+
+    Those are the `chosen` ones. The others stay on that value, and both parts have their exact
+    probability, however rare a claim is.
+    """
+    if not (side.target.step or side.target.masses):
+        return tau, widths
+    median = side.quantiles(np.full((len(tau), 1), 0.5))
+    ends = side.levels(np.c_[side.target.below(median), side.target.through(median)])
+    start, mass = ends[:, :1], np.diff(ends)
+    beside = tau * (1 - mass)
+    levels = np.where(chosen, beside + mass * (beside >= start), 0.5)
+    weights = np.where(chosen, widths * (1 - mass) / share, mass / (1 - share))
+    is_crowded = 1 - mass < share
+    return np.where(is_crowded, levels, tau), np.where(is_crowded, weights, widths)
+
+
+def _given(link: FittedModel, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The next link's codes for each of this one's values, (len(codes), k)."""
+    return extended([link], codes.repeat(values.shape[1], axis=0), values.reshape(-1, 1))

@@ -323,7 +323,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         def block(rows: slice) -> np.ndarray:
             levels = rng.random((len(codes[rows]), *shape))
-            return reduce(chain.walk(self._links, codes[rows], levels)[0], rows)
+            return reduce(chain.walk(self._links, codes[rows], levels), rows)
 
         return chain.in_blocks(block, len(codes), shape)
 
@@ -335,7 +335,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         def block(rows: slice) -> np.ndarray:
             levels = np.tile(points, (len(codes[rows]), 1, 1))
-            return reduce(chain.walk(self._links, codes[rows], levels)[0])
+            return reduce(chain.walk(self._links, codes[rows], levels))
 
         return chain.in_blocks(block, len(codes), points.shape)
 
