@@ -21,6 +21,7 @@ def test_each_form_reaches_the_fit(run, data, typed):
     assert "rises with x1; falls with x2" in said
 
 
+@pytest.mark.slow
 def test_odd_names_survive_a_sweep_and_its_refit(run, table):
     odd = {"t: [°C] ${x}": 1, "size, m²": -1, "2020": 1}
     table.assign(shop=table["x1"] ** 2).set_axis([*odd, "id", "y"], axis=1).to_csv("odd.csv")

@@ -61,6 +61,7 @@ TARGETS = {
     "rows on a bound": (np.maximum(Z + 2, 0), {"y_masses": None, "y_range": (0, None)}),
     "censored": (spqr.censored(np.minimum(np.exp(Z), LIMIT), np.exp(Z) <= LIMIT), {}),
     "intervals": (spqr.between(np.floor(Z), np.floor(Z) + 1), {}),
+    "late entry": (spqr.censored(np.exp(Z), LIMIT > 1, entry=np.exp(Z) * LIMIT / 7), {}),
 }
 METHODS = {
     "map": {},

@@ -53,3 +53,20 @@ def test_folding_it_into_the_first_layer_changes_no_prediction(options):
     np.testing.assert_allclose(linear[0, 300:], guide.predictions[0, 300:], atol=1e-5)
     with_guide = torch.tensor(np.stack([np.column_stack([x, own]) for own in linear]))
     torch.testing.assert_close(folded(torch.tensor(compact)).logits, wide(with_guide).logits)
+
+
+@pytest.mark.parametrize("direction", [1, -1], ids=["true", "false"])
+def test_it_keeps_a_constraint_and_folds_into_a_masked_layer(direction):
+    sample = Sample.prepare(X, Y, scaling="robust", monotonic_cst={"a": direction})
+    features, guide = sample.features, Guide.fit(sample, TRAIN)
+    assert (np.sign(guide.slopes[:, 0]) == max(direction, 0)).all()
+    assert np.abs(guide.slopes[:, -20:]).max(1).all()
+
+    inputs = {"n_features": features.width, "directions": features.directions.tolist()}
+    design = Architecture(**inputs, members=2, warp={})
+    wide = spqr.SplineNetwork(**guide.widen(design).model_dump(), seed=0).double()
+    folded = spqr.SplineNetwork.from_weights(design, guide.fold(wide._masked_state()))
+    x = features.spread_out(features.inputs(sample.codes))
+    linear = guide.slopes @ x.T + guide.intercepts[:, None]
+    with_guide = torch.tensor(np.stack([np.column_stack([x, own]) for own in linear]))
+    torch.testing.assert_close(folded(torch.tensor(x)).loc, wide(with_guide).loc)
