@@ -62,14 +62,6 @@ def test_plain_silu_would_break_the_order(monkeypatch):
         assert_ordered(scrambled(hidden=(9, 6), activation="silu"))
 
 
-def test_members_of_different_widths_keep_their_functions_in_one_stack():
-    wide = scrambled(hidden=(12, 12), activation="silu", embedding=2)
-    narrow = scrambled(1, hidden=(6, 7), activation="silu")
-    both = SplineNetwork.from_members([(wide, 3), (narrow, 4)])
-    x = torch.randn(50, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    torch.testing.assert_close(both(x).loc, torch.stack([wide(x).loc[3], narrow(x).loc[4]]))
-
-
 def test_the_compiled_forward_pass_applies_the_mask():
     network = scrambled(hidden=(9, 6), activation="silu", embedding=3)
     x = np.random.default_rng(0).normal(size=(40, 5))

@@ -100,6 +100,7 @@ def _vi(sample: Sample, given: Given, recipe: Recipe) -> Job:
         epochs=round(in_all / passes),
         passes=passes,
         patience=_VARIATIONAL_EPOCHS,
+        max_grad_norm=1.0,  # A heavily weighted row would throw a small batch's step off.
         **_descent(recipe),
     )
     # A posterior is over the weights alone, so its cosine terms are fixed inputs.

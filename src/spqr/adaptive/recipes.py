@@ -85,9 +85,9 @@ def for_a_posterior(
     )
     if not has_held_out_rows:
         return [flexible if method.runs_chains else replace(flexible, name="", prior_weight=0.5)]
-    # Chains mix far better in one layer. VI needs two, or its bands miss what one cannot fit.
-    hidden = (24,) if method.runs_chains else (16, 16)
-    smooth = replace(
-        flexible, name="smooth", hidden=hidden, embedding=0, prior_weight=0.33, chains=4
-    )
+    # A band misses what its network cannot fit, and one plain layer cannot fit a narrow bump. So VI
+    # has a second layer. Chains mix far better in one, and get the slowest waves in its place.
+    smooth = replace(flexible, name="smooth", hidden=(16, 16), embedding=0, prior_weight=0.33)
+    if method.runs_chains:
+        smooth = replace(smooth, hidden=(24,), embedding=flexible.embedding // 4 * 2, chains=4)
     return [flexible, smooth]

@@ -17,8 +17,7 @@ Direction = Literal[-1, 0, 1]
 
 # Where SiLU is least.
 SILU_TROUGH = -1.2784645427610738
-# Falling units give a convex activation its concave shapes. The pattern repeats, so that a unit
-# keeps its direction when its layer is padded to a greater width.
+# Falling units give a convex activation its concave shapes.
 _HIDDEN = 1, -1, 0, 0
 
 

@@ -1,7 +1,7 @@
 """The network: features in, a distribution out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import islice, pairwise
 from typing import Annotated, Any, Self
 
@@ -204,20 +204,6 @@ class SplineNetwork(nn.Module):
         if isinstance(first := network.layers[0], LookupLinear):
             first.match_precision()
         return network.eval().requires_grad_(False)
-
-    @classmethod
-    def from_members(cls, members: Sequence[tuple["SplineNetwork", int]]) -> Self:
-        """One frozen stack of these members of other networks.
-
-        They may have narrower layers than the largest, or no cosine terms. Zeros fill the gaps.
-        """
-        largest = max((network for network, _ in members), key=lambda n: n.architecture.n_weights)
-        shapes = {name: value.shape[1:] for name, value in largest.state_dict().items()}
-        weights = {k: torch.zeros(len(members), *v, dtype=torch.float64) for k, v in shapes.items()}
-        for place, (network, member) in enumerate(members):
-            for name, value in network.state_dict().items():
-                weights[name][place][tuple(slice(size) for size in value.shape[1:])] = value[member]
-        return cls.from_weights(largest.architecture, weights)
 
     @property
     def tails(self) -> Tensor | None:
