@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from spqr import plots
 from spqr.data.columns import CategoryColumn, Column
 from spqr.data.names import list_names
-from spqr.data.observations import ends, is_censored, typical
+from spqr.data.observations import ends, enters_late, is_censored, typical
 from spqr.data.target import TargetScale
 from spqr.explain.ale import Effect, effect_of
 from spqr.explain.importance import Importance, importance_of
@@ -249,7 +249,9 @@ def _examples(rows: ModelSubject, sample: ModelSubject, y: np.ndarray, lead: _Ra
         "the predicted quantiles along the leading features: each band should hold its share of "
         f"the {'true values, which censored points only bound' if is_censored(y) else 'points'}.",
         [*curves, *fans],
-        notes=[f"The fans show {MOST_POINTS:,} random rows."] if len(y) > MOST_POINTS else [],
+        notes=[f"The fans show {MOST_POINTS:,} random rows."] * (len(y) > MOST_POINTS)
+        + ["Rows that ended before their entry were never seen, so the points lie high."]
+        * enters_late(y),
     )
 
 

@@ -109,7 +109,7 @@ def _other_columns(table: RawTable, target: str, observation: Observation) -> di
     given = {role: other.name for role, other in {"target": column, **others}.items()}
     if observation.has_causes(table):
         given["event"] = CAUSE + given["event"]
-    if column.roles and column.roles != given:
+    if column.roles and not column.roles.items() <= given.items():
         settings = " and ".join(cite(role, name) for role, name in column.roles.items())
         raise InputError(f"Column {target!r} is part of a censored target. Set {settings}.")
     return others

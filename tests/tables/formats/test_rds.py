@@ -7,7 +7,7 @@ import rdata
 from pandas.testing import assert_frame_equal
 
 from spqr.errors import InputError
-from spqr.tables.dataset import read_dataset, read_table
+from spqr.tables.dataset import read_dataset, read_like, read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -105,6 +105,8 @@ def test_a_surv_column_gives_a_time_and_an_event(rds):
     path = rds(3, x=r("double", [1, 2, 3]), S=surv("right", time=[5, 6, 7], status=[1, 0, 1]))
     data = read_dataset(path, target="S.time", event="S.status")
     assert (list(data.X), list(data.y), list(data.event)) == (["x"], [5, 6, 7], [1, 0, 1])
+    late = read_like(path, {"x": "number"}, target="S.time", event="S.status", entry="x")
+    assert list(late.entry) == [1, 2, 3]
     with pytest.raises(InputError, match=r"Set target='S.time'.* and event='S.status'"):
         read_dataset(path, target="S.time")
     with pytest.raises(InputError, match=r"no features.*'S.time' is left out: part of a censored"):
