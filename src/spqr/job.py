@@ -1,7 +1,7 @@
 """What every fitting method is given."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from spqr.data.sample import Sample
@@ -53,10 +53,6 @@ class Job:
         architecture.check_size()
         prior = Prior.pick(given)._grouping(features.groups) if method.has_prior else None
         return cls(method, sample, architecture, prior, options, Hardware.pick(given), recipe)
-
-    def tempered(self, likelihood_weight: float) -> Self:
-        pilot = self.pilot and self.pilot.tempered(likelihood_weight)
-        return replace(self, likelihood_weight=likelihood_weight, pilot=pilot)
 
     def settings(self) -> dict[str, Any]:
         """What it was decided to be, under the names of the estimators' arguments."""

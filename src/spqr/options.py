@@ -226,7 +226,7 @@ class TrainingOptions(EngineOptions):
     epochs: Count = option(200, "at most this many", adaptive="auto")
     batch_size: Count = option(128, "rows per step, over all devices", adaptive="auto")
     valid_fraction: Fraction = option(
-        0.2, "rows that fit holds out for early stopping; 0 trains on all rows", adaptive=0.1
+        0.2, "rows that fit holds out for early stopping; 0 trains on all rows", adaptive="auto"
     )
     patience: Count = option(
         10, "epochs without a better validation loss before stopping", adaptive="auto"

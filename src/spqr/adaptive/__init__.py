@@ -1,8 +1,8 @@
 """What `AdaptiveSPQR` decides, in the order in which it does.
 
-1. `recipes`: which networks are worth trying on this table.
-2. `jobs`: each recipe in full, with the lengths and rates that follow from the table's size.
-3. `dependence`: how many independent rows the table is worth, to which a posterior is tempered.
+1. `dependence`: how many independent rows the table is worth, to which a posterior is tempered.
+2. `recipes`: which networks are worth trying on this table.
+3. `jobs`: each recipe in full, with the lengths and rates that follow from the table's size.
 4. `selection`: every job is trained on the same folds, and the held-out rows choose one.
 5. `out_of_fold`: those rows calibrate its width, and score it.
 6. `advice`: what they show to be wrong with it, such as `contradictions` of a constraint.

@@ -40,6 +40,9 @@ _TAILS = {
     "log": Warp(learn_tails=True, end_logits=(-6.0, -0.5), least_tail=4.0),
 }
 _VARIATIONAL_EPOCHS = 40
+# Where rows are worth few, mean-field spreads fall short. Members that each leave out more of the
+# rows make up for that by disagreeing.
+_VALID_FRACTION, _MOST_VALID_FRACTION = 0.1, 0.25
 # In rows × weights × iterations, and then in iterations, each of four chains together.
 _SAMPLING_WORK, _LEAST_ITERATIONS, _MOST_ITERATIONS = 5e9, 1200, 6000
 # A lookup takes about as long as this many more inputs.
@@ -47,23 +50,32 @@ _LOOKUP_COST = 8
 _MOST_WARMUP, _MOST_DRAWS = 200, 1000
 
 
-def jobs_for(sample: Sample, given: Given, n_folds: int = 1) -> list[Job]:
-    """One for each recipe. Cross-validation shares a recipe's members among its folds."""
+def jobs_for(sample: Sample, given: Given, n_folds: int, effective_share: float) -> list[Job]:
+    """One for each recipe.
+
+    Args:
+        n_folds: of a cross-validation, which share a recipe's members.
+        effective_share: what the rows are worth to a posterior, over their number.
+    """
     method = method_of(given)
     given = {"prior": _default_prior(given), **given}
     prior = Prior.pick(given) if method.has_prior else Prior()
     if method.runs_chains:
         tried = recipes.for_a_posterior(sample, prior, method, sample.units.count > 1)
-        return [_sampling(sample, given, recipe) for recipe in tried]
+        return [_sampling(sample, given, recipe, effective_share) for recipe in tried]
+
+    def per_fold(tried: list[Recipe]) -> list[Recipe]:
+        return [replace(recipe, members=math.ceil(recipe.members / n_folds)) for recipe in tried]
+
     has_held_out_rows = n_folds > 1 or TrainingOptions.pick(given).valid_fraction > 0
     if method.posterior:
-        tried, job_of = recipes.for_a_posterior(sample, prior, method, has_held_out_rows), _vi
-    else:
-        tried, job_of = recipes.for_an_ensemble(sample, prior, has_held_out_rows), training
-        if {"hidden", "embedding"} <= given.keys():
-            tried = tried[:1]  # The user has chosen the flexibility.
-    shared = (replace(recipe, members=math.ceil(recipe.members / n_folds)) for recipe in tried)
-    return [job_of(sample, given, recipe) for recipe in shared]
+        tried = recipes.for_a_posterior(sample, prior, method, has_held_out_rows)
+        return [_vi(sample, given, recipe, effective_share) for recipe in per_fold(tried)]
+    sample = _expanded(sample, prior, n_waves=0)
+    tried = recipes.for_an_ensemble(sample, prior, has_held_out_rows)
+    if {"hidden", "embedding"} <= given.keys():
+        tried = tried[:1]  # The user has chosen the flexibility.
+    return [training(sample, given, recipe) for recipe in per_fold(tried)]
 
 
 def _default_prior(given: Given) -> str:
@@ -81,13 +93,14 @@ def training(sample: Sample, given: Given, recipe: Recipe) -> Job:
         batch_size=batch_size,
         epochs=max(20, round(700 / math.sqrt(steps))),
         patience=int(np.clip(80 / math.sqrt(steps), 5, 40)),
+        valid_fraction=_VALID_FRACTION,
         averaging=min(0.03, 0.7 / steps),
         **_descent(recipe),
     )
     return _job(sample, given, recipe, options)
 
 
-def _vi(sample: Sample, given: Given, recipe: Recipe) -> Job:
+def _vi(sample: Sample, given: Given, recipe: Recipe, effective_share: float) -> Job:
     """Noisy steps need to be many. So batches are small, and an epoch may be several passes."""
     network = NetworkOptions.pick(given, hidden=recipe.hidden, embedding=recipe.embedding)
     batch_size = _batch_size(sample, given, least_steps=12, usual=128)
@@ -99,13 +112,15 @@ def _vi(sample: Sample, given: Given, recipe: Recipe) -> Job:
         batch_size=batch_size,
         epochs=round(in_all / passes),
         passes=passes,
+        valid_fraction=np.interp(effective_share, [0, 1], [_MOST_VALID_FRACTION, _VALID_FRACTION]),
         patience=_VARIATIONAL_EPOCHS,
         max_grad_norm=1.0,  # A heavily weighted row would throw a small batch's step off.
         **_descent(recipe),
     )
     # A posterior is over the weights alone, so its cosine terms are fixed inputs.
     expanded = _expanded(sample, Prior.pick(given), n_waves=network.embedding)
-    return _job(expanded, {**given, "embedding": 0}, recipe, options)
+    job = _job(expanded, {**given, "embedding": 0}, recipe, options)
+    return replace(job, likelihood_weight=effective_share)
 
 
 def _expanded(sample: Sample, prior: Prior, n_waves: int) -> Sample:
@@ -117,12 +132,16 @@ def _expanded(sample: Sample, prior: Prior, n_waves: int) -> Sample:
     return replace(sample, features=sample.features.expanded(sample.codes, n_waves, least_spread))
 
 
-def _sampling(sample: Sample, given: Given, recipe: Recipe) -> Job:
+def _sampling(sample: Sample, given: Given, recipe: Recipe, effective_share: float) -> Job:
     """Chains start from the members of a variational pilot, whose folds also choose the recipe."""
-    split = {"members": 8, "valid_fraction": 0.125 if sample.units.count > 1 else 0.0}
-    pilot = _vi(
-        sample, {**given, **split, "method": VI.name, "draws": 64, "engine": "auto"}, recipe
-    )
+    pilots_own = {
+        "method": VI.name,
+        "members": 8,
+        "valid_fraction": 1 / 8 if sample.units.count > 1 else 0.0,
+        "draws": 64,
+        "engine": "auto",
+    }
+    pilot = _vi(sample, {**given, **pilots_own}, recipe, effective_share)
     return replace(
         pilot,
         method=method_of(given),

@@ -18,7 +18,7 @@ class Recipe:
         embedding: cosine terms for each number, by which a small network follows a rough function.
         prior_weight: the factor on the log prior, or on VI's KL term.
         relevance_speed: how many times faster than the weights the inputs' prior scales move.
-        guide: the use of a ridge regression, for a sum of many weak or collinear effects.
+        guide: the use of a ridge regression, for a sum of many weak effects.
     """
 
     name: str
@@ -37,8 +37,9 @@ def for_an_ensemble(sample: Sample, prior: Prior, has_held_out_rows: bool) -> li
     crowding = len(sample.features.columns) / sample.n_rows
     # A sparse prior switches an input off for good, so the weights need longer to show its use.
     fastest = 25 if prior._form.is_sparse else 50
-    # A guide would bring in every feature, past a prior that weighs them group by group.
-    is_guided = not prior._form.groups_inputs
+    # A guide would bring in every feature, past a prior that weighs them group by group. Beside
+    # principal components it only adds noise.
+    is_guided = not (prior._form.groups_inputs or sample.features.expansion.loadings)
     flexible = Recipe(
         "flexible",
         hidden=(64, 64),

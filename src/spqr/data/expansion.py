@@ -1,4 +1,4 @@
-"""More inputs for a posterior, which are fixed functions of the scaled numbers.
+"""More inputs, which are fixed functions of the scaled numbers.
 
 A prior that treats inputs alike and apart cannot reach two things that tables often hold: a rough
 function of one feature, and a signal in the slight differences between features that are nearly

@@ -7,7 +7,9 @@ from spqr.data.scaling import Scaling
 from spqr.errors import InputError
 from spqr.estimator.paper import SPQR
 from spqr.estimator.signature import arguments_of, takes_options_of
+from spqr.hardware import Hardware
 from spqr.job import Job
+from spqr.methods import method_of
 from spqr.options import EncodingOptions
 
 # The encoding resolves its own.
@@ -45,11 +47,9 @@ class AdaptiveSPQR(SPQR):
     def _jobs(self, sample: Sample, n_folds: int = 1) -> list[Job]:
         arguments = self.get_params().items()
         given = {k: v for k, v in arguments if not (k in _AUTOMATIC and str(v) == "auto")}
-        jobs = jobs_for(sample, given, n_folds)
-        if not jobs[0].method.posterior:
-            return jobs
-        share = effective_share(sample, jobs[0].hardware)
-        return [job.tempered(share) for job in jobs]
+        is_posterior = method_of(given).posterior
+        share = effective_share(sample, Hardware.pick(given)) if is_posterior else 1.0
+        return jobs_for(sample, given, n_folds, share)
 
     def _advice(self, job: Job) -> list[str]:
         return []

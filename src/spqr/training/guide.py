@@ -1,6 +1,6 @@
 """A ridge regression's prediction, as one more input while a network trains.
 
-It finds what a network learns slowly or not at all: a sum of many weak or collinear effects.
+It finds what a network learns slowly or not at all: a sum of many weak effects.
 Being linear in the other inputs, it is folded into the first layer afterwards, and leaves no trace
 in the fitted model.
 """
