@@ -1,6 +1,6 @@
-"""Files written in format 2 must open, and answer alike, in every later release.
+"""Files written in formats 2 and 3 must open, and answer alike, in every later release.
 
-Never write the files in format2/ again: a change that fails here needs a migration.
+Never write the files in their folders again: a change that fails here needs a migration.
 """
 
 import json
@@ -12,8 +12,12 @@ import pytest
 
 import spqr
 
-FOLDER = Path(__file__).parent / "format2"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+FOLDER = Path(__file__).parent
+EXPECTED = {
+    f"{format}/{name}": expected
+    for format in ("format2", "format3")
+    for name, expected in json.loads((FOLDER / format / "expected.json").read_text()).items()
+}
 ROWS = pd.DataFrame(
     {
         "x1": [0.1, 0.9, 40.0],
@@ -27,6 +31,8 @@ ROWS = pd.DataFrame(
 
 
 def answers(model):
+    if hasattr(model, "causes_"):
+        return {"incidence": model.predict_incidence(ROWS, [1, 2])}
     if isinstance(model, spqr.JointSPQR):
         return {"log_prob": model.log_prob(ROWS, np.array([[0, 1.5], [2, 0.5], [5, 3]]))}
     return {
