@@ -15,10 +15,11 @@ ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src" / "spqr"
 LAYERS = [
     *["errors", "options", "methods", "atomic", "limits", "hardware", "run_folder"],
-    *["model", "compiled", "data", "job", "tables", "fitted", "training", "mcmc"],
+    *["model", "compiled", "data", "job", "tables", "fitted", "export", "training", "mcmc"],
     *["adaptive", "explain", "plots", "report", "estimator", "cli", "__main__"],
 ]
 ONLY_USERS = {"hydra": "cli", "omegaconf": "cli", "lightning": "training", "pyro": "mcmc"}
+ONLY_USERS |= {"onnx": "export", "onnxruntime": "export"}
 MODULES = {
     ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): file
     for file in sorted(SOURCE.rglob("*.py"))
@@ -62,7 +63,7 @@ def test_predicting_needs_no_training_library():
         "for path in sys.argv[1:]:\n"
         "    model = spqr.load(path)\n"
         "    model.predict(sys.modules['pandas'].DataFrame(X)), repr(model.summary())\n"
-        "print({'lightning', 'pyro', 'hydra', 'matplotlib'} & set(sys.modules))"
+        "print({'lightning', 'pyro', 'hydra', 'matplotlib', 'onnx'} & set(sys.modules))"
     )
     models = sorted((ROOT / "tests" / "fitted" / "format1").glob("*.spqr"))
     assert models

@@ -125,6 +125,13 @@ class _Page(_Levels):
     held_out: Flag | None = option(None, "true or false: whether the fit never saw these rows")
 
 
+class _Served(_Levels):
+    mean: Flag = option(True, "whether to add the mean; every call computes every output")
+    coverage: Any = option(None, "such as 0.9, to add the output interval")
+    at: Any = option(None, "values of the target at which to add the output survival")
+    draws: Count | None = option(None, "keep only so many of a posterior's draws")
+
+
 class _EffectLevels(Options):
     tau: Any = option([0.1, 0.25, 0.5, 0.75, 0.9], "quantile levels")
 
@@ -215,6 +222,12 @@ VERBS = {
         "model.spqr",
         ("calibrate fitted=run data.path=held_out.csv out=calibrated",),
         (_Fitted, _ScoredData, Censoring, *_FILE, _Output),
+    ),
+    "export": Verb(
+        "Write model.onnx, with which ONNX Runtime predicts in any language.",
+        "model.onnx",
+        ("export fitted=run 'tau=[0.1,0.5,0.9]' coverage=0.9 out=served",),
+        (_Served, _Output),
     ),
     "effect": Verb(
         "Write effects.csv and effect.html: what a treatment does to the target's distribution.",

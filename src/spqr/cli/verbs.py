@@ -279,8 +279,20 @@ def report(model: Model, settings: Settings, path: Path) -> None:
     spqr.write_report(model, data.X, data.target, path, held_out=settings.get("held_out"), tau=tau)
 
 
+def export(model: Model, settings: Settings, path: Path) -> None:
+    given = {name: settings.get(name) for name in ("coverage", "at", "draws")}
+    written = model.to_onnx(path, tau=_levels(settings), mean=settings.get("mean", True), **given)
+    console.say(repr(written))
+
+
 TRAINING = {"fit": fit, "cv": cv}
-_APPLYING = {"predict": predict, "evaluate": evaluate, "calibrate": calibrate, "report": report}
+_APPLYING = {
+    "predict": predict,
+    "evaluate": evaluate,
+    "calibrate": calibrate,
+    "report": report,
+    "export": export,
+}
 
 
 def _model_file(settings: Settings) -> Path:

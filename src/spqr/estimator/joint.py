@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,14 @@ class JointSPQR(JointPredictor):
         self.summary()  # refuses one that is not fitted
         links = [link._contents() for link in self.estimators_]
         write_model(JointFile(links, self.target_scales_.tolist(), self._table_format), path)
+
+    def to_onnx(self, path: str | os.PathLike[str], **options: Any) -> NoReturn:
+        """Refused: only a model of one target can be exported."""
+        raise InputError(
+            "A joint model cannot be exported to ONNX: its later targets and its causes are "
+            "predicted by integrating over the earlier ones. Fit and export a model for each "
+            "target, or serve this one with spqr.load."
+        )
 
     def _adopt(self, links: list[SPQR], scales: Any, table_format: dict[str, Any]) -> Self:
         self.estimators_, self.target_scales_ = links, np.asarray(scales)

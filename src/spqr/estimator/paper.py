@@ -19,6 +19,8 @@ from spqr.data.scaling import Scaling
 from spqr.estimator.fitting import fit_best
 from spqr.estimator.plan import planned
 from spqr.estimator.signature import takes_options_of
+from spqr.export.request import Request
+from spqr.export.writing import Export, write_onnx
 from spqr.fitted.file import ModelFile, write_model
 from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
@@ -80,6 +82,33 @@ class SPQR(Predictor):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `spqr.load` reads. It holds no training rows."""
         write_model(self._contents(), path)
+
+    def to_onnx(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        tau: Any = (0.1, 0.5, 0.9),
+        mean: bool = True,
+        coverage: float | None = None,
+        at: Any = None,
+        draws: int | None = None,
+    ) -> Export:
+        """Write a file with which ONNX Runtime alone predicts from the raw columns.
+
+        The file is compared with this model first, and nothing is written if they differ. It needs
+        the extra `onnx`.
+
+        Args:
+            tau: the levels of the output `quantiles`, (n, T).
+            mean: whether there is an output `mean`, (n,). Every call computes every output.
+            coverage: adds `interval`, (n, 2), as `predict_interval` gives it.
+            at: values of y, which add `survival`, (n, G), as `predict_survival` gives it.
+            draws: keeps only so many of a posterior's draws, for a smaller and quicker file.
+
+        Returns:
+            What was written. It prints the inputs, the outputs and the cost of any thinning.
+        """
+        return write_onnx(self, path, Request.checked(self, tau, mean, coverage, at), draws)
 
     def _contents(self) -> ModelFile:
         summary = self.summary()

@@ -1,0 +1,119 @@
+"""Comparing an exported graph with the estimator, on made-up rows that span the encoding."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import onnxruntime
+import pandas as pd
+
+from spqr.data.columns import CategoryColumn, Column, NumberColumn
+from spqr.data.scaling import centre_and_spread
+from spqr.errors import DataWarning, SPQRError
+from spqr.export.cycles import MOST_SECONDS
+from spqr.export.request import Request
+from spqr.fitted.predictor import Predictor
+
+# In the target's standard deviations, and for survival in probability.
+_TOLERANCE = 1e-5
+_ROUNDING = 1e-14
+_LEAST_ROWS, _MOST_ROWS = 48, 256
+# Each column has this many odd values: missing, and unseen or far out.
+_ODD_ROWS = 8
+_FAR_SPREADS = 10
+
+
+class Trial:
+    """Rows like the training data and then rows of odd values, with the model's answers."""
+
+    def __init__(self, model: Predictor, request: Request) -> None:
+        self._request, self._columns = request, model._fitted.features.columns
+        n_levels = max(len(getattr(column, "levels", ())) for column in self._columns)
+        self._n_usual = int(np.clip(n_levels, _LEAST_ROWS, _MOST_ROWS))
+        self.n_rows, rng = self._n_usual + _ODD_ROWS, np.random.default_rng(0)
+        self._inputs = [_made_up(column, self._n_usual, rng) for column in self._columns]
+        self._expected = self._answers_of(model)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            sample = model.sample(self._frame()[: self._n_usual], 8, rng)
+        self._centre, self._spread = _centre_and_deviation(sample, model._fitted.target.spread)
+
+    def check(self, graph: bytes, names: Sequence[str]) -> float:
+        """The largest difference of the graph's answers, for all rows at once and for one alone."""
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        largest = 0.0
+        for rows in slice(None), slice(1):
+            feed = {name: values[rows] for name, values in zip(names, self._inputs, strict=True)}
+            answers = session.run(list(self._expected), feed)
+            for name, answer in zip(self._expected, answers, strict=True):
+                difference = self._difference(name, answer, self._expected[name][rows])
+                if not difference <= _TOLERANCE:
+                    raise SPQRError(
+                        f"Nothing was written: in ONNX Runtime {onnxruntime.__version__}, the "
+                        f"output {name!r} differs from the model's by {difference:.2g}, where "
+                        f"{_TOLERANCE:g} is allowed. Try less extreme levels, or a newer runtime."
+                    )
+                largest = max(largest, difference)
+        return largest
+
+    def shifts_from(self, model: Predictor) -> np.ndarray:
+        """How far another model's values of y lie from these, on the usual rows, in deviations."""
+        answers, usual = self._answers_of(model), slice(self._n_usual)
+        distances = [
+            _distance(answers[name][usual], expected[usual]).ravel()
+            for name, expected in self._expected.items()
+            if name != "survival"
+        ]
+        return np.concatenate(distances) / self._spread
+
+    def _difference(self, name: str, answer: np.ndarray, expected: np.ndarray) -> float:
+        if name == "survival":
+            return float(_distance(answer, expected).max())
+        # Far out in a tail, only a relative precision can be had.
+        finite = np.where(np.isinf(expected), self._centre, expected)
+        unit = np.maximum(self._spread, np.abs(finite - self._centre) / _FAR_SPREADS)
+        excess = _distance(answer, expected) - _ROUNDING * np.abs(finite)
+        return float((excess.clip(0) / unit).max())
+
+    def _answers_of(self, model: Predictor) -> dict[str, np.ndarray]:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return self._request.put_to(model, self._frame())
+
+    def _frame(self) -> pd.DataFrame:
+        pairs = zip(self._columns, self._inputs, strict=True)
+        return pd.DataFrame({column.name: _for_python(column, values) for column, values in pairs})
+
+
+def _made_up(column: Column, n_usual: int, rng: np.random.Generator) -> np.ndarray:
+    """One input of the graph."""
+    if isinstance(column, CategoryColumn):
+        levels = np.array(column.levels or [""], dtype=object)
+        usual = levels[np.linspace(0, len(levels), n_usual, endpoint=False).astype(int)]
+        odd = np.array(["", max(levels, key=len) + "?", levels[0], levels[-1]], dtype=object)
+    else:
+        # Where a number is not softened, its spread is its range.
+        spread = column.spread if column.softened else column.spread / 4
+        usual = column.fill + spread * rng.standard_normal(n_usual)
+        odd = column.fill + (spread or 1) * np.array([np.nan, -_FAR_SPREADS, 0, _FAR_SPREADS])
+    values = np.r_[rng.permutation(usual), rng.permutation(np.resize(odd, _ODD_ROWS))]
+    return values.clip(-MOST_SECONDS, MOST_SECONDS).round() if column.kind == "date" else values
+
+
+def _for_python(column: Column, values: np.ndarray) -> np.ndarray:
+    if isinstance(column, NumberColumn):
+        return column.values(values)
+    return values if "" in column.levels else np.where(values == "", np.nan, values)
+
+
+def _centre_and_deviation(sample: np.ndarray, fallback: float) -> tuple[float, float]:
+    """The deviation is the lesser of the standard one and a robust one, which ignores a tail."""
+    centre, spread = centre_and_spread(sample.ravel(), "robust")
+    if not spread:
+        return centre, fallback
+    return centre, spread * min(float(((sample - centre) / spread).std()), 1)
+
+
+def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Equal infinities have none."""
+    return np.abs(np.subtract(a, b, out=np.zeros_like(a), where=a != b))

@@ -1,0 +1,87 @@
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spqr
+
+QUICK = {"epochs": 2, "members": 1, "hidden": (8,), "random_state": 0, "verbose": False}
+Y = np.random.default_rng(0).normal(size=60)
+
+
+def test_odd_names_and_levels_survive(agrees):
+    levels = ['say "hi"', "crème brûlée", "it's", "two  spaces", "東京", "a\\b,c"]
+    names = ['größe "in" cm', " l'été ", "mean", "mean_", "", "v0", "a/b:0"]
+    X = pd.DataFrame(np.random.default_rng(1).random((60, 7)), columns=names)
+    X[" l'été "] = levels * 10
+    inputs = agrees(spqr.SPQR(**QUICK).fit(X, Y), X, Y.std()).facts["inputs"]
+    assert [each["column"] for each in inputs] == names
+    assert [each["name"] for each in inputs] == [*names[:2], "mean__", "mean_", "_", *names[5:]]
+    assert inputs[1]["levels"] == sorted(levels)
+
+
+def test_levels_are_read_as_the_estimator_reads_them(agrees):
+    X = pd.DataFrame({"code": [1, 2, 3] * 20, "sold": [True, False] * 30}, dtype="category")
+    X["note"] = ["", "a b", "a b", "c"] * 15
+    new = pd.DataFrame(
+        {
+            "code": ["1.0", " 2", "3.00", None],
+            "sold": ["TRUE", "false", "True ", "yes"],
+            "note": ["", " a b ", "a  b", "  "],
+        }
+    )
+    agrees(spqr.SPQR(**QUICK).fit(X, Y), new, Y.std())
+
+
+def test_empty_text_beside_missing_values_is_refused(path):
+    model = spqr.SPQR(**QUICK).fit(pd.DataFrame({"note": ["", "a", None] * 20}), Y)
+    with pytest.raises(spqr.InputError, match="'note' has both missing values and empty text"):
+        model.to_onnx(path)
+
+
+def test_the_columns_of_an_array_are_numbered(agrees):
+    X = np.random.default_rng(1).random((60, 1))
+    agrees(spqr.SPQR(**QUICK).fit(X, Y), pd.DataFrame(X, columns=["x0"]), Y.std())
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "America/New_York",
+        pytest.param("Australia/Lord_Howe", marks=pytest.mark.slow),
+        pytest.param(ZoneInfo("Europe/Paris"), marks=pytest.mark.slow),
+        pytest.param("+05:45", marks=pytest.mark.slow),
+    ],
+)
+def test_cycles_follow_the_clock_of_the_time_zone(zone, agrees):
+    X = pd.DataFrame({"at": pd.date_range("2022-01-01", periods=60, freq="293h", tz=zone)})
+    model = spqr.AdaptiveSPQR(**QUICK).fit(X, Y)
+    assert len(model._fitted.features.columns[0].cycles) == 3
+    # Changes of the clocks, leap days, new years, and the time before 1970.
+    days = ["2024-03-10", "2024-11-03", "2024-04-06", "2024-10-05", "2024-02-29", "2024-12-31"]
+    days += ["2100-02-28", "1969-12-31", "1900-03-01"]
+    halves = [pd.date_range(day, periods=60, freq="30min", tz="UTC").to_series() for day in days]
+    times = pd.concat([*halves, *(each - pd.Timedelta("1s") for each in halves)])
+    agrees(model, pd.DataFrame({"at": [*times.dt.tz_convert(zone), pd.NaT]}), Y.std())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("constraints", [None, {"day": 1}])
+def test_dates_without_a_zone_and_durations(constraints, agrees):
+    X = pd.DataFrame({"day": pd.date_range("2022-01-01", periods=60, freq="293h")})
+    X["wait"] = pd.to_timedelta(np.arange(60) % 7, "min")
+    model = spqr.AdaptiveSPQR(**QUICK, monotonic_cst=constraints).fit(X, Y)
+    X["wait"] = 60.0 * (np.arange(60) % 7)
+    agrees(model, X, Y.std())
+
+
+def test_a_row_that_the_estimator_would_refuse_gets_nan(stored, rows, serve):
+    served = serve(stored("format1/adaptive-map"))
+    feed = served.feed(rows[:3])
+    before = served.session.run(None, feed)
+    feed["x1"], feed["day"] = feed["x1"].copy(), feed["day"].copy()
+    feed["x1"][0], feed["day"][1] = np.inf, 1.7e12  # The date is in milliseconds.
+    for answer, expected in zip(served.session.run(None, feed), before, strict=True):
+        assert np.isnan(answer[:2]).all()
+        np.testing.assert_allclose(answer[2], expected[2], equal_nan=False)
