@@ -71,10 +71,14 @@ def test_a_signal_in_the_slight_differences_of_a_spectrum_is_still_found(method)
     assert model.score(spectra[200:], y[200:]) > 0.9
 
 
-def test_a_draw_is_the_same_function_by_every_route():
+@pytest.mark.parametrize(
+    "settings", [{"method": "vi", "draws": 160}, {"members": 130, "hidden": (3,)}]
+)
+def test_a_draw_is_the_same_function_by_every_route(settings):
     flags = np.c_[X[:, :1], X[:, 1] > 0]
-    model = AdaptiveSPQR("vi", epochs=20, draws=160, **QUIET).fit(flags, AMOUNTS + 1 + flags[:, 1])
+    model = AdaptiveSPQR(epochs=2, **settings, **QUIET).fit(flags, AMOUNTS + 1 + flags[:, 1])
     model._fitted = replace(model._fitted, widening=1.5)  # Far from one, so that it would show.
+    assert (model._fitted.stretch < 1) == (model.method == "map")
     off, on = (
         model.predict_draws(np.c_[X[:, :1], np.full(600, v)], "quantile", 0.6) for v in (0, 1)
     )

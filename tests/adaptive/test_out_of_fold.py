@@ -36,7 +36,7 @@ def test_the_widening_is_the_one_that_the_rows_were_drawn_with(widening):
     assert len(rows.rows) == N
     # The standard error of a log scale is under 1 / √n, and the search stops within 0.005.
     assert rows.widening == pytest.approx(widening, rel=4 / np.sqrt(N) + 0.005)
-    assert rows.widening_of_ensemble() == pytest.approx(rows.widening)  # The members agree.
+    assert rows.stretch_of_ensemble() == pytest.approx(1)  # The members agree.
 
 
 def test_rare_counts_are_calibrated_though_their_90_percent_interval_says_nothing():

@@ -103,7 +103,7 @@ def test_intervals_are_calibrated_where_there_is_no_noise(tmp_path):
     model = spqr.load(tmp_path / "model.spqr")
     error = np.sqrt(0.9 * 0.1 * (1 / 800 + 1 / 3000))
     assert model.evaluate(X[800:], y[800:])["coverage"] == pytest.approx(0.9, abs=4 * error)
-    assert model._fitted.widening == model.summary().stretch < 0.9
+    assert model._fitted.widening * model._fitted.stretch == model.summary().stretch < 0.9
 
 
 def test_what_is_set_is_obeyed_and_the_rest_follows_it():

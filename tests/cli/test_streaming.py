@@ -249,7 +249,7 @@ def test_predictions_that_fail_midway_leave_the_earlier_ones(
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert f"File too large: p/predictions.{format}" in message
 
-    def predict(self, X):
+    def predict(self, X, **_):
         big[:-1].to_parquet("big.parquet")
         return np.zeros(len(X))
 

@@ -69,7 +69,7 @@ def test_a_rounded_target_cannot_win_by_spiking():
         lambda x, _: 5 * np.round(x), n=300, epochs=150, hidden=(16,), lr=0.03, **CONTINUOUS
     )
     # Calibration may narrow it afterwards, by a bounded factor.
-    trained = replace(model._fitted, widening=1.0)
+    trained = replace(model._fitted, widening=1.0, stretch=1.0)
     assert trained.curves(model._codes(AT), "pdf", np.linspace(-10, 10, 4001)).max() <= 1 / 5
 
 

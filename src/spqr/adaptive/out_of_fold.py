@@ -35,6 +35,7 @@ _FEW_ROWS, _ROWS_FOR_DISAGREEMENT = 5000, 500
 _LEVELS = (np.arange(40) + 0.5) / 40
 # The standard deviation of a prior on the log widening, which keeps few rows from moving it far.
 _WIDENING_PRIOR = 0.3
+_LEAST_STRETCH = 0.4
 
 
 @dataclass(frozen=True)
@@ -112,21 +113,31 @@ class OutOfFold:
         best = optimize.minimize_scalar(misfit, bounds=(-1.5, 1.5), options={"xatol": 0.005})
         return math.exp(best.x)
 
-    def widening_of_ensemble(self) -> float:
-        """The widening k′ for all members together, which no row has been held out from.
+    def stretch_of_ensemble(self) -> float:
+        """The factor, at most one, that calibrates the mixture of all members about its centre.
 
-        On the scale of normal scores, let their disagreement be a variance d. Their mixture is
-        wider than one member by d, and errs less by as much. So k′² = k² − 2d.
+        No row was held out from them all. On the scale of normal scores, let a share d of one
+        member's squared error be its disagreement with the others. The mixture is wider than that
+        member by d, and errs less by as much, which calls for about 1 − d. Narrow modes would not
+        bear that, so it may cost these rows only the likelihood that it would cost normal ones.
         """
         if self.draws[0].architecture.warp is None:
             return 1.0
+        pit = np.random.default_rng(0).uniform(*np.sort(self.few._pit_range, axis=0))
+        error = _normal_scores(pit) ** 2 @ self.few.units.shares
+        wanted = max(1 - self._disagreement() / max(error, 1e-12), _LEAST_STRETCH)
+        normal_cost = math.log(wanted) + (wanted**-2 - 1) / 2
+        below, at, above = (self.few._loss(self.widening * wanted**power) for power in (1, 0, -1))
+        cost = (below + above) / 2 - at  # It grows as the square of the log factor.
+        return wanted ** math.sqrt(normal_cost / cost) if cost > normal_cost else wanted
+
+    def _disagreement(self) -> float:
+        """The variance over members of a row's normal score, averaged over some rows."""
         rows = self.rows[:_ROWS_FOR_DISAGREEMENT]
         x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[rows]))
-        z = self._thresholds[:, None, : len(rows)]
-        stacks = [widened(network(x), self.widening) for network in self.draws]
-        pit = np.mean([_given_entry(stack.cdf(z).numpy()) for stack in stacks], axis=(0, 1))
-        disagreement = _normal_scores(pit).var(0) @ self.sample.units[rows].shares
-        return self.widening * math.sqrt(max(1 - 2 * disagreement, 0.25))
+        cdf = widened(self.draws[0](x), self.widening).cdf(self._thresholds[:, None, : len(rows)])
+        scores = _normal_scores(_given_entry(cdf.numpy()).mean(0))
+        return float(scores.var(0) @ self.sample.units[rows].shares)
 
     def pit(self) -> np.ndarray:
         """Each row's, midway through a row that is an interval, (N,)."""

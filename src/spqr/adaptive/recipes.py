@@ -45,7 +45,7 @@ def for_an_ensemble(sample: Sample, prior: Prior, has_held_out_rows: bool) -> li
         hidden=(64, 64),
         embedding=min(8, 256 // max(sample.features.n_numbers, 1)),
         members=10 if sample.n_rows <= 10_000 else 5,
-        prior_weight=0.5,
+        prior_weight=1.0 if prior._form.is_sparse else 0.5,
         relevance_speed=float(np.clip(600 * crowding, 10, fastest)),
         guide="input" if is_guided else None,
     )

@@ -34,18 +34,19 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
     if rows is None:
         return Selected(model, stack.summary, diverged)
 
-    # Cross-validation scores each fold's members alone.
-    widening = rows.widening_of_ensemble() if folds is None else rows.widening
+    # Cross-validation scores each fold's members alone, and a posterior's spread is its purpose.
+    is_ensemble = folds is None and not job.method.posterior
+    stretch = rows.stretch_of_ensemble() if is_ensemble else 1.0
     scores = rows.scores()
     summary = replace(
         stack.summary,
         **scores,
         seconds=sum(each.summary.seconds for each in stacks),
         recipes=[job.recipe] if job.recipe else [],
-        stretch=widening,
+        stretch=rows.widening * stretch,
         notes=advice.on_held_out_rows(rows, scores),
     )
-    return Selected(replace(model, widening=widening), summary, diverged)
+    return Selected(replace(model, widening=rows.widening, stretch=stretch), summary, diverged)
 
 
 def choose(

@@ -104,7 +104,7 @@ def _thinned(model: Predictor, request: Request, draws: int | None) -> Predictor
             "Leave out draws or coverage."
         )
     kept = ((np.arange(draws) + 0.5) * total / draws).astype(int)
-    return copy.copy(model)._adopt(model._fitted.select(kept), model._summary)
+    return copy.copy(model)._adopt(model._fitted.thinned(kept), model._summary)
 
 
 def _check_size(model: Predictor) -> None:

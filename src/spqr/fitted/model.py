@@ -40,8 +40,8 @@ class FittedModel:
 
     Attributes:
         widening: the factor on each member's own scale, by which held-out rows calibrated it.
-        stretch: in its place, in a file of format 2, a factor on every distance from the members'
-            common centre.
+        stretch: the factor on every distance from the common centre of an ensemble.
+        chosen: the members that answer, where that centre needs the others too.
     """
 
     features: FeatureEncoding
@@ -49,16 +49,24 @@ class FittedModel:
     network: SplineNetwork
     widening: float = 1.0
     stretch: float = 1.0
+    chosen: np.ndarray | None = None
 
     @property
     def n_members(self) -> int:
-        return self.network.members
+        return self.network.members if self.chosen is None else len(self.chosen)
 
     def select(self, members: slice | np.ndarray) -> "FittedModel":
-        """The same model with only some of its members."""
+        """The same model with only some of its members, each of which answers as it did."""
+        if self.stretch == 1:
+            return self.thinned(members)
+        own = np.arange(self.n_members) if self.chosen is None else self.chosen
+        return replace(self, chosen=own[members])
+
+    def thinned(self, members: slice | np.ndarray) -> "FittedModel":
+        """A smaller model of these members of the network, with a common centre of their own."""
         weights = {name: value[members] for name, value in self.network.state_dict().items()}
         network = SplineNetwork.from_weights(self.network.architecture, weights)
-        return replace(self, network=network)
+        return replace(self, network=network, chosen=None)
 
     def blocks(self, codes: np.ndarray, width: int = 1) -> Iterator[tuple[slice, Members]]:
         """Runs of rows and their distributions of scaled y, (S, rows).
@@ -66,13 +74,13 @@ class FittedModel:
         `width` is how many values the caller will compute per row and member.
         """
         widest = max(width, self.network.architecture.widest // 4)
-        size = max(1, _BLOCK_VALUES // (self.n_members * widest))
+        size = max(1, _BLOCK_VALUES // (self.network.members * widest))
         forward = forward_pass(self.network)
         for start in range(0, len(codes), size):
             rows = slice(start, start + size)
             members = forward(self.features.inputs(codes[rows]))
             if isinstance(members, WarpedSplineMixture):
-                members = members._stretched(self.stretch)
+                members = members._stretched(self.stretch)._only(self.chosen)
             yield rows, widened(members, self.widening)
 
     def collect(

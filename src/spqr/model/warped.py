@@ -87,6 +87,14 @@ class WarpedSplineMixture(InvertibleDistribution):
             return self
         return self._moved(self._centre.lerp(self.loc, factor), factor * self.scale)
 
+    def _only(self, members: np.ndarray | None) -> "WarpedSplineMixture":
+        """For a batch (S, n): these of the S members, or with None all."""
+        if members is None:
+            return self
+        logits, loc, scale = self.logits[members], self.loc[members], self.scale[members]
+        tails = self.tails and (self.tails[0][members], self.tails[1][members])
+        return WarpedSplineMixture(logits, loc, scale, self.lower, self.upper, tails=tails)
+
     def _widened(self, factor: float) -> "WarpedSplineMixture":
         """With s times `factor`."""
         return self._moved(self.loc, factor * self.scale)
