@@ -36,6 +36,15 @@ def test_the_design_effect_is_found_from_the_rows(shared):
     assert correlation == pytest.approx(shared, abs=3 * 0.04)
 
 
+def test_each_group_counts_as_one_row_if_the_pilot_diverges(monkeypatch):
+    def diverge(jobs):
+        raise spqr.DivergenceError
+
+    monkeypatch.setattr("spqr.training.fit.train", diverge)
+    X, y, groups = clustered(30, 5)
+    assert likelihood_weight(X, y, None, groups) == 1 / 5
+
+
 def test_weights_count_by_kish_and_even_ones_change_nothing():
     X, y, _ = clustered(400, 1)
     assert likelihood_weight(X, y, np.tile([1, 9], 200), None) == pytest.approx(25 / 41, abs=0.005)

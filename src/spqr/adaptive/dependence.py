@@ -5,6 +5,7 @@ from dataclasses import replace
 from spqr.adaptive import jobs, recipes
 from spqr.adaptive.out_of_fold import OutOfFold
 from spqr.data.sample import Sample
+from spqr.errors import DivergenceError
 from spqr.hardware import Hardware
 from spqr.model.priors import Prior
 
@@ -33,8 +34,12 @@ def _correlation(sample: Sample, hardware: Hardware) -> float:
     sample = replace(sample, stream=None)
     _, smooth = recipes.for_an_ensemble(sample, Prior(), has_held_out_rows=True)
     given = {"members": _FOLDS, "valid_fraction": 1 / _FOLDS, "activation": "silu"}
-    (stack,) = train([replace(jobs.training(sample, given, smooth), hardware=hardware)])
+    # A pilot that diverges must not cost the fit that it serves. One is the cautious guess.
+    try:
+        (stack,) = train([replace(jobs.training(sample, given, smooth), hardware=hardware)])
+    except DivergenceError:
+        return 1.0
     if stack.diverged.any():
-        return 1.0  # The cautious guess.
+        return 1.0
     rows = OutOfFold.of(sample, stack.networks, stack.held_out)
     return rows.units.correlation(rows.normal_scores())
