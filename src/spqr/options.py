@@ -192,6 +192,12 @@ class EncodingOptions(Options):
         "{area:1,age:-1}, or a list with 1, -1 or 0 for each feature",
         only="adaptive",
     )
+    time: SkipValidation[str | int | None] = option(
+        None,
+        "the column, a date or a number, that puts the rows in order. It says that the model is "
+        "for later rows",
+        only="adaptive",
+    )
 
 
 class PriorOptions(Options):

@@ -51,7 +51,7 @@ class NumberColumn(Options):
         return len(self.indicator_names())
 
     def codes(self, values: pd.Series) -> np.ndarray:
-        codes = _numbers(values, self.kind)
+        codes = numbers_of(values, self.kind)
         if not self.has_missing and (count := np.isnan(codes).sum()):
             _warn_of_missing(self.name, count, "Its training median is used there.")
         if self.cycles and values.dtype.kind == "M":
@@ -173,10 +173,10 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
 
     Only robust scaling, which is the adaptive model's, takes an order or a calendar into account.
     """
-    kind, is_rich = _kind(values), scaling == "robust"
+    kind, is_rich = kind_of(values), scaling == "robust"
     if kind == "category":
         return _learn_levels(values, is_rich)
-    codes = _numbers(values, kind)
+    codes = numbers_of(values, kind)
     present = codes[~np.isnan(codes)]
     known = present if len(present) else np.zeros(1)
     # A constant gets no spread even where nothing is scaled: no effect of it can be learned.
@@ -224,7 +224,7 @@ def _even(share: np.ndarray) -> np.ndarray:
     return (share - 0.5) * 12**0.5
 
 
-def _kind(values: pd.Series) -> Literal["number", "date", "category"]:
+def kind_of(values: pd.Series) -> Literal["number", "date", "category"]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "category"
     if values.dtype.kind in "biufcm":
@@ -236,7 +236,7 @@ def _kind(values: pd.Series) -> Literal["number", "date", "category"]:
     return "number" if 2 * numbers >= values.count() else "category"
 
 
-def _numbers(values: pd.Series, kind: str) -> np.ndarray:
+def numbers_of(values: pd.Series, kind: str) -> np.ndarray:
     name = f"Column {values.name!r}"
     present = values.notna().to_numpy()
     if not present.any():

@@ -32,15 +32,19 @@ class FeatureEncoding(Options):
 
     Attributes:
         limits: for each column, past which a code lies far outside the training data.
+        time: the position of the column that puts the rows in order, if any does.
     """
 
     columns: tuple[Column | MonotoneColumn, ...]
     named: bool
     expansion: Expansion = Expansion()
     limits: tuple[Limits | None, ...] = ()
+    time: int | None = None
 
     @classmethod
-    def learn(cls, table: Table, scaling: Scaling, monotonic_cst: Any = None) -> Self:
+    def learn(
+        cls, table: Table, scaling: Scaling, monotonic_cst: Any = None, time: int | None = None
+    ) -> Self:
         names = list(table.frame.columns)
         find_columns(names, names)  # refuses duplicate names
         cure = "Use fewer features, or merge rare category levels."
@@ -52,7 +56,7 @@ class FeatureEncoding(Options):
             else learn_column(values, scaling)
             for name, values in table.frame.items()
         )
-        encoding = cls(columns=columns, named=table.named)
+        encoding = cls(columns=columns, named=table.named, time=time)
         check_limit("encoded columns", encoding.width, cure)
         check_limit("encoded values", encoding.compact_width * len(table.frame), cure)
         return encoding

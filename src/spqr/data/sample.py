@@ -18,6 +18,7 @@ from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling
 from spqr.data.stream import Stream
 from spqr.data.target import TargetScale
+from spqr.data.times import with_times
 from spqr.data.units import Units
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
@@ -63,8 +64,11 @@ class Sample:
         check_order(X, y=y, sample_weight=sample_weight, groups=groups)
         used = _usable(values, weight)
 
-        table = Table(frame if used.all() else frame[used], named)
-        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst)
+        table, time = Table(frame, named), None
+        if options.time is not None:
+            table, time = with_times(table, options.time, used)
+        table = table if used.all() else Table(table.frame[used], named)
+        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst, time)
         codes = features.codes(table)
         features = features.limited_to(codes)
         name = name_of(y) or ("time" if has_events(values) else "y")
