@@ -1,20 +1,16 @@
 """Test NLL, CRPS, 90% coverage and fit time, beside the peers on the same splits.
 
-Each result is appended to the output file as it arrives, and a rerun skips what is there. Fit
-times count only from a run with --timed, which fits one model at a time.
+Fit times count only from a run with --timed, which fits one model at a time.
 """
 
-import argparse
 import json
-import time
-import warnings
+from functools import partial
 from pathlib import Path
 
-import joblib
+import loop
 import numpy as np
 import pandas as pd
 from peers import METHODS
-from threadpoolctl import threadpool_limits
 
 SPLITS = {
     "yacht": 20,
@@ -35,12 +31,8 @@ def score(folder, name, split, method):
         X = table.drop(columns="y")
     # Whole days are held out, so every method also validates on whole days.
     groups = table["doy"].to_numpy()[~test] if name == "audem" else None
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        started = time.process_time()
-        evaluate = METHODS[method](X[~test], y[~test], groups, split)
-        seconds = time.process_time() - started
-        scores = evaluate(X[test], y[test])
-    return {"set": name, "split": split, "method": method, "seconds": seconds, **scores}
+    seconds, evaluate = loop.timed(lambda: METHODS[method](X[~test], y[~test], groups, split))
+    return {"seconds": seconds, **evaluate(X[test], y[test])}
 
 
 def show(results):
@@ -52,41 +44,38 @@ def show(results):
         return f"{mean:.{digits}f} ± {error:.{digits}f}"
 
     results = results.drop_duplicates(["set", "split", "method"], keep="last")
+    is_timed = results.reindex(columns=["timed"])["timed"].eq(True)
     for measure in ("nll", "crps", "coverage", "seconds"):
-        rows = results[results["timed"]] if measure == "seconds" else results
+        rows = results[is_timed] if measure == "seconds" else results
         if len(rows):
             table = rows.groupby(["set", "method"])[measure].agg(mean_and_error).unstack()
             print(f"\n{measure}\n{table.reindex(index=SPLITS, columns=METHODS).to_string()}")
-    timed = results[results["timed"]].groupby(["method", "set"])["seconds"].mean()
+    timed = results[is_timed].groupby(["method", "set"])["seconds"].mean()
     print(f"\nseconds, summed over the sets\n{timed.groupby('method').sum().round(1).to_string()}")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = loop.command_line(__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds benchmark/")
-    parser.add_argument("--out", type=Path, default=Path("outputs/accuracy.jsonl"))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--splits", type=int, nargs="+", default=range(20))
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--timed", action="store_true", help="one fit at a time; keep its time")
     args = parser.parse_args()
 
-    args.out.touch()
-    rows = [json.loads(line) for line in args.out.read_text().splitlines()]
-    done = {(r["set"], r["split"], r["method"]) for r in rows if r["timed"] or not args.timed}
-    tasks = [
-        joblib.delayed(score)(args.data / "benchmark", name, split, method)
+    # A timed result also serves an untimed run, but not the other way round.
+    timed = {"timed": True} if args.timed else {}
+    cases = [
+        (
+            {"set": name, "split": split, "method": method} | timed,
+            partial(score, args.data / "benchmark", name, split, method),
+        )
         for split in args.splits
         for name in SPLITS
         for method in args.methods
-        if split < SPLITS[name] and (name, split, method) not in done
+        if split < SPLITS[name]
     ]
-    parallel = joblib.Parallel(1 if args.timed else args.jobs, return_as="generator_unordered")
-    for row in parallel(tasks):
-        rows.append(row | {"timed": args.timed})
-        with args.out.open("a") as file:
-            print(json.dumps(rows[-1]), file=file)
-    show(pd.DataFrame(rows))
+    show(loop.run(cases, args.out, jobs=1 if args.timed else args.jobs))
 
 
 if __name__ == "__main__":

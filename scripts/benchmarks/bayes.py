@@ -1,22 +1,18 @@
 """MAP, VI and MCMC at the defaults of AdaptiveSPQR: accuracy, mixing, coverage and time.
 
-Each result is appended to the output file as it arrives, and a rerun skips what is there. Times
-are CPU seconds on one core.
+Times are CPU seconds on one core.
 """
 
-import argparse
 import json
-import time
-import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
 
+import loop
 import numpy as np
 import pandas as pd
 from everyday import LEVELS, crps, splits_of, table_of
 from simulations import DEPENDENT, SET_ASIDE, TUNING, new_group
-from threadpoolctl import threadpool_limits
 
 import spqr
 
@@ -24,15 +20,9 @@ METHODS = "map", "vi", "mcmc"
 BAND_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
-def timed(work):
-    started = time.process_time()
-    result = work()
-    return time.process_time() - started, result
-
-
 def fitted(method, X, y, seed=0, rows=(), **settings):
     model = spqr.AdaptiveSPQR(method=method, n_jobs=1, random_state=seed, verbose=False, **settings)
-    seconds, _ = timed(lambda: model.fit(X, y, *rows))
+    seconds, _ = loop.timed(lambda: model.fit(X, y, *rows))
     summary, figures = model.summary(), {"seconds": seconds}
     if method == "mcmc":
         figures |= {name: getattr(summary, name) for name in ("rhat", "band_shift", "recipe")}
@@ -118,9 +108,9 @@ def speed(_):
 
     def small(X, y, method):
         chain = spqr.SPQR(method="mcmc", **example, random_state=0, verbose=False)
-        unit = min(timed(lambda: chain.fit(table[:, :3], table[:, 3]))[0] for _ in range(2))
+        unit = min(loop.timed(lambda: chain.fit(table[:, :3], table[:, 3]))[0] for _ in range(2))
         model, figures = fitted(method, X, y)
-        bands, _ = timed(lambda: model.predict_draws(X, "quantile", [0.1, 0.5, 0.9]))
+        bands, _ = loop.timed(lambda: model.predict_draws(X, "quantile", [0.1, 0.5, 0.9]))
         return figures | {"paper_chains": figures["seconds"] / unit, "band_seconds": bands}
 
     def large(method):
@@ -138,6 +128,11 @@ def speed(_):
 PARTS = {part.__name__: part for part in (everyday, standard, tuning, coverage, dependent, speed)}
 
 
+def warm_up():
+    X, y = spqr.simulate(40, random_state=0)
+    fitted("mcmc", X, y, iterations=20, chains=1)[0].predict_quantiles(X, [0.5])
+
+
 def show(results):
     for part, rows in results.groupby("part", sort=False):
         rows = rows.dropna(axis=1, how="all").drop(columns=["repeat", "recipe"], errors="ignore")
@@ -150,29 +145,21 @@ def show(results):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = loop.command_line(__doc__)
     parser.add_argument("data", type=Path, help="the folder with everyday.json and benchmark/")
-    parser.add_argument("--out", type=Path, default=Path("outputs/bayes.jsonl"))
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--repeats", type=int, nargs="+", default=range(5), help="folds or seeds")
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
 
-    args.out.touch()
-    rows = [json.loads(line) for line in args.out.read_text().splitlines()]
-    done = {(row["part"], row["case"], row["repeat"], row["method"]) for row in rows}
-    X, y = spqr.simulate(40, random_state=0)  # No case pays for importing or compiling.
-    fitted("mcmc", X, y, iterations=20, chains=1)[0].predict_quantiles(X, [0.5])
-    for part in args.parts:
-        for (case, repeat, score), method in product(PARTS[part](args.data), args.methods):
-            key = {"part": part, "case": case, "repeat": repeat, "method": method}
-            if repeat in args.repeats and tuple(key.values()) not in done:
-                with threadpool_limits(1):
-                    rows.append(key | score(method))
-                with args.out.open("a") as file:
-                    print(json.dumps(rows[-1]), file=file)
-    show(pd.DataFrame(rows))
+    cases = [
+        ({"part": part, "case": case, "repeat": repeat, "method": method}, partial(score, method))
+        for part in args.parts
+        for case, repeat, score in PARTS[part](args.data)
+        for method in args.methods
+        if repeat in args.repeats
+    ]
+    show(loop.run(cases, args.out, warm_up=warm_up))
 
 
 if __name__ == "__main__":

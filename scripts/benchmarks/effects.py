@@ -1,9 +1,9 @@
 """Default AdaptiveSPQR under treatment effects and joint targets, beside the peers."""
 
-import argparse
-import time
+from functools import partial
 from pathlib import Path
 
+import loop
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist, pdist
@@ -30,35 +30,44 @@ def estimator():
 
 def pension(folder):
     """The effect of 401(k) eligibility on net financial assets."""
-    X = pd.read_csv(folder / "pension.csv")
-    y, start = X.pop("net_tfa"), time.process_time()
-    found = spqr.treatment_effect(estimator(), X, y, "e401", list(DOUBLE_ML))
-    print(f"{found!r}\n{time.process_time() - start:.0f} s\n")
+    yield {}, partial(effect_of_eligibility, folder / "pension.csv")
+
+
+def effect_of_eligibility(path):
+    X = pd.read_csv(path)
+    y = X.pop("net_tfa")
+    seconds, found = loop.timed(
+        lambda: spqr.treatment_effect(estimator(), X, y, "e401", list(DOUBLE_ML))
+    )
+    print(f"{found!r}\n{seconds:.0f} s\n")
     theirs, error = np.transpose(list(DOUBLE_ML.values()))
-    return {
+    columns = {
         "level": found.tau,
         "effect": found.effect,
         "DoubleML": theirs,
         "standard errors apart": (found.effect - theirs) / error,
         "ratio of widths": (found.upper - found.lower) / (2 * 1.96 * error),
     }
+    return pd.DataFrame(columns).to_dict("records")
 
 
 def joint(folder):
     """The energy score of standardised targets, and the CPU seconds to fit and draw."""
     for name, n_targets in TARGETS.items():
-        table = pd.read_csv(folder / "joint" / f"{name}.csv").sample(TRAIN + TEST, random_state=0)
-        X, Y = table.iloc[:, :-n_targets], table.iloc[:, -n_targets:]
-        scale = Y[:TRAIN].std().to_numpy()
-        row, scores = {"set": name}, []
-        for method in (chain, forest):
-            start = time.process_time()
-            draws = method(X[:TRAIN], Y[:TRAIN], X[TRAIN:])
-            seconds = time.process_time() - start
-            rows = zip(draws / scale, Y[TRAIN:].to_numpy() / scale, strict=True)
-            scores.append([cdist(z, [y]).mean() - pdist(z).mean() / 2 for z, y in rows])
-            row |= {method.__name__: np.mean(scores[-1]), f"{method.__name__}, s": seconds}
-        yield row | {"standard error of the difference": sem(np.subtract(*scores))}
+        yield {"set": name}, partial(energy_scores, folder / "joint" / f"{name}.csv", n_targets)
+
+
+def energy_scores(path, n_targets):
+    table = pd.read_csv(path).sample(TRAIN + TEST, random_state=0)
+    X, Y = table.iloc[:, :-n_targets], table.iloc[:, -n_targets:]
+    scale = Y[:TRAIN].std().to_numpy()
+    figures, scores = {}, []
+    for method in (chain, forest):
+        seconds, draws = loop.timed(partial(method, X[:TRAIN], Y[:TRAIN], X[TRAIN:]))
+        rows = zip(draws / scale, Y[TRAIN:].to_numpy() / scale, strict=True)
+        scores.append([cdist(z, [y]).mean() - pdist(z).mean() / 2 for z, y in rows])
+        figures |= {method.__name__: np.mean(scores[-1]), f"{method.__name__}, s": seconds}
+    return figures | {"standard error of the difference": sem(np.subtract(*scores))}
 
 
 def chain(X, Y, new):
@@ -79,13 +88,14 @@ def forest(X, Y, new):
 
 def main():
     parts = {part.__name__: part for part in (pension, joint)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = loop.command_line(__doc__)
     parser.add_argument("data", type=Path, help="the folder with pension.csv and joint/")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
-    for part in map(parts.get, args.parts):
-        table = pd.DataFrame(part(args.data)).round(3).to_string(index=False)
-        print(f"{part.__doc__}\n{table}\n", flush=True)
+    for name in args.parts:
+        cases = [({"part": name} | key, work) for key, work in parts[name](args.data)]
+        table = loop.rows_where(loop.run(cases, args.out), part=name)
+        print(f"{parts[name].__doc__}\n{table.round(3).to_string(index=False)}\n", flush=True)
 
 
 if __name__ == "__main__":

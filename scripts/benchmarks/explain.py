@@ -8,9 +8,10 @@ import resource
 import statistics
 import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+from loop import timed
 
 import spqr
 from spqr.explain.ale import ale
@@ -20,20 +21,14 @@ TAU, REPEATS, REPORT_ROWS = [0.1, 0.5, 0.9], 5, 100_000
 MOST_RATIO, MOST_GB = 3, 2
 
 
-def seconds(work):
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def ale_ratio(X, y):
     """The median over alternating runs of one main effect with bands, against `predict_draws`."""
     settings = {"iterations": 1000, "warmup": 250, "thin": 2, "chains": 1}
     model = spqr.SPQR("mcmc", **settings, random_state=0, verbose=False).fit(X, y)
     ratios = []
     for _ in range(REPEATS):
-        effect = seconds(lambda: ale(model, X, "x1", TAU).band())
-        prediction = seconds(lambda: model.predict_draws(X, "quantile", TAU))
+        effect, _ = timed(lambda: ale(model, X, "x1", TAU).band())
+        prediction, _ = timed(lambda: model.predict_draws(X, "quantile", TAU))
         ratios.append(effect / prediction)
     ratio = statistics.median(ratios)
     print(f"ALE with bands, 1,000 rows, 375 draws, 3 levels: {effect:.2f} s")
@@ -45,7 +40,7 @@ def measure_report(model_file):
     """Runs in a new process, so that the peak memory is the report's, with its imports."""
     model, page = spqr.load(model_file), model_file.with_suffix(".html")
     X, y = spqr.simulate(REPORT_ROWS, random_state=1)
-    spent = seconds(lambda: write_report(model, X, y, page, held_out=True))
+    spent, _ = timed(lambda: write_report(model, X, y, page, held_out=True))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
     return spent, gigabytes, "random sample" in page.read_text(encoding="utf-8")

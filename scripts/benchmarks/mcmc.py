@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -21,6 +20,7 @@ import numpy as np
 import numpyro.infer
 import torch
 from jax import numpy as jnp
+from loop import timed
 
 import spqr
 from spqr.mcmc.chain import Chain
@@ -42,12 +42,6 @@ started = time.process_time()
 spqr.SPQR(method="mcmc", iterations=2, warmup=1, chains=1, verbose=False).fit(X, y)
 print(time.process_time() - started)
 """
-
-
-def timed(work):
-    started = time.process_time()
-    result = work()
-    return time.process_time() - started, result
 
 
 def first_calls():

@@ -6,7 +6,6 @@ usage: python scripts/benchmarks/training.py DATA_FOLDER
 import logging
 import statistics
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -15,6 +14,7 @@ import pandas as pd
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
+from loop import timed
 from scipy.interpolate import BSpline
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -83,9 +83,8 @@ def fit_plain(x, basis, held_out):
 
 
 def per_epoch(run):
-    started = time.process_time()
-    run()
-    return (time.process_time() - started) / EPOCHS
+    seconds, _ = timed(run)
+    return seconds / EPOCHS
 
 
 def main(folder):
