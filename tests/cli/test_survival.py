@@ -51,6 +51,18 @@ def test_entries_stream(run, rows, result, in_miniature):
     assert model.predict_quantiles(rows[:1], 0).item() == rows.entry.min()
 
 
+@pytest.mark.parametrize("n_late", [1, 30])
+def test_entries_stream_where_whole_pieces_have_none(run, rows, result, in_miniature, n_late):
+    rows.loc[n_late:, "entry"] = -np.inf
+    rows.to_csv("rows.csv", index=False)
+    words = "data.features=[x]", "data.event=ended", "data.entry=entry", "method.lr=1e-12"
+    with in_miniature(sample=3):
+        run("fit", *FIT, *words, "method=mle", "method.valid_fraction=0")
+    y, model = spqr.censored(rows.exit, rows.ended, entry=rows.entry), spqr.load("run/model.spqr")
+    assert result("run")["train_loss"] == pytest.approx(-model.log_prob(rows, y).mean(), 1e-4)
+    assert "with late entry" in model.summary().target
+
+
 def test_a_late_model_from_python_must_be_told_the_column(refused, rows):
     QUICK.fit(rows[["x"]], spqr.censored(rows.exit, rows.ended, entry=rows.entry))
     QUICK.save("run/model.spqr")

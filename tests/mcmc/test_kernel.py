@@ -76,6 +76,7 @@ def test_bad_input_is_refused(small):
         ((NETWORK, X, y[:, None]), r"y \(n,\)"),
         ((NETWORK, X * np.nan, y), "must be finite"),
         ((NETWORK, X, y + 1), "outside the network's support"),
+        ((NETWORK, X, censored(y + 1, y > 0, entry=y)), "outside the network's support"),
     ]:
         with pytest.raises(InputError, match=message):
             GibbsKernel(*arguments)

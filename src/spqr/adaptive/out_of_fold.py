@@ -14,11 +14,11 @@ from torch import Tensor
 
 from spqr.compiled.quantiles import mix
 from spqr.data.features import FeatureEncoding
-from spqr.data.observations import ends, entries, histories
+from spqr.data.observations import ends, histories
 from spqr.data.sample import Sample
 from spqr.data.units import Units
 from spqr.fitted import integrals, survival
-from spqr.fitted.model import widened
+from spqr.fitted.model import pit_range, widened
 from spqr.fitted.tail import Tail
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
@@ -136,7 +136,7 @@ class OutOfFold:
         rows = self.rows[:_ROWS_FOR_DISAGREEMENT]
         x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[rows]))
         cdf = widened(self.draws[0](x), self.widening).cdf(self._thresholds[:, None, : len(rows)])
-        scores = _normal_scores(_given_entry(cdf.numpy()).mean(0))
+        scores = _normal_scores(pit_range(cdf.numpy()).mean(0))
         return float(scores.var(0) @ self.sample.units[rows].shares)
 
     def pit(self) -> np.ndarray:
@@ -220,14 +220,11 @@ class OutOfFold:
     def _pit_range(self) -> np.ndarray:
         """The least and the greatest PIT that each row allows, (2, N)."""
         z = self._thresholds
-        return _given_entry(self._collect(lambda members, rows: mix(members).cdf(z[:, rows])))
+        return pit_range(self._collect(lambda members, rows: mix(members).cdf(z[:, rows])))
 
     @cached_property
     def _thresholds(self) -> Tensor:
-        """Each row's least and greatest z, and under late entry the z that it had outlived."""
-        target, y = self.sample.target, self.sample.y[self.rows]
-        outlived = [target.past(entries(y))] if target.late else []
-        return torch.from_numpy(np.stack([*target.thresholds(y), *outlived]))
+        return torch.from_numpy(self.sample.target.thresholds(self.sample.y[self.rows]))
 
     @cached_property
     def _intervals(self) -> Tensor:
@@ -243,11 +240,6 @@ class OutOfFold:
             for place, block in enumerate(self.blocks)
         ]
         return torch.cat(results, dim=-1).numpy()
-
-
-def _given_entry(cdf: np.ndarray) -> np.ndarray:
-    """From the CDF at the `_thresholds`, that at the first two given survival to any entry."""
-    return cdf if len(cdf) == 2 else (cdf[:2] - cdf[2]) / (1 - cdf[2]).clip(1e-300)
 
 
 def _normal_scores(pit: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from spqr.data.inputs import check_length, check_order, parse_numbers, refuse_rows
 from spqr.data.names import list_names
-from spqr.data.observations import between, censored, record_like
+from spqr.data.observations import between, censored, fields_of, record_like
 from spqr.errors import DataWarning, InputError
 
 Causes = Sequence[int] | Sequence[str]
@@ -48,12 +48,12 @@ def competing(time: Any, cause: Any, *, entry: Any = None) -> np.ndarray:
 
 def has_causes(y: Any) -> bool:
     """Whether y is from `competing`."""
-    return "cause" in (getattr(getattr(y, "dtype", None), "names", None) or ())
+    return "cause" in fields_of(y)
 
 
 def split_causes(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """A caller's target, checked: as a censored time, and as each row's label."""
-    if not (has_causes(y) and "time" in y.dtype.names):
+    if not {"cause", "time"} <= set(fields_of(y)):
         raise InputError("The model has competing causes. Give Y as spqr.competing(time, cause).")
     check_length(y, "Y", n_rows)
     checked = competing(y["time"], y["cause"], entry=_times_of(y).get("entry"))
@@ -111,4 +111,4 @@ def _has_ended(labels: np.ndarray) -> np.ndarray:
 
 
 def _times_of(y: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: y[name] for name in ("time", "entry") if name in (y.dtype.names or ())}
+    return {name: y[name] for name in ("time", "entry") if name in fields_of(y)}

@@ -81,8 +81,7 @@ def between(lower: Any, upper: Any) -> np.ndarray:
 
 def as_target(y: Any, n_rows: int | None = None) -> np.ndarray:
     """A caller's y, checked. Rows may be missing."""
-    fields = getattr(getattr(y, "dtype", None), "names", None)
-    if not fields:
+    if not (fields := fields_of(y)):
         return as_vector(in_days(y), "y", n_rows)
     check_length(y, "y", n_rows)
     flags = [name for name in fields if name == "event" or y.dtype[name].kind == "b"]
@@ -117,6 +116,11 @@ def exact_values(y: np.ndarray, purpose: str) -> np.ndarray:
     return lower
 
 
+def fields_of(y: Any) -> tuple[str, ...]:
+    """Those of a structured array. Anything else has none."""
+    return getattr(getattr(y, "dtype", None), "names", None) or ()
+
+
 def ends(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's lower and upper end. They are equal where the value is known."""
     if not y.dtype.names:
@@ -128,12 +132,12 @@ def ends(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def entries(y: np.ndarray) -> np.ndarray:
     """The value that each row had to exceed to be seen at all; −∞ where there is none."""
-    return y["entry"].copy() if "entry" in (y.dtype.names or ()) else np.full(len(y), -np.inf)
+    return y["entry"].copy() if "entry" in fields_of(y) else np.full(len(y), -np.inf)
 
 
 def has_events(y: np.ndarray) -> bool:
     """Whether y is from `censored`, whose censored rows lie strictly above their lower end."""
-    return "event" in (y.dtype.names or ())
+    return "event" in fields_of(y)
 
 
 def is_censored(y: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ import torch
 
 from spqr.data.durations import holds_durations, in_days
 from spqr.data.names import list_names
-from spqr.data.observations import ends, enters_late, entries, has_events
+from spqr.data.observations import ends, entries, fields_of, has_events
 from spqr.errors import InputError
 from spqr.options import Options, Positive
 
@@ -261,28 +261,29 @@ class TargetScale(Options):
         """Which values can have a probability of their own."""
         return on_step(y, self.step) if self.step else np.isin(y, self.masses)
 
-    def thresholds(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest z that each row of a checked target allows."""
+    def thresholds(self, y: np.ndarray) -> np.ndarray:
+        """The least and the greatest z that each row of a checked target allows, (2, n).
+
+        A target with entries has a third line, the z that each row had to exceed. It has one even
+        if no row entered late, so that all pieces of a table are alike.
+        """
         lower, upper = map(self.snap, ends(y))
         a = self.below(lower)
         if has_events(y):
             a = np.where(lower < upper, self.through(lower), a)
-        return a, self.through(upper)
+        outlived = [self.past(entries(y))] if "entry" in fields_of(y) else []
+        return np.stack([a, self.through(upper), *outlived])
 
     def intervals(self, y: np.ndarray) -> np.ndarray:
-        """`thresholds` for a likelihood, (n, 2). The ends are equal for a density.
+        """`thresholds` for a likelihood, (n, 2 or 3). The ends are equal for a density.
 
-        A row that the support rules out is (∞, ∞), which has no likelihood. Under late entry a
-        third column holds the z that each row had to exceed.
+        A row that the support rules out is (∞, ∞), which has no likelihood.
         """
-        a, b = self.thresholds(y)
-        low, high = self.network_bounds
-        held = np.clip(b, low, high) > np.clip(a, low, high)
-        possible = held | (self._is_point(y) & np.isfinite(a))
-        seen = np.where(possible[:, None], np.column_stack([a, b]), np.inf)
-        if not enters_late(y):
-            return seen
-        return np.c_[seen, np.where(possible, self.past(entries(y)), -np.inf)]
+        z, (low, high) = self.thresholds(y), self.network_bounds
+        held = np.clip(z[1], low, high) > np.clip(z[0], low, high)
+        impossible = ~(held | (self._is_point(y) & np.isfinite(z[0])))
+        z[:2, impossible], z[2:, impossible] = np.inf, -np.inf
+        return np.ascontiguousarray(z.T)
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         """log dz/dy for the rows that have a density, and 0 for those that have a probability."""

@@ -13,7 +13,6 @@ from spqr.compiled.forward import forward_pass
 from spqr.compiled.quantiles import mix
 from spqr.data.durations import holds_durations
 from spqr.data.features import FeatureEncoding
-from spqr.data.observations import enters_late, entries
 from spqr.data.target import TargetScale
 from spqr.errors import InputError
 from spqr.fitted import integrals
@@ -146,9 +145,11 @@ class FittedModel:
             yield rows, _log_likelihood(members, *z[rows].T) + log_jacobian[rows]
 
     def cdf_at(self, codes: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """P(Z ≤ z[i]) of row i, (n,)."""
-        points = torch.tensor(z)
-        return self.collect(codes, (), lambda members, rows: mix(members).cdf(points[rows]))
+        """P(Z ≤ z[…, i]) of row i, for z (n,) or (k, n)."""
+        points, shape = torch.tensor(z), z.shape[:-1]
+        return self.collect(
+            codes, shape, lambda members, rows: mix(members).cdf(points[..., rows]).t(), *shape
+        ).T
 
     def quantiles_at(self, codes: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """Those of row i at its own levels tau[i], (n, k)."""
@@ -161,14 +162,10 @@ class FittedModel:
 
         For a row that entered late, F is the CDF given y > entry.
         """
-        a, b = self.target.thresholds(y)
-        pit = self.cdf_at(codes, b)
-        if len(wide := np.flatnonzero(a < b)):
-            rng = np.random.default_rng(_PIT_SEED if random_state is None else random_state)
-            pit[wide] -= rng.random(len(wide)) * (pit[wide] - self.cdf_at(codes[wide], a[wide]))
-        if enters_late(y):
-            before = self.cdf_at(codes, self.target.past(entries(y)))
-            return (pit - before) / (1 - before).clip(1e-300)
+        z = self.target.thresholds(y)
+        (least, pit), wide = pit_range(self.cdf_at(codes, z)), z[0] < z[1]
+        rng = np.random.default_rng(_PIT_SEED if random_state is None else random_state)
+        pit[wide] -= rng.random(wide.sum()) * (pit - least)[wide]
         return pit
 
     def crps(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -185,6 +182,11 @@ class FittedModel:
 def widened(members: Members, factor: float) -> Members:
     """The paper's model has no scale to move."""
     return members._spread_by(factor) if isinstance(members, WarpedSplineMixture) else members
+
+
+def pit_range(cdf: np.ndarray) -> np.ndarray:
+    """From the CDF at a target's `thresholds`, that at the first two given any entry."""
+    return cdf if len(cdf) == 2 else (cdf[:2] - cdf[2]) / (1 - cdf[2]).clip(1e-300)
 
 
 def _log_likelihood(

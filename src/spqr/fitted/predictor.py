@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from spqr.data.inputs import as_vector, as_weights, check_order, refuse_rows
-from spqr.data.observations import as_observed, between, exact_values, is_complete
+from spqr.data.observations import as_observed, between, exact_values, fields_of, is_complete
 from spqr.data.target import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.fitted import conformal, evaluation, follow_up, integrals
@@ -206,7 +206,7 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict`; for a censored target the concordance, as in scikit-survival."""
-        if not getattr(getattr(y, "dtype", None), "names", None):
+        if not fields_of(y):
             check_order(X, y=y, sample_weight=sample_weight)
             check_is_fitted(self)
             return super().score(X, self._fitted.target.numbers(y, "y"), sample_weight)

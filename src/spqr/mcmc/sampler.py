@@ -65,7 +65,7 @@ class Posterior:
         """
         lower, upper = design.support
         if (impossible := clip_interval(y[:, 0], y[:, 1], lower, upper)[-1]).any():
-            a, b = y[impossible][0].tolist()
+            a, b = y[impossible][0, :2].tolist()
             shown = f"{a:g}" if a == b else f"[{a:g}, {b:g}]"
             raise InputError(
                 f"y holds {shown}, outside the network's support "

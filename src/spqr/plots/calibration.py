@@ -84,8 +84,8 @@ def _member_curves(
 
     Within a mass, a row lies as far up each member's jump as `values` puts it in the mixture's.
     """
-    ends = np.stack(fitted.target.thresholds(y))
-    below, through = (fitted.cdf_at(codes, end) for end in ends)
+    ends = fitted.target.thresholds(y)
+    below, through = fitted.cdf_at(codes, ends)
     share = np.divide(values - below, through - below, out=np.ones(len(y)), where=through > below)
     z, weights = torch.from_numpy(ends), torch.from_numpy(np.stack([1 - share, share]))
 

@@ -47,6 +47,7 @@ class RareRows:
             self._add_extremes("weight", data.weight, rows)
         if data.entry is not None:
             self._add_least("entry", data.entry, np.ones(len(rows), bool), rows)
+            self._add_least("late", tickets, np.isfinite(data.entry), rows)
         lower, upper = ends(as_target(data.target))
         kinds = {"exact": lower == upper, "censored": lower < upper}
         kinds |= {"open below": np.isinf(lower), "open above": np.isinf(upper)}
