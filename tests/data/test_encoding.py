@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from spqr import DataWarning, InputError
+from spqr.data.columns import numbers_of
 from spqr.data.sample import Sample
 from spqr.data.scaling import centre_and_spread
 
@@ -72,6 +73,15 @@ def test_new_kinds_of_value_get_a_warning_and_an_answer(row, message, expected):
 def test_numbered_categories_match_however_they_are_typed(again):
     train = pd.DataFrame({"a": pd.Categorical([1, 2, 1, 1])})
     assert encode(train, pd.DataFrame({"a": again})) == encode(train)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_each_time_in_text_has_its_own_zone(dtype):
+    text = pd.Series(["1970-01-01T10:00+02:00", "1970-01-01T10:00", None], dtype=dtype)
+    np.testing.assert_array_equal(numbers_of(text, "date") / 3600, [8, 10, np.nan])
+    with pytest.raises(InputError, match=r"'now' in row 2 .* is not a date"):
+        numbers_of(pd.Series(["2024-01-01", "now"], dtype=dtype), "date")
 
 
 def test_dates_become_numbers_whatever_their_unit():

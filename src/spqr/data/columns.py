@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spqr.data.inputs import parse_numbers, refuse_rows
+from spqr.data.inputs import parse_numbers, parse_times, refuse_rows
 from spqr.data.scaling import Scaling, centre_and_spread, soften
 from spqr.errors import DataWarning, InputError, RowsWarning
 from spqr.limits import check_limit
@@ -245,7 +245,7 @@ def numbers_of(values: pd.Series, kind: str) -> np.ndarray:
     if kind == "date":
         if values.dtype.kind in "biuf":
             raise InputError(f"{name} held dates in training, but now holds numbers.")
-        dates = pd.to_datetime(values.astype(object), errors="coerce", format="ISO8601", utc=True)
+        dates = parse_times(values)
         refuse_rows(values, dates.isna().to_numpy() & present, name, "is not a date")
         return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
     if values.dtype.kind in "cM":

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sized
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +99,19 @@ def parse_numbers(values: pd.Series) -> np.ndarray:
     if values.dtype.kind not in "biuf":
         values = pd.to_numeric(values.astype(object), errors="coerce")
     return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def parse_times(values: pd.Series, form: str = "ISO8601") -> pd.Series:
+    """The values in UTC, with NaT for what is missing or no date. One without a zone is in UTC."""
+    convert = partial(pd.to_datetime, format=form, errors="coerce", utc=True)
+    if values.dtype.kind != "O":
+        return convert(values.astype(object))
+    # pandas reads these words off the clock, whatever the format.
+    values = values.astype(object).mask(values.isin(["now", "today"]))
+    # It also gives a time without an offset that of an earlier row, so offsets go last.
+    has_offset = values.astype(str).str.contains(r"\d[T ]\d.*[-+]", na=False).to_numpy()
+    order = has_offset.argsort(kind="stable")
+    return convert(values.iloc[order]).iloc[order.argsort()]
 
 
 def check_order(rows: Any, **paired: Any) -> None:

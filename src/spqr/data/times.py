@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.columns import kind_of, numbers_of
-from spqr.data.inputs import Table, refuse_rows
+from spqr.data.inputs import Table, parse_times, refuse_rows
 from spqr.data.names import find_columns
 from spqr.errors import InputError
 
@@ -68,7 +68,7 @@ def _typed(values: pd.Series) -> pd.Series:
         return values
     if kind_of(values) == "number":
         return pd.Series(numbers_of(values, "number"), values.index, name=values.name)
-    dates = pd.to_datetime(values.astype(object), errors="coerce", format="ISO8601", utc=True)
+    dates = parse_times(values)
     is_no_date = (dates.isna() & values.notna()).to_numpy()
     cure = "Write dates as 2024-01-31, or convert the column with pd.to_datetime."
     refuse_rows(values, is_no_date, _called(values), "is neither a date nor a number", cure)

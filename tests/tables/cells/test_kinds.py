@@ -64,6 +64,11 @@ def test_dates(cells, options, expected, read):
     assert read(cells, **options)[0] == pd.Timestamp(expected)
 
 
+def test_a_time_without_a_zone_does_not_take_that_of_the_row_above(read):
+    times = read(["2024-02-01T10:00+02:00", "2024-02-01T10:00", "2024-02-01 10:00-0100"])
+    assert [time.hour for time in times] == [8, 10, 11]
+
+
 @pytest.mark.parametrize(
     ("cells", "context", "message"),
     [
@@ -78,8 +83,10 @@ def test_dates(cells, options, expected, read):
         (["１", "2", "１０²"], {}, "Row 4.*is not a number"),
         (["5%", "7"], {}, "Row 3.*lacks the %"),
         (["$5", "€7"], {}, "Row 3.*one unit"),
+        (["5 €", "12€50"], {}, "Row 3.*'12€50' is not a number"),
         (["01/01/2024", "01/02/2024"], {}, r"Row 3.*'01/02/2024'.*%d/%m/%Y.*data.date_format"),
         (["2024-01-01", "soon"], {}, "Row 3.*'soon' is not a date"),
+        (["31/01/2024", "today"], {"date_format": "%d/%m/%Y"}, "Row 3.*'today' is not a date"),
         (["2024-01-01", "2024-02-30"], {}, "Row 3.*not a date"),
         (["2024-01-01", "9999-12-31"], {}, "Row 3.*2261"),
     ],

@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spqr.data.inputs import parse_times
 from spqr.errors import InputError
 from spqr.tables.cells.missing import text_of_values
 from spqr.tables.cells.stored import is_listed, stores_dates
@@ -111,7 +112,7 @@ def _detect(column: RawColumn, cells: pd.Series, index: np.ndarray) -> pd.Series
 def _convert(cells: pd.Series, form: str) -> pd.Series:
     """Dates in one format, with NaT for cells that do not fit it."""
     try:
-        dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+        dates = parse_times(cells, form).dt.tz_localize(None)
     except ValueError as error:
         raise InputError(f"Cannot use {cite('date_format', form)}: {error}.") from None
     return dates.where(dates.between(pd.Timestamp.min, pd.Timestamp.max)).dt.as_unit("ns")

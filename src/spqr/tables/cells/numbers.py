@@ -163,7 +163,9 @@ def _plain(text: pa.Array) -> pa.Array:
         return text
     for wide, narrow in _FULL_WIDTH.items():
         text = pc.replace_substring(text, wide, narrow)
-    text = pc.replace_substring_regex(text, f"[{_SPACES}]?{_UNITS}[{_SPACES}]?", "")
+    # Not from among the digits, where it would make 1250 of 12€50.
+    unit = f"[{_SPACES}]?{_UNITS}[{_SPACES}]?"
+    text = pc.replace_substring_regex(text, rf"^(\D*?){unit}|{unit}(\D*)$", r"\1\2")
     text = pc.replace_substring_regex(text, f"[{_MINUSES}]", "-")
     # Accountants write (5), and their programs 5- or - 5.
     for negative in (r"^\((.+)\)$", f"^(.*[\\d.,])[{_SPACES}]?-$", f"^-[{_SPACES}]+(.+)$"):
