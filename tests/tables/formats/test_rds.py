@@ -162,3 +162,13 @@ def test_an_unusable_column_is_refused_only_if_used(rds, column, message):
     assert list(read_table(path, ["x"])["x"]) == [1, 2]
     with pytest.raises(InputError, match=f"'S' holds .*{message}"):
         read_table(path)
+
+
+def test_a_name_that_cbind_repeated_is_refused_only_if_used(file):
+    columns = [r("double", [1, 2]), r("double", [3, 4]), r("double", [5, 6])]
+    facts = {"names": text("x", "y", "x"), "row_names": text("p", "q")}
+    frame = r("list", columns, **facts, class_=text("data.frame"))
+    path = file(f"A 2 262915 131840 {frame} ".replace(" ", "\n"))
+    assert list(read_table(path, ["y"])["y"]) == [3, 4]
+    with pytest.raises(InputError, match="2 columns are called 'x'"):
+        read_table(path)

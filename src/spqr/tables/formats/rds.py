@@ -2,20 +2,21 @@
 
 import io
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spqr.errors import InputError
-from spqr.tables.cells.unparsed import RawTable
+from spqr.tables.cells.unparsed import RawColumn, RawTable
 from spqr.tables.formats.stored_columns import (
     DAY,
-    CensoredPart,
-    Labelled,
-    Unusable,
     seconds_after,
-    to_table,
+    to_column,
+    unusable_column,
+    with_labels,
 )
 from spqr.tables.options import TableFormat
 from spqr.tables.targets import CAUSE
@@ -32,11 +33,11 @@ def read_rds(data: bytes, format: TableFormat) -> RawTable:
 
     classes: dict[str | bytes, Any] = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": lambda columns, _: _RFrame(columns),
+        "data.frame": _r_frame,
         "Date": lambda days, _: seconds_after("1970-01-01", _r_floats(days) * DAY),
         "POSIXct": lambda seconds, _: seconds_after("1970-01-01", _r_floats(seconds)),
         "integer64": _r_integer64,
-        "haven_labelled": _r_labelled,
+        "haven_labelled": partial(_r_labelled, format.na_values or ()),
         "Surv": _r_survival,
     }
     # rdata warns of each class it passes over, and R's NA is a NaN on which arithmetic warns.
@@ -48,14 +49,17 @@ def read_rds(data: bytes, format: TableFormat) -> RawTable:
         )
     if not isinstance(frame, _RFrame):
         raise InputError("The .rds file holds no data frame. In R, save as.data.frame(x).")
-    return to_table(dict(_flattened(frame)), format)
+    return RawTable(list(_flattened(frame)), has_layout=False)
 
 
-class _RFrame(dict[str, Any]):
-    """The columns of a data frame, which in R may be matrices or frames themselves."""
+class _RFrame(NamedTuple):
+    """The columns of a data frame by name. In R they may be matrices or frames themselves."""
+
+    columns: list[tuple[str, Any]]
+    n_rows: int
 
 
-class _RSurvival(_RFrame):
+class _RSurvival(dict[str, np.ndarray]):
     """The columns of a censored target."""
 
     def roles(self, prefix: str) -> dict[str, str]:
@@ -65,19 +69,30 @@ class _RSurvival(_RFrame):
         return roles | {"event": CAUSE + roles["event"]} if has_causes else roles
 
 
-def _flattened(frame: _RFrame, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flattened(frame: _RFrame, prefix: str = "") -> Iterator[RawColumn]:
     """A column of several is named as R prints it: `outer.inner`."""
-    for name, values in frame.items():
+    for own_name, values in frame.columns:
+        name = f"{prefix}{own_name}"
         if getattr(values, "ndim", 1) == 2:
             values = _r_matrix(values)
-        if isinstance(values, _RSurvival):
-            roles = values.roles(f"{prefix}{name}.")
+        if isinstance(values, _RFrame):
+            yield from _flattened(values, f"{name}.")
+        elif isinstance(values, _RSurvival):
             for part, cells in values.items():
-                yield f"{prefix}{name}.{part}", CensoredPart(cells, roles)
-        elif isinstance(values, _RFrame):
-            yield from _flattened(values, f"{prefix}{name}.")
+                yield replace(to_column(f"{name}.{part}", cells), roles=values.roles(f"{name}."))
+        elif isinstance(values, RawColumn):
+            yield replace(values, name=name)
+        elif not hasattr(values, "dtype") or values.ndim != 1 or values.dtype.kind == "c":
+            yield unusable_column(name, "lists, arrays or complex numbers", frame.n_rows)
         else:
-            yield f"{prefix}{name}", values
+            yield to_column(name, _without_names(values))
+
+
+def _r_frame(columns: Any, attributes: Any) -> _RFrame:
+    """rdata keeps only the last column of a name. Repeating that one gets the name refused."""
+    rows = attributes["row.names"]
+    n_rows = abs(rows[1]) if np.ma.is_masked(rows) else len(rows)  # R writes 1 to n as NA, −n.
+    return _RFrame([(name, columns[name]) for name in attributes["names"]], n_rows)
 
 
 def _r_matrix(matrix: Any) -> Any:
@@ -85,7 +100,12 @@ def _r_matrix(matrix: Any) -> Any:
         return matrix[:, 0]
     is_named = hasattr(matrix, "dims") and matrix.dims[1] in matrix.coords
     names = matrix[matrix.dims[1]].values if is_named else range(1, matrix.shape[1] + 1)
-    return _RFrame({str(name): matrix[:, at] for at, name in enumerate(names)})
+    return _RFrame([(str(name), matrix[:, at]) for at, name in enumerate(names)], len(matrix))
+
+
+def _without_names(vector: Any) -> Any:
+    """rdata gives a vector with names as an xarray."""
+    return vector.values if hasattr(vector, "dims") else vector
 
 
 def _r_floats(values: Any) -> np.ndarray:
@@ -97,17 +117,16 @@ def _r_integer64(values: np.ndarray, attributes: Any) -> np.ndarray:
     return np.ma.masked_equal(values.view(np.int64), np.iinfo(np.int64).min)
 
 
-def _r_labelled(values: Any, attributes: Any) -> Any:
+def _r_labelled(na_values: Collection[str], values: Any, attributes: Any) -> RawColumn:
     """What haven made of a Stata or SPSS column."""
     missing = np.isin(values, attributes.get("na_values", []))
     if "na_range" in attributes:
         missing |= (attributes["na_range"][0] <= values) & (values <= attributes["na_range"][1])
-    values, labels = np.ma.masked_where(missing, values), attributes.get("labels")
-    return (
-        values
-        if labels is None
-        else Labelled(values, {code: str(label) for label, code in labels.to_series().items()})
-    )
+    column = to_column("", np.ma.masked_where(missing, values))
+    if "labels" not in attributes:
+        return column
+    labels = {code: str(label) for label, code in attributes["labels"].to_series().items()}
+    return with_labels(column, labels, na_values)
 
 
 def _r_survival(matrix: Any, attributes: Any) -> Any:
@@ -124,7 +143,8 @@ def _r_survival(matrix: Any, attributes: Any) -> Any:
         stop = np.where(np.isnan(time), np.nan, parts[1])
         return _RSurvival(start=time, stop=stop, status=status)
     if kind not in ("left", "interval"):
-        return Unusable(f"a Surv of the type {kind}, which spqr does not model")
+        content = f"a Surv of the type {kind}, which spqr does not model"
+        return unusable_column("", content, len(time))
     # Among intervals, 0 is censored on the right, 1 exact, 2 censored on the left, 3 on both.
     status = 2 - status if kind == "left" else status
     lower = np.select([status == 2, status >= 0], [-np.inf, time], np.nan)

@@ -9,12 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spqr.tables.cells.unparsed import RawTable
-from spqr.tables.formats.stored_columns import (
-    DAY,
-    Labelled,
-    seconds_after,
-    to_table,
-)
+from spqr.tables.formats.stored_columns import DAY, seconds_after, to_column, with_labels
 from spqr.tables.options import TableFormat
 
 _STATA_MONTHS = {"m": 1, "q": 3, "h": 6}
@@ -46,15 +41,15 @@ def _read_stat(
     frame, about = read(
         io.BytesIO(data), encoding=format.encoding, disable_datetime_conversion=True
     )
-    columns: dict[str, Any] = {}
+    columns = []
     for name, values in frame.items():
-        labels = about.variable_value_labels.get(name)
         dates = to_dates(values, about.original_variable_types.get(name) or "")
-        if labels:
-            columns[name] = Labelled(values, labels, dates)
+        if labels := about.variable_value_labels.get(name):
+            column = with_labels(to_column(name, values), labels, format.na_values or (), dates)
         else:
-            columns[name] = values if dates is None else dates
-    return to_table(columns, format)
+            column = to_column(name, values if dates is None else dates)
+        columns.append(column)
+    return RawTable(columns, has_layout=False)
 
 
 def _stata_dates(values: pd.Series, shown_as: str) -> np.ndarray | None:
