@@ -2,6 +2,7 @@ import datetime
 import decimal
 import gzip
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -214,3 +215,15 @@ def test_a_partition_alone_gives_all_rows_and_a_list_can_be_kept(folder):
     assert new_rows(root, True, {"k": "number"}).X["k"].tolist() == [1, 1, 2]
     (piece,) = new_rows(root, True, {"k": "number"}, keep="tags", keep_types=True).pieces()
     assert piece.kept["tags"].tolist() == [[1], [], [2, 3]]
+
+
+@pytest.mark.parametrize("known_to_arrow", [True, False])
+def test_a_period_of_pandas_is_its_first_day(known_to_arrow, tmp_path, request):
+    quarters = pd.period_range("2020Q4", periods=2, freq="Q", name="quarter")
+    frame = pd.DataFrame({"month": pd.PeriodIndex(["1969-02", None], freq="M")}, quarters)
+    frame.to_parquet(tmp_path / "t")
+    if not known_to_arrow:
+        request.addfinalizer(partial(pa.register_extension_type, pa.array(frame["month"]).type))
+        pa.unregister_extension_type("pandas.period")
+    expected = {"month": ["1969-02-01", None], "quarter": ["2020-10-01", "2021-01-01"]}
+    assert_frame_equal(read_table(tmp_path / "t"), pd.DataFrame(expected, dtype="datetime64[ns]"))

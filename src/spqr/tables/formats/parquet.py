@@ -1,5 +1,6 @@
 """A Parquet file, or a folder of them, which may be partitioned as Hive does it."""
 
+import json
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
@@ -122,7 +124,8 @@ class _File:
             self.stored[_Key(name, seen[name])] = place
             seen[name] += 1
         self._partition = partition_keys(path.relative_to(root))
-        self.types = dict(zip(self.stored, schema.types, strict=True))
+        types = (pa.timestamp("us") if _period_of(field) else field.type for field in schema)
+        self.types = dict(zip(self.stored, types, strict=True))
         for names, kind in ((self._ranges, pa.int64()), (self._partition, pa.string())):
             self.types |= {_Key(name): kind for name in names if _Key(name) not in self.types}
 
@@ -146,7 +149,7 @@ class _File:
         with self._opened() as file:
             chosen = names if by_name else None
             for batch in file.iter_batches(size, columns=chosen, use_threads=False):
-                yield batch.select(names if by_name else places)
+                yield _with_periods_as_dates(batch.select(names if by_name else places))
 
     def _implied(self, name: str, rows: slice) -> pa.Array:
         if name in self._ranges:
@@ -167,6 +170,24 @@ class _File:
             ) as file,
         ):
             yield file
+
+
+def _period_of(field: pa.Field) -> str | None:
+    """Such as "M", for pandas' periods. Arrow knows their type only once pandas has used it."""
+    notes = field.metadata or {}
+    if notes.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(notes[b"ARROW:extension:metadata"])["freq"]
+    return getattr(field.type, "freq", None)
+
+
+def _with_periods_as_dates(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Each as its start, where the file counts them from 1970."""
+    for place, field in enumerate(batch.schema):
+        if period := _period_of(field):
+            counts = np.asarray(batch[place].cast(pa.int64()).fill_null(pd.NaT.value))
+            starts = pd.PeriodIndex.from_ordinals(counts, freq=period).to_timestamp()
+            batch = batch.set_column(place, field.name, pa.array(starts))
+    return batch
 
 
 def _named_ranges(schema: pa.Schema, n_rows: int) -> dict[str, range]:
