@@ -74,7 +74,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
 }
 
 # Those that only give the same numbers another shape.
-RESHAPING = {"_unsafe_view", "alias", "clone", "detach", "squeeze", "unsqueeze", "view"}
+_RESHAPING = {"_unsafe_view", "alias", "clone", "detach", "squeeze", "unsqueeze", "view"}
 
 _ARITHMETIC = {
     "abs": "Abs",
@@ -140,6 +140,8 @@ class Operators:
         ):
             if name in operators:
                 return partial(method, operators[name])
+        if name in _RESHAPING:
+            return self._reshaping
         if own_method := getattr(self, name.lstrip("_"), None):
             return own_method
         raise NotImplementedError(f"torch's operator {name} has no translation to ONNX.")
@@ -176,10 +178,6 @@ class Operators:
 
     def permute(self, _: Tensor, x: StandIn, dims: Sequence[int]) -> Value:
         return self._graph.add("Transpose", x.value, perm=[dim % x.ndim for dim in dims])
-
-    def reshape(self, x: StandIn, shape: Sequence[int]) -> Value:
-        sizes = [size if size % ROWS else -1 for size in shape]
-        return self._graph.add("Reshape", x.value, np.array(sizes, np.int64))
 
     def select(self, _: Tensor, x: StandIn, dim: int, index: int) -> Value:
         return self._graph.add("Gather", x.value, index, axis=dim)
@@ -219,6 +217,12 @@ class Operators:
     def _reduction(self, operator: str, result: Tensor, x: StandIn, dims: Sequence[int]) -> Value:
         axes = [dim % x.ndim for dim in dims]
         return self._graph.add(operator, self._value(x, result.dtype), axes, keepdims=0)
+
+    def _reshaping(self, result: Tensor, x: StandIn, *_: Any, **__: Any) -> Value:
+        if result.shape == x.shape:
+            return x.value
+        sizes = [size if size % ROWS else -1 for size in result.shape]
+        return self._graph.add("Reshape", x.value, np.array(sizes, np.int64))
 
     def _value(self, x: Any, dtype: torch.dtype | None = None) -> Value:
         """A stand-in, a tensor or a number in the graph, as this type or its own."""

@@ -18,14 +18,9 @@ _TORCH_NAMES = {"arcsinh": "asinh", "equal": "eq"}
 
 
 class StandIn(Tensor):
-    """Stands for a `Value` of the graph. Its real numbers are doubles.
-
-    Attributes:
-        unshaped: what it is a mere reshaping of, if anything.
-    """
+    """Stands for a `Value` of the graph. Its real numbers are doubles."""
 
     value: Value
-    unshaped: "StandIn | None" = None
     # Code that may look at its numbers on a CPU takes the general path elsewhere.
     is_cpu = False
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from spqr.export.graph import Graph, Value
-from spqr.export.operators import COMPOSED, RESHAPING, Operators
+from spqr.export.operators import COMPOSED, Operators
 from spqr.export.stand_in import ROWS, StandIn
 
 
@@ -56,23 +56,13 @@ class Tracer(TorchDispatchMode):
         result = operator(*_without_numbers(arguments), **keywords)
         if isinstance(result, Tensor) and not result.numel():
             return StandIn(self._graph.constant([]), result.shape, result.dtype)
-        if name in RESHAPING:
-            return self._reshaped(arguments[0], result.shape)
         values = self._operators.find(name.removesuffix("_"))(result, *arguments, **keywords)
         if name.endswith("_"):  # It works in place.
-            arguments[0].value, arguments[0].unshaped = values, None
+            arguments[0].value = values
             return arguments[0]
         if isinstance(result, Tensor):
             return StandIn(values, result.shape, result.dtype)
         return [StandIn(v, like.shape, like.dtype) for v, like in zip(values, result, strict=True)]
-
-    def _reshaped(self, x: StandIn, shape: torch.Size) -> StandIn:
-        """A run of reshapings takes one node, or none if they cancel."""
-        source = x if x.unshaped is None else x.unshaped
-        value = source.value if source.shape == shape else self._operators.reshape(source, shape)
-        reshaped = StandIn(value, shape, x.dtype)
-        reshaped.unshaped = StandIn(source.value, source.shape, x.dtype)
-        return reshaped
 
 
 def _has_stand_in(argument: Any) -> bool:
