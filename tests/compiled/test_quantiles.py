@@ -1,4 +1,4 @@
-"""The compiled quantiles of a mixture against torch's `Ensemble`."""
+"""The compiled quantiles of a mixture against the CDF of torch's `Ensemble`."""
 
 import math
 
@@ -54,11 +54,10 @@ def mirror(members):
 
 def assert_same_quantiles(found, members, levels):
     """To 1e-11, plus what a rounding of the level itself would move them by."""
-    reference = Ensemble(members)
-    expected = reference.icdf(levels)
-    rounding = reference.icdf(levels * (1 + 1e-13)) - reference.icdf(levels * (1 - 1e-13))
-    assert expected.isfinite().all()
-    assert ((found - expected).abs() <= 1e-11 * (1 + expected.abs()) + rounding.abs()).all()
+    cdf, error = Ensemble(members).cdf, 1e-11 * (1 + found.abs())
+    assert found.isfinite().all()
+    assert (cdf(found - error) <= levels * (1 + 1e-13)).all()
+    assert (cdf(found + error) >= levels * (1 - 1e-13)).all()
 
 
 @EVERY_CASE
@@ -124,4 +123,4 @@ def test_a_number_gives_one_quantile_a_row():
     members = make()
     found = CompiledEnsemble(members).icdf(0.3)
     assert found.shape == (40,)
-    np.testing.assert_allclose(found, Ensemble(members).icdf(0.3), atol=1e-12)
+    np.testing.assert_allclose(Ensemble(members).cdf(found), 0.3, atol=1e-12)

@@ -9,8 +9,8 @@ from scipy import integrate, special
 from scipy.interpolate import BSpline
 
 from spqr import WarpedSplineMixture
+from spqr.compiled.quantiles import mix
 from spqr.model import scores
-from spqr.model.ensemble import mix
 
 BOUNDS = [(None, None), (-1.0, None), (None, 2.0), (-1.0, 2.0)]
 TAU = torch.tensor(

@@ -1,7 +1,7 @@
 """An ensemble's quantiles from its CDF alone, in few steps.
 
 In ONNX Runtime a node costs more than the arithmetic of a row. So this is quicker than
-`Ensemble.icdf`, which needs each member's exact quantiles and the density too.
+Newton's method, which needs the density too.
 """
 
 import torch
