@@ -47,6 +47,9 @@ class GibbsKernel(MCMCKernel):
         torch.Size([50, 100])
     """
 
+    # `MCMC` sets it, and reads it after `setup`.
+    initial_params: dict[str, Tensor] | None = None
+
     def __init__(
         self,
         network: SplineNetwork,
@@ -66,30 +69,21 @@ class GibbsKernel(MCMCKernel):
         x, y, weight = _rows(x, y, sample_weight, self._design.n_features)
         engine = self._options.engine_on(x.device.type)
         self._posterior = Posterior.of(self._design, prior or Prior(), x, y, weight, engine)
-        self._initial_params: dict[str, Tensor] | None = None
         self.transforms: dict[str, Any] = {}
 
     def network(self, samples: Mapping[str, Tensor]) -> SplineNetwork:
         """A frozen float64 network whose members are the draws in `MCMC.get_samples()`."""
         return network_of(self._design, samples["weights"].reshape(-1, self._design.n_weights))
 
-    @property
-    def initial_params(self) -> dict[str, Tensor] | None:
-        return self._initial_params
-
-    @initial_params.setter
-    def initial_params(self, params: dict[str, Tensor] | None) -> None:
-        self._initial_params = params
-
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         if args or kwargs:
             raise InputError("GibbsKernel already has its data. Call run() with no arguments.")
         rng = np.random.default_rng(torch.randint(2**62, (2,)).tolist())
         start = self._posterior.random_start(rng)
-        for name, value in (self._initial_params or {}).items():
+        for name, value in (self.initial_params or {}).items():
             start = _replace(start, name, _array(value))
         self._sampler = Sampler(self._posterior, self._options, start, warmup_steps, rng)
-        self._initial_params = self._params(start)
+        self.initial_params = self._params(start)
         self._warmup = warmup_steps
         self._history: list[Statistics] = []
 
@@ -112,7 +106,7 @@ class GibbsKernel(MCMCKernel):
         }
 
     def cleanup(self) -> None:
-        self._initial_params = None
+        self.initial_params = None
 
     def _params(self, state: State) -> dict[str, Tensor]:
         device = self._posterior.potential.device

@@ -40,9 +40,15 @@ class Potential:
     """
 
     def __init__(
-        self, design: Architecture, device: torch.device, moving: Variances | None
+        self,
+        design: Architecture,
+        x: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        moving: Variances | None = None,
     ) -> None:
-        self.design, self.device, self.moving = design, device, moving
+        self.design, self.device, self.moving = design, x.device, moving
+        self._observe(x, y, weight)
         self._allocate()
 
     @property
@@ -63,27 +69,18 @@ class Potential:
         other._allocate()
         return other
 
+    def _observe(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        """Make what all chains share."""
+        raise NotImplementedError
+
     def _allocate(self) -> None:
+        """Make what each chain has of its own."""
         self.precision = np.ones(self.design.n_weights + len(self.moving or ()))
         self.halted = np.zeros(1, bool)
 
 
 class AutogradPotential(Potential):
     """Runs the network itself, in float64 on the data's device."""
-
-    def __init__(
-        self,
-        design: Architecture,
-        x: Tensor,
-        y: Tensor,
-        weight: Tensor,
-        moving: Variances | None = None,
-    ) -> None:
-        super().__init__(design, x.device, moving)
-        self._prior = moving and copy.deepcopy(moving).to(x.device)
-        self._network = SplineNetwork(**design.model_dump(), seed=0).to(x).eval()
-        self._x, self._weight = x, weight
-        self._observe(y)
 
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         if self.halted[0]:
@@ -98,7 +95,10 @@ class AutogradPotential(Potential):
         distribution = functional_call(self._network, state, self._x, tie_weights=False)
         return energy - self._log_likelihood(distribution)[0] @ self._weight
 
-    def _observe(self, y: Tensor) -> None:
+    def _observe(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        self._prior = self.moving and copy.deepcopy(self.moving).to(x.device)
+        self._network = SplineNetwork(**self.design.model_dump(), seed=0).to(x).eval()
+        self._x, self._weight = x, weight
         self._lower, self._upper, *self._entry = y.T.contiguous()
         self._has_intervals = bool(self._entry) or not torch.equal(self._lower, self._upper)
         # Without a warp, the basis at a point is the same in every step.
@@ -116,20 +116,12 @@ class AutogradPotential(Potential):
 class CompiledPotential(Potential):
     """Runs the compiled network."""
 
-    def __init__(
-        self,
-        design: Architecture,
-        x: Tensor,
-        y: Tensor,
-        weight: Tensor,
-        moving: Variances | None = None,
-    ) -> None:
-        self._layout = layout = Layout(design)
-        self._blocks = blocks_of(layout.table(x.numpy(), y.numpy(), weight.numpy()))
-        super().__init__(design, x.device, moving)
-
     def __call__(self, params: dict[str, Tensor]) -> Tensor:
         return _Analytic.apply(params[SITE], self.problem)
+
+    def _observe(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        self._layout = Layout(self.design)
+        self._blocks = blocks_of(self._layout.table(x.numpy(), y.numpy(), weight.numpy()))
 
     def _allocate(self) -> None:
         super()._allocate()

@@ -152,9 +152,8 @@ class Variances(nn.Module):
         ]
         self.cells = np.concatenate([*by_layer, tails])
         self.mean = np.zeros(len(self.cells))
-        self.mean[: len(self.cells) - len(tails)][-len(by_layer[-1]) :: shapes[-1][1]] = (
-            self._output_mean
-        )
+        last_layer = self.mean[: len(self.cells) - len(tails)][-len(by_layer[-1]) :]
+        last_layer.reshape(shapes[-1])[:, 0] = self._output_mean
 
     def __len__(self) -> int:
         return len(self._hyperpriors)
@@ -236,9 +235,8 @@ class GaussianProcess(Variances):
             n_own = columns if self._is_per_input(depth) else 1
             cells = [Cell(self._new(Hyperprior(shape, rate))) for _ in range(n_own)]
             if others := columns - n_own:
-                cells += [
-                    Cell(self._new(Hyperprior(shape, rate / others if depth else rate)))
-                ] * others
+                common = self._new(Hyperprior(shape, rate / others if depth else rate))
+                cells += [Cell(common)] * others
             layers.append(cells)
         return layers
 
