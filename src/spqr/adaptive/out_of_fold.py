@@ -23,6 +23,7 @@ from spqr.fitted.tail import Tail
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
 from spqr.model.network import SplineNetwork
+from spqr.model.scores import pinball
 from spqr.model.warped import WarpedSplineMixture
 
 COVERAGE = 0.9
@@ -199,8 +200,8 @@ class OutOfFold:
     def _crps(
         self, quantiles: np.ndarray, within: tuple[float, float] = (-np.inf, np.inf)
     ) -> float:
-        errors = self.values.clip(*within)[:, None] - quantiles.clip(*within)
-        return float(2 * (errors * (_LEVELS - (errors < 0))).mean(1) @ self.units.shares)
+        losses = pinball(quantiles.clip(*within), self.values.clip(*within)[:, None], _LEVELS)
+        return float(2 * losses.mean(1) @ self.units.shares)
 
     @cached_property
     def _fan(self) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from spqr.data.observations import (
     ends,
@@ -18,7 +17,7 @@ from spqr.data.observations import (
 from spqr.fitted import survival
 from spqr.fitted.model import FittedModel, check_points
 from spqr.fitted.survivors import Survivors
-from spqr.model import scores
+from spqr.model.scores import pinball
 
 UNPOOLED = "concordance", "integrated_brier", "causes"
 
@@ -116,12 +115,11 @@ def _value_scores(
     tau: Any,
     interval: np.ndarray,
 ) -> dict[str, Any]:
-    levels = check_points("quantile", tau)
-    quantiles = torch.from_numpy(model.curves(codes, "quantile", tau))
-    pinball = scores.pinball(quantiles, torch.tensor(y)[:, None], levels).numpy().T
+    levels = check_points("quantile", tau).numpy()
+    losses = pinball(model.curves(codes, "quantile", levels), y[:, None], levels).T
     return {
         "crps": _mean(model.crps(codes, y), weight),
-        "pinball": {t: _mean(row, weight) for t, row in zip(levels.tolist(), pinball, strict=True)},
+        "pinball": {t: _mean(row, weight) for t, row in zip(levels.tolist(), losses, strict=True)},
         "coverage": _mean((interval[:, 0] <= y) & (y <= interval[:, 1]), weight),
         "interval_width": _mean(interval[:, 1] - interval[:, 0], weight),
     }

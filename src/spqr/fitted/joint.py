@@ -20,6 +20,7 @@ from spqr.fitted.competing import CompetingRisks
 from spqr.fitted.model import FittedModel, central_levels, check_points
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.summary import Summary
+from spqr.model.scores import pinball
 
 # The points of a quantile, and the draws of every score, for each row.
 _POINTS = 512
@@ -174,11 +175,11 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             """(rows, d, scores)"""
             seen = y[rows]
             lower, upper = np.moveaxis(_quantiles(draws, tails), -1, 0)
-            error = seen[..., None] - _quantiles(draws, levels)
+            losses = pinball(_quantiles(draws, levels), seen[..., None], levels)
             joint = np.broadcast_to(energy(draws / scale, seen / scale)[:, None], seen.shape)
             crps = energy(draws[..., None], seen[..., None])
             held = (lower <= seen) & (seen <= upper)
-            return np.dstack([joint, crps, held, upper - lower, error * (levels - (error < 0))])
+            return np.dstack([joint, crps, held, upper - lower, losses])
 
         means = np.average(self._simulate(codes, _POINTS, 0, score), axis=0, weights=weight)
         nll = -self._log_probs(codes, y).sum(1)

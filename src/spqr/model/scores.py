@@ -1,6 +1,7 @@
 """Proper scores of a predicted distribution, one per row. Lower is better."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +9,9 @@ from torch import Tensor
 from spqr.model.distribution import InvertibleDistribution
 
 
-def pinball(quantile: Tensor, y: Tensor, tau: Tensor) -> Tensor:
-    """ρ_τ(y − q) = (y − q) (τ − 1[y < q]); the arguments broadcast."""
-    return (y - quantile) * (tau - (y < quantile).to(y.dtype))
+def pinball(quantile: Any, y: Any, tau: Any) -> Any:
+    """ρ_τ(y − q) = (y − q) (τ − 1[y < q]), of tensors or of arrays; the arguments broadcast."""
+    return (y - quantile) * (tau - 1 * (y < quantile))
 
 
 def crps(distribution: InvertibleDistribution, y: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.fitted import conformal, evaluation, survival
 from spqr.fitted.model import FittedModel, central_levels
+from spqr.model.scores import pinball
 from spqr.plots.calibration import NO_KAPLAN_MEIER, draw_kaplan_meier, draw_pit
 from spqr.report.content import Section, TextTable, number, picture, sampling_notes
 
@@ -152,8 +153,7 @@ def _baseline_crps(y: np.ndarray) -> float:
 
 
 def _baseline_pinball(y: np.ndarray, tau: float) -> float:
-    error = y - np.quantile(y, tau, method="inverted_cdf")
-    return float(np.mean(error * (tau - (error < 0))))
+    return float(pinball(np.quantile(y, tau, method="inverted_cdf"), y, tau).mean())
 
 
 def _calibration(
