@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -90,7 +91,9 @@ def treatment_effect(
         warnings.warn(line, DataWarning, stacklevel=2)
 
     grid, points = _grid(outcome, overlap, sample.target)
-    study = _Study(frame, name, outcome, sample.units, overlap, points, seed)
+    coded = frame.copy(deep=False)
+    coded[name] = 1.0 * is_treated
+    study = _Study(coded, name, outcome, sample.units, overlap, points, seed)
     if posterior := method_of(model.get_params()).posterior:
         draws, notes = study.from_posterior(model)
         how = "the posterior and the Bayesian bootstrap"
@@ -116,26 +119,21 @@ def treatment_effect(
     )
 
 
+@dataclass(frozen=True)
 class _Study:
     """Both ways to the arms' CDFs at G `points`, with the mean after them, (1 + draws, 2, G + 1).
 
     The estimate comes first. A draw weighs each independent unit by an exponential variable.
+    In X the treatment is 0 or 1.
     """
 
-    def __init__(
-        self,
-        X: pd.DataFrame,
-        treatment: str,
-        y: np.ndarray,
-        units: Units,
-        overlap: Overlap,
-        points: np.ndarray,
-        seed: int,
-    ) -> None:
-        self.X, self.treatment = X.copy(deep=False), treatment
-        self.X[treatment] = 1.0 * overlap.treated
-        self.y, self.units, self.overlap, self.points = y, units, overlap, points
-        self.seed = seed
+    X: pd.DataFrame
+    treatment: str
+    y: np.ndarray
+    units: Units
+    overlap: Overlap
+    points: np.ndarray
+    seed: int
 
     def doubly_robust(self, model: SPQR, folds: list[np.ndarray]) -> np.ndarray:
         """Fₐ(y) = mean Fₐ(y | xᵢ) + Σ wₐᵢ (1{yᵢ ≤ y} − Fₐ(y | xᵢ)) / Σ wₐᵢ.
