@@ -65,7 +65,7 @@ def test_plain_silu_would_break_the_order(monkeypatch):
 def test_the_compiled_forward_pass_applies_the_mask():
     network = scrambled(hidden=(9, 6), activation="silu", embedding=3)
     x = np.random.default_rng(0).normal(size=(40, 5))
-    found, expected = forward_pass(network)(x), network(torch.from_numpy(x))
+    found, expected = forward_pass(network, x), network(torch.from_numpy(x))
     torch.testing.assert_close(found.loc, expected.loc)
     torch.testing.assert_close(found.logits, expected.logits)
 

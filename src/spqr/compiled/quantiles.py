@@ -1,4 +1,4 @@
-"""Quantiles of an equal mixture of warped spline mixtures, with one lane per row and level.
+"""Quantiles and CDFs of equal mixtures of warped splines, with one lane per row and value.
 
 A level above ½ is solved as the level 1 − τ of −y. Mirroring a member reverses its spline's
 weights, so both tails keep their relative precision. Below, x is y or −y, and `side` is 0 or 1.
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from spqr.compiled.elementary64 import exp_and_expm1, log_sum
 from spqr.compiled.jit import entry_point, inner
@@ -29,7 +28,7 @@ from spqr.compiled.lanes import (
     store,
     where,
 )
-from spqr.model import ensemble, splines
+from spqr.model import ensemble
 from spqr.model.distribution import InvertibleDistribution
 from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
 
@@ -48,38 +47,43 @@ def mix(members: ensemble.Members) -> InvertibleDistribution:
     return ensemble.mix(members)
 
 
+def compiled(members: WarpedSplineMixture) -> "CompiledMembers":
+    """The same float64 members (S, n) on a CPU, without gradients."""
+    logits, ends = members.logits, (members.lower, members.upper)
+    return CompiledMembers(logits, members.loc, members.scale, *ends, tails=members.tails)
+
+
 class CompiledEnsemble(ensemble.Ensemble):
     """An `Ensemble` whose quantiles come from the kernel below."""
 
     def icdf(self, value: Tensor) -> Tensor:
-        members, (n_rows,) = self.members, self.batch_shape
-        value = self._tensor(value)
-        shape = np.broadcast_shapes(value.shape, (n_rows,))
-        n_levels = math.prod(shape[:-1])
-        # A group is as many rows as fill the lanes with their levels. NaN pads it.
-        size = min(max(WIDTH // n_levels, 1), n_rows)
-        n_groups, used = math.ceil(n_rows / size), size * n_levels
-        levels = np.full((n_groups * size, n_levels), np.nan)
-        levels[:n_rows] = value.expand(shape).reshape(n_levels, n_rows).T.numpy()
-        groups = np.full((n_groups, math.ceil(used / WIDTH) * WIDTH), np.nan)
-        groups[:, :used] = levels.reshape(n_groups, used)
-        row_of_lane = np.arange(float(groups.shape[1])) // n_levels
+        return _of_mixtures(self.members, self.batch_shape, value, inverse=True)
 
-        weights = members.logits.mT.softmax(-2)
-        n_members, n_knots, _ = weights.shape
-        heights = splines.heights(n_knots, weights) / (3 * (n_knots - 2))
-        control = (weights * heights[:, None]).contiguous().numpy()
-        tables = (np.empty((n_members + 1, 2 * size, length, 4)) for length in (2, n_knots - 2))
-        ends = map(float, members._ends)
-        _solve_groups(control, _parameters(members), *ends, _Tables(*tables), row_of_lane, groups)
-        return torch.from_numpy(groups[:, :used].reshape(-1, n_levels)[:n_rows]).T.reshape(shape)
+
+class CompiledMembers(WarpedSplineMixture):
+    """Members whose own CDFs and quantiles come from the kernel, each as a mixture of one."""
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return _of_mixtures(self, self.batch_shape, value, inverse=False)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return _of_mixtures(self, self.batch_shape, value, inverse=True)
+
+
+class _Members(NamedTuple):
+    """θ (S, n, K), then μ, s and both c (4, S, n), and the ends of the support."""
+
+    weights: np.ndarray
+    warps: np.ndarray
+    lower: float
+    upper: float
 
 
 class _Tables(NamedTuple):
     """The members of one group of rows, and after them their mean. A case is 2 × row + side.
 
     Attributes:
-        warps: (S + 1, cases, 2, 4), as `_parameters` gives them.
+        warps: (S + 1, cases, 2, 4), as `_warp_of` gives them.
         cubics: (S + 1, cases, K − 2, 4), the CDF on each piece, from the constant term up.
     """
 
@@ -87,76 +91,142 @@ class _Tables(NamedTuple):
     cubics: np.ndarray
 
 
-def _parameters(members: WarpedSplineMixture) -> np.ndarray:
-    """μ, 1 / s and both c; then a, log_norm, σ(a) and σ(−b). The shape is (side, 2, 4, S, n).
+def _of_mixtures(
+    members: WarpedSplineMixture, batch_shape: torch.Size, value: Tensor, *, inverse: bool
+) -> Tensor:
+    """F or F⁻¹ at `value`, mixed over the leading axes of the members that `batch_shape` lacks."""
+    given = np.asarray(value, dtype=float)
+    value_shape = given.shape[: -len(batch_shape)]
+    n_rows, n_values = math.prod(batch_shape), math.prod(value_shape)
+    by_row = np.empty((n_rows, n_values))
+    answers = by_row.T.reshape(*value_shape, *batch_shape)
+    answers[...] = given
 
-    With g running from a to b, u = exp(log_norm) σ(g) (1 − exp(a − g)).
-    """
-    a, b = members._warped_ends()
-    left, right = members.tails or (TAIL_INDEX, TAIL_INDEX)
-    loc, per_scale, log_gap = members.loc, 1 / members.scale, (-(a - b).expm1()).log()
-    below, above = a.sigmoid(), (-b).sigmoid()
-    columns = [
-        *(loc, per_scale, left, right, a, -logsigmoid(b) - log_gap, below, above),
-        *(-loc, per_scale, right, left, -b, -logsigmoid(-a) - log_gap, above, below),
-    ]
-    parameters = np.empty((len(columns), *members.batch_shape))
-    for index, column in enumerate(columns):
-        parameters[index] = column
-    return parameters.reshape(2, 2, 4, *members.batch_shape)
+    # A group is as many rows as fill the lanes with their values.
+    size = min(max(WIDTH // n_values, 1), n_rows)
+    row_of_lane = np.arange(math.ceil(size * n_values / WIDTH) * WIDTH) // float(n_values)
+    arrays = _arrays_of(members, n_rows)
+    n_members, _, n_knots = arrays.weights.shape
+    tables = (np.empty((n_members + 1, 2 * size, length, 4)) for length in (2, n_knots - 2))
+    _answer(arrays, inverse, _Tables(*tables), row_of_lane, np.empty_like(row_of_lane), by_row)
+    return torch.from_numpy(answers)
+
+
+def _arrays_of(members: WarpedSplineMixture, n_rows: int) -> _Members:
+    weights, warps = members.weights.numpy(), np.empty((4, *members.batch_shape))
+    warps[0], warps[1] = members.loc.numpy(), members.scale.numpy()
+    warps[2], warps[3] = map(Tensor.numpy, members.tails) if members.tails else [TAIL_INDEX] * 2
+    weights = np.ascontiguousarray(weights).reshape(-1, n_rows, weights.shape[-1])
+    return _Members(weights, warps.reshape(4, -1, n_rows), *map(float, members._ends))
 
 
 @entry_point
-def _solve_groups(
-    control: np.ndarray,
-    parameters: np.ndarray,
-    lower: float,
-    upper: float,
+def _answer(
+    members: _Members,
+    inverse: bool,
     tables: _Tables,
     row_of_lane: np.ndarray,
-    groups: np.ndarray,
+    lanes: np.ndarray,
+    values: np.ndarray,
 ) -> None:
-    """Replace the levels in `groups`, (groups, a multiple of WIDTH), by their quantiles."""
-    size, n_chunks = tables.warps.shape[1] // 2, groups.shape[1] // WIDTH
-    is_bounded = lower > -math.inf or upper < math.inf
-    for group in range(len(groups)):
-        _tabulate(control, parameters, group * size, tables)
-        for chunk in range(n_chunks):
-            tau = load(groups, group * n_chunks + chunk)
-            side, level = where(tau > 0.5, 1.0, 0.0), at_most(tau, 1 - tau)
-            case = where(level > 0, 2 * load(row_of_lane, chunk) + side, 0.0)
-            low, high = where(side > 0, -upper, lower), where(side > 0, -lower, upper)
-            inside = where(level > 0, at_least(level, _TINY), math.nan)
-            x = _solve(tables, is_bounded, case, inside, low, high)
-            store(groups, group * n_chunks + chunk, (1 - 2 * side) * where(level == 0, low, x))
+    """Replace each row's `values`, (n, k), by their CDF or its inverse.
+
+    Args:
+        lanes: room for one group's values, a multiple of WIDTH long. NaN pads them.
+    """
+    size, ends = tables.warps.shape[1] // 2, (members.lower, members.upper)
+    for first in range(0, len(values), size):
+        group = values[first : first + size].ravel()
+        _tabulate(members, first, 2 if inverse else 1, tables)
+        for lane in range(len(lanes)):
+            lanes[lane] = group[lane] if lane < len(group) else math.nan
+        for chunk in range(len(lanes) // WIDTH):
+            value, row = load(lanes, chunk), load(row_of_lane, chunk)
+            if inverse:
+                store(lanes, chunk, _quantile(tables, *ends, row, value))
+            else:
+                store(lanes, chunk, _cdf(tables, *ends, row, value))
+        for lane in range(len(group)):
+            group[lane] = lanes[lane]
 
 
 @inner
-def _tabulate(control: np.ndarray, parameters: np.ndarray, first: int, tables: _Tables) -> None:
-    """Fill the tables from row `first` on. `control` is as in `splines.piece_masses`, (S, K, n).
+def _cdf(tables: _Tables, lower: float, upper: float, row: Lanes, y: Lanes) -> Lanes:
+    is_bounded = lower > -math.inf or upper < math.inf
+    cdf = _evaluate(tables, is_bounded, where(y == y, 2 * row, 0.0), y, y)[0]
+    return where(y <= lower, 0.0, where(y >= upper, 1.0, at_most(at_least(cdf, 0.0), 1.0)))
 
-    Of the mean member's cubics, only the constant terms are filled in.
-    """
-    n_members, n_knots, n_rows = control.shape
-    (warps, cubics), last, share = tables, n_knots - 3, 1 / n_members
+
+@inner
+def _quantile(tables: _Tables, lower: float, upper: float, row: Lanes, tau: Lanes) -> Lanes:
+    is_bounded = lower > -math.inf or upper < math.inf
+    side, level = where(tau > 0.5, 1.0, 0.0), at_most(tau, 1 - tau)
+    case = where(level > 0, 2 * row + side, 0.0)
+    low, high = where(side > 0, -upper, lower), where(side > 0, -lower, upper)
+    inside = where(level > 0, at_least(level, _TINY), math.nan)
+    x = _solve(tables, is_bounded, case, inside, low, high)
+    return (1 - 2 * side) * where(level == 0, low, x)
+
+
+@inner
+def _tabulate(members: _Members, first: int, n_sides: int, tables: _Tables) -> None:
+    """Fill the tables from row `first` on. Of the mean's cubics, only the constant terms."""
+    n_members, n_rows, _ = members.weights.shape
+    (warps, cubics), share = tables, 1 / n_members
     for s in range(n_members):
-        for case in range(min(warps.shape[1], 2 * (n_rows - first))):
-            row, side = first + case // 2, case % 2
-            for i in range(2):
-                for j in range(4):
-                    warps[s, case, i, j] = value = parameters[side, i, j, s, row]
-                    so_far = warps[n_members, case, i, j] if s else 0.0
-                    warps[n_members, case, i, j] = so_far + share * value
-            points = control[s, ::-1, row] if side else control[s, :, row]
-            own, mean = cubics[s, case], cubics[n_members, case]
-            below, a, b = 0.0, points[0], points[1]
-            for piece in range(last + 1):
-                point = points[piece + 2]
-                c = point if piece == last else (b + point) / 2
-                own[piece, 0], own[piece, 1] = below, 3 * a
-                own[piece, 2], own[piece, 3] = 3 * (b - a), a - 2 * b + c
-                mean[piece, 0] = (mean[piece, 0] if s else 0.0) + share * below
-                below, a, b = below + (a + b + c), c, point
+        for row in range(first, min(first + warps.shape[1] // 2, n_rows)):
+            sides, weights = _warp_of(members, s, row), members.weights[s, row]
+            for side in range(n_sides):
+                case = 2 * (row - first) + side
+                for i in range(2):
+                    for j in range(4):
+                        warps[s, case, i, j] = value = sides[side][4 * i + j]
+                        so_far = warps[n_members, case, i, j] if s else 0.0
+                        warps[n_members, case, i, j] = so_far + share * value
+                own, mean = cubics[s, case], cubics[n_members, case]
+                _fill_cubics(weights[::-1] if side else weights, own)
+                for piece in range(len(own)):
+                    mean[piece, 0] = (mean[piece, 0] if s else 0.0) + share * own[piece, 0]
+
+
+@inner
+def _warp_of(members: _Members, s: int, row: int) -> tuple[tuple[float, ...], ...]:
+    """For each side μ, 1 / s and both c; then a, log_norm, σ(a) and σ(−b).
+
+    With g running from a to b, u = exp(log_norm) σ(g) (1 − exp(a − g)).
+    """
+    loc, scale, left, right = members.warps[:, s, row]
+    a, below, past_a = _cut_off(members.lower - loc, scale, left, right)
+    minus_b, above, past_b = _cut_off(loc - members.upper, scale, right, left)
+    log_gap = math.log(-math.expm1(a + minus_b)) if a + minus_b > -math.inf else 0.0
+    return (
+        (loc, 1 / scale, left, right, a, past_b - log_gap, below, above),
+        (-loc, 1 / scale, right, left, minus_b, past_a - log_gap, above, below),
+    )
+
+
+@inner
+def _cut_off(offset: float, scale: float, left: float, right: float) -> tuple[float, float, float]:
+    """Of a lower bound at μ + offset: its g, σ(g) and −log σ(−g)."""
+    if offset == -math.inf:
+        return offset, 0.0, 0.0
+    c = left if offset < 0 else right
+    g = c * math.asinh(offset / (c * scale))
+    odds = math.exp(-abs(g))
+    return g, (odds if g < 0 else 1.0) / (1 + odds), max(g, 0.0) + math.log1p(odds)
+
+
+@inner
+def _fill_cubics(weights: np.ndarray, cubics: np.ndarray) -> None:
+    """From θ (K,), by the masses a, b and c of `splines.piece_masses`."""
+    last = len(cubics) - 1
+    below, a, b = 0.0, weights[0], weights[1] / 2
+    for piece in range(last + 1):
+        point = weights[piece + 2] / min(last + 1 - piece, 3)
+        c = point if piece == last else (b + point) / 2
+        cubics[piece, 0], cubics[piece, 1] = below, 3 * a
+        cubics[piece, 2], cubics[piece, 3] = 3 * (b - a), a - 2 * b + c
+        below, a, b = below + (a + b + c), c, point
 
 
 @inner

@@ -24,7 +24,8 @@ def mean(target: TargetScale, members: Members) -> Tensor:
     """Of the mixture over the members (S, n), in y's units, (n,)."""
     if target.is_linear:
         return target.from_model(mix(members).mean)
-    return _moments(target, members)[0].mean(0).clamp(*target.support)
+    centre, first = _moments(target, members, 1)
+    return (centre + _unit(target) * first).mean(0).clamp(*target.support)
 
 
 def mean_of(target: TargetScale, tail: Tail) -> Tensor:
@@ -42,8 +43,9 @@ def std(target: TargetScale, members: Members) -> Tensor:
     """Infinite where a tail is too heavy to have a variance."""
     if target.is_linear:
         return target.spread * mix(members).variance.sqrt()
-    (means, variances), unit = _moments(target, members), _unit(target)
-    return unit * (variances.mean(0) + (means / unit).var(0, correction=0)).sqrt()
+    (centre, first, second), unit = _moments(target, members, 2), _unit(target)
+    means, variances = centre / unit + first, (second - first**2).clamp_min(0)
+    return unit * (variances.mean(0) + means.var(0, correction=0)).sqrt()
 
 
 def crps(target: TargetScale, mixture: InvertibleDistribution, y: Tensor) -> Tensor:
@@ -68,30 +70,35 @@ def _unit(target: TargetScale) -> float:
     return target.spread / (float(target.curve.slope(target.curve.knee)) if target.curve else 1)
 
 
-def _moments(target: TargetScale, members: Members) -> tuple[Tensor, Tensor]:
-    """Each member's mean, and variance in `_unit`s, from its two tails about a central value m.
+def _moments(target: TargetScale, members: Members, highest: int) -> list[Tensor]:
+    """Each member's central value m, and then its moments about m in `_unit`s, from the first up.
 
-    E (Y − m) = ∫ₘ S − ∫ᵐ F and E (Y − m)² = ∫ₘ 2 |y − m| S + ∫ᵐ 2 |y − m| F.
+    E (Y − m)ᵏ = ∫ₘ k (y − m)ᵏ⁻¹ S − ∫ᵐ k (y − m)ᵏ⁻¹ F. Both halves go side by side, (…, 2, S, n).
     """
     assert isinstance(members, WarpedSplineMixture)
-    first, second = torch.zeros_like(members.loc), torch.zeros_like(members.loc)
-    unit = _unit(target)
-    centre = target.from_model(members._lower_half()[0])
-    halves = (-1, members, target.lower), (1, members.mirrored(), target.upper)
-    for sign, half, bound in halves:
-        z = -sign * half._lower_half()
-        edges = _with_kinks(target, torch.cat([centre[None], target.from_model(z[1:])]))
-        for y, weight in scores.quadrature(edges, target.step or 0.0):
-            area = weight / unit * half.cdf(-sign * target.to_model(y))
-            first += sign * area.sum(0)
-            second += (2 * (y - centre).abs() / unit * area).sum(0)
-        if bound is None:
-            # Past the last edge h is a line, and the tail falls as a power.
-            c = torch.as_tensor(TAIL_INDEX if half.tails is None else half.tails[0])
-            reach, rest = (target.from_model(z[-1]) - centre).abs() / unit, half.cdf(-sign * z[-1])
-            first += sign * rest * reach / (c - 1)
-            second += (2 * rest * reach**2 / (c - 2)).where(c > 2, math.inf)
-    return centre + unit * first, (second - first**2).clamp_min(0)
+    mirrored, unit = members.mirrored(), _unit(target)
+    z = torch.stack([members._lower_half(), -mirrored._lower_half()], dim=1)
+    outwards = target.from_model(z)
+    centre = outwards[0, 0]
+    edges = _with_kinks(target, torch.cat([centre.expand_as(z[:1]), outwards[1:]]))
+    y, weight = map(torch.cat, zip(*scores.quadrature(edges, target.step or 0.0), strict=True))
+    points = torch.cat([target.to_model(y), z[-1:]])
+
+    moments = [torch.zeros_like(centre)] * highest
+    halves = (-1, members, target.lower), (1, mirrored, target.upper)
+    for side, (sign, half, bound) in enumerate(halves):
+        beyond = half.cdf(-sign * points[:, side])
+        area = weight[:, side] / unit * beyond[:-1]
+        for k in range(1, highest + 1):
+            terms = area if k == 1 else k * ((y[:, side] - centre) / unit) ** (k - 1) * area
+            moment = moments[k - 1] + sign * terms.sum(0)
+            if bound is None:
+                # Past the last edge h is a line, and the tail falls as a power.
+                c = torch.as_tensor(TAIL_INDEX if half.tails is None else half.tails[0])
+                reach = (outwards[-1, side] - centre) / unit
+                moment = moment + (k * beyond[-1] * reach**k / (c - k)).where(c > k, math.inf)
+            moments[k - 1] = moment
+    return [centre, *moments]
 
 
 def _with_kinks(target: TargetScale, edges: Tensor) -> Tensor:

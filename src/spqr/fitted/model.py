@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spqr.compiled.forward import forward_pass
-from spqr.compiled.quantiles import mix
+from spqr.compiled.quantiles import compiled, mix
 from spqr.data.durations import holds_durations
 from spqr.data.features import FeatureEncoding
 from spqr.data.target import TargetScale
@@ -74,12 +74,11 @@ class FittedModel:
         """
         widest = max(width, self.network.architecture.widest // 4)
         size = max(1, _BLOCK_VALUES // (self.network.members * widest))
-        forward = forward_pass(self.network)
         for start in range(0, len(codes), size):
             rows = slice(start, start + size)
-            members = forward(self.features.inputs(codes[rows]))
+            members = forward_pass(self.network, self.features.inputs(codes[rows]))
             if isinstance(members, WarpedSplineMixture):
-                members = members._stretched(self.stretch)._only(self.chosen)
+                members = compiled(members)._stretched(self.stretch)._only(self.chosen)
             yield rows, widened(members, self.widening)
 
     def collect(
@@ -93,9 +92,17 @@ class FittedModel:
         cure = "Ask for fewer rows or points at a time."
         check_limit("result values", len(codes) * math.prod(shape), cure)
         result = np.empty((len(codes), *shape))
-        for rows, members in self.blocks(codes, width):
-            result[rows] = compute(members, rows).numpy()
+        with torch.inference_mode():
+            for rows, members in self.blocks(codes, width):
+                result[rows] = compute(members, rows).numpy()
         return result
+
+    def moment(
+        self, codes: np.ndarray, integral: Callable[[TargetScale, Members], Tensor]
+    ) -> np.ndarray:
+        """`integrals.mean` or `integrals.std` of every row, (n,)."""
+        width = 16 if self.target.is_linear else 64
+        return self.collect(codes, (), lambda members, _: integral(self.target, members), width)
 
     def curves(self, codes: np.ndarray, kind: Kind, at: Any) -> np.ndarray:
         """The mixture's curve of one kind for every row at every point, (n, len(at))."""

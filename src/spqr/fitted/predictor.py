@@ -1,7 +1,6 @@
 """Every question a fitted estimator answers."""
 
 import warnings
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +13,6 @@ from torch import Tensor
 
 from spqr.data.inputs import as_vector, as_weights, check_order, refuse_rows
 from spqr.data.observations import as_observed, between, exact_values, fields_of, is_complete
-from spqr.data.target import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.fitted import conformal, evaluation, follow_up, integrals
 from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
@@ -53,13 +51,13 @@ class Predictor(RegressorMixin, BaseEstimator):
         """The conditional mean, (n,)."""
         rows = self._survivors(X, after)
         follow_up.check_whole(rows, "The mean")
-        return self._moment(rows.codes, integrals.mean) if after is None else rows.mean()
+        return self._fitted.moment(rows.codes, integrals.mean) if after is None else rows.mean()
 
     def predict_std(self, X: Any) -> np.ndarray:
         """The conditional standard deviation, (n,); ∞ where a tail is too heavy to have one."""
         rows = self._survivors(X)
         follow_up.check_whole(rows, "The standard deviation")
-        return self._moment(rows.codes, integrals.std)
+        return self._fitted.moment(rows.codes, integrals.std)
 
     def predict_quantiles(self, X: Any, tau: Any, *, after: Any = None) -> np.ndarray:
         """Quantiles at the T levels `tau` in [0, 1], (n, T). They never cross."""
@@ -294,12 +292,6 @@ class Predictor(RegressorMixin, BaseEstimator):
         codes, observed = self._paired(X, y, sample_weight=sample_weight)
         weight = as_weights(sample_weight, len(codes))
         return codes[weight > 0], observed[weight > 0], weight[weight > 0]
-
-    def _moment(
-        self, codes: np.ndarray, moment: Callable[[TargetScale, Members], Tensor]
-    ) -> np.ndarray:
-        fitted = self._fitted
-        return fitted.collect(codes, (), lambda members, _: moment(fitted.target, members), 16)
 
     def _curves(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
         codes = self._codes(X)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from typing import Self
 
 import numpy as np
 import torch
@@ -81,25 +83,25 @@ class WarpedSplineMixture(InvertibleDistribution):
         logits = self.logits.expand(*batch_shape, -1)
         return WarpedSplineMixture(logits, loc, scale, self.lower, self.upper, tails=self.tails)
 
-    def _stretched(self, factor: float) -> "WarpedSplineMixture":
+    def _stretched(self, factor: float) -> Self:
         """For a batch (S, n): each distance from the mean of a row's S medians, times `factor`."""
         if factor == 1:
             return self
         return self._moved(self._centre.lerp(self.loc, factor), factor * self.scale)
 
-    def _only(self, members: np.ndarray | None) -> "WarpedSplineMixture":
+    def _only(self, members: np.ndarray | None) -> Self:
         """For a batch (S, n): these of the S members, or with None all."""
         if members is None:
             return self
         logits, loc, scale = self.logits[members], self.loc[members], self.scale[members]
         tails = self.tails and (self.tails[0][members], self.tails[1][members])
-        return WarpedSplineMixture(logits, loc, scale, self.lower, self.upper, tails=tails)
+        return type(self)(logits, loc, scale, self.lower, self.upper, tails=tails)
 
-    def _widened(self, factor: float) -> "WarpedSplineMixture":
+    def _widened(self, factor: float) -> Self:
         """With s times `factor`."""
         return self._moved(self.loc, factor * self.scale)
 
-    def _spread_by(self, factor: float) -> "WarpedSplineMixture":
+    def _spread_by(self, factor: float) -> Self:
         """With s times `factor`, about the y at the spline's mean u, which μ may be far from.
 
         That point is taken without the bounds, so its distance from μ does not depend on μ.
@@ -115,10 +117,8 @@ class WarpedSplineMixture(InvertibleDistribution):
     def _centre(self) -> Tensor:
         return self.icdf(self._tensor(0.5)).mean(0)
 
-    def _moved(self, loc: Tensor, scale: Tensor) -> "WarpedSplineMixture":
-        moved = WarpedSplineMixture(
-            self.logits, loc, scale, self.lower, self.upper, tails=self.tails
-        )
+    def _moved(self, loc: Tensor, scale: Tensor) -> Self:
+        moved = type(self)(self.logits, loc, scale, self.lower, self.upper, tails=self.tails)
         moved._spline = self._spline
         return moved
 
@@ -165,18 +165,16 @@ class WarpedSplineMixture(InvertibleDistribution):
         lower, upper = self._ends
         return quantile.masked_fill(value == 0, lower).masked_fill(value == 1, upper)
 
-    def mirrored(self) -> "WarpedSplineMixture":
+    def mirrored(self) -> Self:
         """The distribution of −Y, whose CDF is accurate where this one's is close to 1."""
         lower, upper = (None if end is None else -end for end in (self.upper, self.lower))
         tails = self.tails and (self.tails[1], self.tails[0])
         logits = self.logits.flip(-1)
-        return WarpedSplineMixture(logits, -self.loc, self.scale, lower, upper, tails=tails)
+        return type(self)(logits, -self.loc, self.scale, lower, upper, tails=tails)
 
     def _lower_half(self) -> Tensor:
         """Falling points between which the CDF is smooth, from u = ½ far into the tail, (B, …)."""
-        pieces = self._spline.n_knots - 2
-        depths = np.r_[0.5:2:0.5, 2:10, 10:20:1.5, 20:33:3]
-        u = np.r_[0.5, np.arange((pieces - 1) // 2, 0, -1) / pieces, np.exp(-depths) / pieces]
+        u = _falling_points(self._spline.n_knots - 2)
         column = self._tensor(u).view(-1, *[1] * len(self.batch_shape))
         return self.loc + self.scale * self._from_unit(column, 1 - column)
 
@@ -239,9 +237,13 @@ class WarpedSplineMixture(InvertibleDistribution):
 
     def _from_unit(self, u: Tensor, rest: Tensor) -> Tensor:
         """The t at u; `rest` is 1 − u, which the caller may know more exactly."""
-        a, b = self._warped_ends()
-        odds = (rest * a.sigmoid() + u * b.sigmoid()) / (rest * (-a).sigmoid() + u * (-b).sigmoid())
-        g = odds.log()
+        if self._bounded:
+            a, b = self._warped_ends()
+            u, rest = (
+                rest * a.sigmoid() + u * b.sigmoid(),
+                rest * (-a).sigmoid() + u * (-b).sigmoid(),
+            )
+        g = (u / rest).log()
         c = self._tail_index(g)
         return c * (g / c).sinh()
 
@@ -252,21 +254,19 @@ class WarpedSplineMixture(InvertibleDistribution):
         mean, and the third result is the variance that this leaves out.
         """
         n_knots, cut = self._spline.n_knots, 0.0 if self.tails is None else _TAIL_CUT
-        u, rest, width = map(self._tensor, _unit_rule(n_knots - 2, cut))
-        index, values = splines.local_basis(u, n_knots)
-        basis = u.new_zeros(n_knots, len(u)).scatter(0, index, values * width)
+        u, rest, basis = map(self._tensor, _basis_rule(n_knots, cut))
         column = (-1, *[1] * len(self.batch_shape))
         nodes = self._from_unit(u.view(column), rest.view(column))
         masses = (self.weights @ basis).movedim(-1, 0)
         if self.tails is None:
             return nodes, masses, 0.0
-        points, within = list(nodes), torch.zeros_like(self.loc)
+        ends, within = [nodes[0], nodes[-1]], torch.zeros_like(self.loc)
         for end, c, bound in zip((0, -1), self.tails, (self.lower, self.upper), strict=True):
             if bound is None:
-                mean, variance = _moments_beyond(nodes[end].abs(), c)
-                points[end] = mean.copysign(nodes[end])
+                mean, variance = _moments_beyond(ends[end].abs(), c)
+                ends[end] = mean.copysign(ends[end])
                 within = within + (masses[end] * variance).where(c > 2, math.inf)
-        return torch.stack(points), masses, within
+        return torch.cat([ends[0][None], nodes[1:-1], ends[1][None]]), masses, within
 
 
 def _moments_beyond(t: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
@@ -274,6 +274,24 @@ def _moments_beyond(t: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     cosh = (1 + (t / c) ** 2).sqrt()
     mean = (t + cosh) / (1 - c**-2)
     return mean, (t**2 + 2 * t * cosh + 2) / (1 - 4 * c**-2).where(c > 2, 1) - mean**2
+
+
+@cache
+def _falling_points(n_pieces: int) -> np.ndarray:
+    """The u of `_lower_half`: ½, the knots below it, and then ever deeper into the first piece."""
+    depths = np.r_[0.5:2:0.5, 2:10, 10:20:1.5, 20:33:3]
+    knots = np.arange((n_pieces - 1) // 2, 0, -1)
+    return np.r_[0.5, knots / n_pieces, np.exp(-depths) / n_pieces]
+
+
+@cache
+def _basis_rule(n_knots: int, cut: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The u and 1 − u of `_unit_rule`, (Q,), and the mass that each M-spline gives them, (K, Q)."""
+    u, rest, width = _unit_rule(n_knots - 2, cut)
+    index, values = splines.local_basis(torch.from_numpy(u), n_knots)
+    basis = np.zeros((n_knots, len(u)))
+    np.put_along_axis(basis, index.numpy(), values.numpy() * width, axis=0)
+    return u, rest, basis
 
 
 def _unit_rule(n_pieces: int, cut: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
