@@ -26,7 +26,7 @@ HEADS = {
 
 @jit.entry_point
 def run(network, blocks, keys):
-    return log_likelihood(network, blocks, keys, np.bool_(True))
+    return log_likelihood(network, blocks, keys)
 
 
 def assert_engines_agree(warp, ends, tolerance, size=0.4):

@@ -98,7 +98,8 @@ def test_a_fit_leaves_no_file_no_output_and_no_global_change(tmp_path, monkeypat
     assert capfd.readouterr() == ("", "")
 
 
-def test_the_best_epoch_is_saved_restored_and_returned(tmp_path):
+def test_the_best_epoch_is_saved_restored_and_returned(tmp_path, monkeypatch):
+    monkeypatch.setattr("spqr.training.callbacks._FREE_SECONDS", 1e9)  # However busy the machine.
     model = quick(epochs=200, lr=0.2, patience=4, save_path=tmp_path).fit(X, Y)
     summary = model.summary()
     best = summary.valid_history.argmin()

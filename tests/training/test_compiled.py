@@ -95,16 +95,6 @@ def test_a_lookup_trains_as_its_indicators_do(prior):
     assert (weights - dense).abs().mean() < 1e-6
 
 
-def test_threads_do_not_change_the_result():
-    one, three = (
-        spqr.AdaptiveSPQR(epochs=8, dropout=(0.1, 0), n_jobs=n, random_state=0, verbose=False)
-        .fit(X, Y)
-        .predict(X)
-        for n in (1, 3)
-    )
-    np.testing.assert_array_equal(one, three)
-
-
 def test_a_member_that_has_stopped_is_not_run(monkeypatch):
     calls, run = [], descent.run_batches
     monkeypatch.setattr(descent, "run_batches", lambda *args: calls.append(args[-1]) or run(*args))

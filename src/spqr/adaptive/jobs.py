@@ -60,9 +60,10 @@ def jobs_for(sample: Sample, given: Given, n_folds: int, effective_share: float)
     method = method_of(given)
     given = {"prior": _default_prior(given), **given}
     prior = Prior.pick(given) if method.has_prior else Prior()
+    least_spread = _least_spread(sample, prior)
     if method.runs_chains:
         tried = recipes.for_a_posterior(sample, prior, method, sample.units.count > 1)
-        return [_sampling(sample, given, recipe, effective_share) for recipe in tried]
+        return [_sampling(sample, given, each, effective_share, least_spread) for each in tried]
 
     def per_fold(tried: list[Recipe]) -> list[Recipe]:
         return [replace(recipe, members=math.ceil(recipe.members / n_folds)) for recipe in tried]
@@ -70,8 +71,8 @@ def jobs_for(sample: Sample, given: Given, n_folds: int, effective_share: float)
     has_held_out_rows = n_folds > 1 or TrainingOptions.pick(given).valid_fraction > 0
     if method.posterior:
         tried = recipes.for_a_posterior(sample, prior, method, has_held_out_rows)
-        return [_vi(sample, given, recipe, effective_share) for recipe in per_fold(tried)]
-    sample = _expanded(sample, prior, n_waves=0)
+        return [_vi(sample, given, each, effective_share, least_spread) for each in per_fold(tried)]
+    sample = _expanded(sample, 0, least_spread)
     tried = recipes.for_an_ensemble(sample, prior, has_held_out_rows)
     if {"hidden", "embedding"} <= given.keys():
         tried = tried[:1]  # The user has chosen the flexibility.
@@ -100,7 +101,9 @@ def training(sample: Sample, given: Given, recipe: Recipe) -> Job:
     return _job(sample, given, recipe, options)
 
 
-def _vi(sample: Sample, given: Given, recipe: Recipe, effective_share: float) -> Job:
+def _vi(
+    sample: Sample, given: Given, recipe: Recipe, effective_share: float, least_spread: float
+) -> Job:
     """Noisy steps need to be many. So batches are small, and an epoch may be several passes."""
     network = NetworkOptions.pick(given, hidden=recipe.hidden, embedding=recipe.embedding)
     batch_size = _batch_size(sample, given, least_steps=12, usual=128)
@@ -118,21 +121,26 @@ def _vi(sample: Sample, given: Given, recipe: Recipe, effective_share: float) ->
         **_descent(recipe),
     )
     # A posterior is over the weights alone, so its cosine terms are fixed inputs.
-    expanded = _expanded(sample, Prior.pick(given), n_waves=network.embedding)
+    expanded = _expanded(sample, network.embedding, least_spread)
     job = _job(expanded, {**given, "embedding": 0}, recipe, options)
     return replace(job, likelihood_weight=effective_share)
 
 
-def _expanded(sample: Sample, prior: Prior, n_waves: int) -> Sample:
+def _least_spread(sample: Sample, prior: Prior) -> float:
+    """Of a direction of the inputs for which a linear fit has a use."""
+    if prior._form.is_sparse:
+        return math.inf  # Components would mix the features that this prior is to tell apart.
+    return Guide.fit(sample, [np.arange(len(sample))]).resolutions[0]
+
+
+def _expanded(sample: Sample, n_waves: int, least_spread: float) -> Sample:
     """With waves, and with principal components if a linear fit has a use for the slight ones."""
-    # Components would mix the features that a sparse prior is to tell apart.
-    least_spread = math.inf
-    if not prior._form.is_sparse:
-        (least_spread,) = Guide.fit(sample, [np.arange(len(sample))]).resolutions
     return replace(sample, features=sample.features.expanded(sample.codes, n_waves, least_spread))
 
 
-def _sampling(sample: Sample, given: Given, recipe: Recipe, effective_share: float) -> Job:
+def _sampling(
+    sample: Sample, given: Given, recipe: Recipe, effective_share: float, least_spread: float
+) -> Job:
     """Chains start from the members of a variational pilot, whose folds also choose the recipe."""
     pilots_own = {
         "method": VI.name,
@@ -141,7 +149,7 @@ def _sampling(sample: Sample, given: Given, recipe: Recipe, effective_share: flo
         "draws": 64,
         "engine": "auto",
     }
-    pilot = _vi(sample, {**given, **pilots_own}, recipe, effective_share)
+    pilot = _vi(sample, {**given, **pilots_own}, recipe, effective_share, least_spread)
     return replace(
         pilot,
         method=method_of(given),

@@ -1,5 +1,6 @@
 """Training each recipe on the same folds, and keeping the one that predicts held-out rows best."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ class Selected(NamedTuple):
 
 def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> Selected:
     """One stack with a member, or its draws, for each fold."""
+    started = time.perf_counter()
     stacks = train(jobs, folds)
     best, rows = choose(jobs, stacks)
     job, stack = jobs[best], stacks[best]
@@ -41,7 +43,7 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
     summary = replace(
         stack.summary,
         **scores,
-        seconds=sum(each.summary.seconds for each in stacks),
+        seconds=time.perf_counter() - started,
         recipes=[job.recipe] if job.recipe else [],
         stretch=rows.widening * stretch,
         notes=advice.on_held_out_rows(rows, scores),

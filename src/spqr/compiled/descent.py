@@ -27,7 +27,7 @@ from spqr.compiled.lanes import (
     where,
 )
 from spqr.compiled.layout import LOWER, WEIGHT, Layout, Network, padded
-from spqr.compiled.network import log_likelihood
+from spqr.compiled.network import log_likelihood, validate
 from spqr.compiled.noncentred import Scaling, centre, pull_back, scaling
 from spqr.model.network import TAIL_BOOST, SplineNetwork
 from spqr.model.noncentred import FIRST_NOISE, MeanField, NonCentred
@@ -157,40 +157,40 @@ def _variances(model: NonCentred) -> np.ndarray:
 
 @entry_point
 def run_batches(
-    space: Workspace, adam: Adam, rows: Rows, widening: float, learning: bool
-) -> tuple[float, float]:
-    """Go through the batches with the scale times `widening`. If `learning`, step after each.
+    space: Workspace,
+    adam: Adam,
+    rows: Rows,
+    widenings: np.ndarray,
+    totals: np.ndarray,
+    learning: bool,
+) -> None:
+    """Step after each batch if `learning`, and else validate with the scale times `widenings`.
 
-    Returns:
-        The weighted sum of the rows' negative log-likelihoods, and the sum of their weights.
+    Args:
+        totals: gains the rows' weighted log-likelihood, which validation has for each widening,
+            and in its last place their weight.
     """
-    network = space.network
     _exchange(space, adam, 4 if learning else 1, np.bool_(True))
-    loss = weight = 0.0
     for step in range(len(rows.batches)):
-        n_rows, batch_weight = _gather(space, rows, step)
+        n_rows, weight = _gather(space, rows, step, learning)
         if not n_rows:
             continue
         if learning or step == 0:
             _set_weights(space, rows.keys[step, 0], learning)
         blocks = space.blocks[: (n_rows + WIDTH - 1) // WIDTH]
-        loss -= n_rows * log_likelihood(network, blocks, space.keys, learning, widening)
-        weight += batch_weight
+        totals[-1] += weight
         if learning:
+            totals[0] += n_rows * log_likelihood(space.network, blocks, space.keys)
             _step(space, adam, rows.prior_weight)
+        else:
+            validate(space.network, blocks, space.keys, widenings, totals)
     _exchange(space, adam, 4 if learning else 0, np.bool_(False))
-    return loss, weight
 
 
 @inner
-def _gather(space: Workspace, rows: Rows, step: int) -> tuple[int, float]:
-    """Fill the blocks with a batch, weighted for its mean. Returns its rows and their weight."""
-    table, index, keys, mean_weight = (
-        rows.table,
-        rows.batches[step],
-        rows.keys[step],
-        rows.mean_weight,
-    )
+def _gather(space: Workspace, rows: Rows, step: int, for_mean: bool) -> tuple[int, float]:
+    """Fill the blocks with a batch, weighted for its mean or sum. Returns its rows and weight."""
+    table, index, keys = rows.table, rows.batches[step], rows.keys[step]
     n_rows, weight = len(index), 0.0
     while n_rows and not keys[n_rows - 1]:
         n_rows -= 1
@@ -202,8 +202,9 @@ def _gather(space: Workspace, rows: Rows, step: int) -> tuple[int, float]:
             space.blocks[block, column, lane] = table[row, column]
         if len(rows.own_input):
             space.blocks[block, space.network.shape.n_dense - 1, lane] = rows.own_input[row]
-        relative = table[row, WEIGHT] / mean_weight if place < n_rows else 0.0
-        space.blocks[block, WEIGHT, lane], space.keys[block, lane] = relative / n_rows, keys[source]
+        relative = table[row, WEIGHT] / rows.mean_weight if place < n_rows else 0.0
+        space.blocks[block, WEIGHT, lane] = relative / n_rows if for_mean else relative
+        space.keys[block, lane] = keys[source]
         weight += relative
     return n_rows, weight
 
@@ -250,11 +251,8 @@ def _step(space: Workspace, adam: Adam, prior_weight: float) -> None:
     seen, rates, shrink = adam.seen, adam.rates, 1 / max(norm / adam.max_norm, 1.0)
     for k in range(3):
         seen[k] += rates[k] * (1 - seen[k])
-    mean_rate, square_rate, average_rate = (
-        rates[0] / seen[0],
-        rates[1] / seen[1],
-        rates[2] / seen[2],
-    )
+    mean_rate, square_rate = rates[0] / seen[0], rates[1] / seen[1]
+    average_rate = rates[2] / seen[2]
     means, squares_so_far, averages = space.moments[0], space.moments[1], space.moments[2]
     lr, epsilon = adam.lr, adam.epsilon
     for k in range(len(weights) // WIDTH):

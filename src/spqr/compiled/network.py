@@ -34,53 +34,91 @@ _TANH, _RELU, _SIGMOID, _SILU, _RISING_SILU = range(5)
 
 
 @inner
-def log_likelihood(
-    network: Network, blocks: np.ndarray, keys: np.ndarray, learning: bool, widening: float = 1.0
-) -> float:
-    """Σᵢ wᵢ log p(yᵢ | xᵢ). When `learning`, its gradient fills a zeroed `network.gradient`.
+def log_likelihood(network: Network, blocks: np.ndarray, keys: np.ndarray) -> float:
+    """Σᵢ wᵢ log p(yᵢ | xᵢ), whose gradient fills a zeroed `network.gradient`.
 
     Args:
         blocks: of `Layout.table`, (blocks, columns, WIDTH).
-        keys: for dropout, (blocks, WIDTH). Only a network that has it reads them, when `learning`.
-        widening: a factor on the adaptive model's scale.
+        keys: for dropout, (blocks, WIDTH). Only a network that has it reads them.
     """
-    shape, layers, weights, gradient, _, masked, values, deltas, _ = network
-    _apply_mask(network, weights, masked)
-    left = right = TAIL_INDEX
-    least = shape.least_tail
-    if shape.tails >= 0:
-        left = least + (TAIL_INDEX - least) * math.exp(weights[shape.tails])
-        right = least + (TAIL_INDEX - least) * math.exp(weights[shape.tails + 1])
-    sums = 0.0, 0.0, 0.0
+    shape, gradient = network.shape, network.gradient
+    _apply_mask(network, network.weights, network.masked)
+    tails, sums = _tail_indices(network), (0.0, 0.0, 0.0)
     for block in range(len(blocks)):
-        base, end = block % PANEL * shape.n_units, (block + 1) * blocks.shape[1]
-        _forward(network, blocks, keys, block, learning)
-        first = base + shape.n_units - _tiled(layers[-1, 2])
-        lower, upper = load(blocks, end + LOWER), load(blocks, end + UPPER)
-        weight = load(blocks, end + WEIGHT)
-        entry, spare = load(blocks, end + ENTRY), PANEL * shape.n_units
-        any_late = any_lane(entry > -math.inf)
-        if any_late:
-            # A head uses up its outputs, so the division by P(y > entry) works on a copy.
-            for k in range(layers[-1, 2]):
-                store(values, spare + k, load(values, first + k))
-            minus, never = where(entry > -math.inf, 0 - weight, 0), broadcast(math.inf)
-            sums = _add_head(sums, network, spare, entry, never, minus, (left, right), widening)
-        sums = _add_head(sums, network, first, lower, upper, weight, (left, right), widening)
-        if any_late:
-            for k in range(layers[-1, 2]):
-                store(deltas, first + k, load(deltas, first + k) + load(deltas, spare + k))
-        if learning:
-            _backward(network, blocks, block)
-            if (block + 1) % PANEL == 0 or block + 1 == len(blocks):
-                _add_gradient(network, blocks, block - block % PANEL, block % PANEL + 1)
+        _forward(network, blocks, keys, block, shape.dropout)
+        sums = _add_rows(sums, network, _first_output(network, block), blocks, block, tails, 1.0)
+        _backward(network, blocks, block)
+        if (block + 1) % PANEL == 0 or block + 1 == len(blocks):
+            _add_gradient(network, blocks, block - block % PANEL, block % PANEL + 1)
     result, by_left, by_right = sums
-    if learning and shape.tails >= 0:
-        gradient[shape.tails] += by_left * (1 - least / left)
-        gradient[shape.tails + 1] += by_right * (1 - least / right)
-    if learning:
-        _apply_mask(network, gradient, gradient)
+    if shape.tails >= 0:
+        gradient[shape.tails] += by_left * (1 - shape.least_tail / tails[0])
+        gradient[shape.tails + 1] += by_right * (1 - shape.least_tail / tails[1])
+    _apply_mask(network, gradient, gradient)
     return result
+
+
+@inner
+def validate(
+    network: Network, blocks: np.ndarray, keys: np.ndarray, widenings: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add Σᵢ wᵢ log p(yᵢ | xᵢ), without dropout, to `sums`: one for each factor on the scale."""
+    _apply_mask(network, network.weights, network.masked)
+    tails = _tail_indices(network)
+    for block in range(len(blocks)):
+        _forward(network, blocks, keys, block, (0.0, 0.0))
+        first, copy = _first_output(network, block), _first_output(network, block + 1)
+        for k, widening in enumerate(widenings):
+            _copy_outputs(network, first, copy)
+            sums[k] += _add_rows((0.0, 0.0, 0.0), network, copy, blocks, block, tails, widening)[0]
+
+
+@inlined
+def _tail_indices(network: Network) -> tuple[float, float]:
+    at, least = network.shape.tails, network.shape.least_tail
+    if at < 0:
+        return TAIL_INDEX, TAIL_INDEX
+    left, right = math.exp(network.weights[at]), math.exp(network.weights[at + 1])
+    return least + (TAIL_INDEX - least) * left, least + (TAIL_INDEX - least) * right
+
+
+@inlined
+def _first_output(network: Network, block: int) -> int:
+    return (block % PANEL + 1) * network.shape.n_units - _tiled(network.layers[-1, 2])
+
+
+@inlined
+def _copy_outputs(network: Network, source: int, target: int) -> None:
+    """A head uses up its outputs, so a second one needs a copy."""
+    for k in range(network.layers[-1, 2]):
+        store(network.values, target + k, load(network.values, source + k))
+
+
+@inlined
+def _add_rows(
+    sums: tuple[float, float, float],
+    network: Network,
+    first: int,
+    blocks: np.ndarray,
+    block: int,
+    tails: tuple[float, float],
+    widening: float,
+) -> tuple[float, float, float]:
+    """`_add_head` for what was seen of each row, less that for its outliving any entry."""
+    end, spare = (block + 1) * blocks.shape[1], PANEL * network.shape.n_units
+    lower, upper = load(blocks, end + LOWER), load(blocks, end + UPPER)
+    entry, weight = load(blocks, end + ENTRY), load(blocks, end + WEIGHT)
+    any_late = any_lane(entry > -math.inf)
+    if any_late:
+        _copy_outputs(network, first, spare)
+        minus, never = where(entry > -math.inf, 0 - weight, 0), broadcast(math.inf)
+        sums = _add_head(sums, network, spare, entry, never, minus, tails, widening)
+    sums = _add_head(sums, network, first, lower, upper, weight, tails, widening)
+    if any_late:
+        deltas = network.deltas
+        for k in range(network.layers[-1, 2]):
+            store(deltas, first + k, load(deltas, first + k) + load(deltas, spare + k))
+    return sums
 
 
 @inlined
@@ -117,7 +155,7 @@ def _apply_mask(network: Network, source: np.ndarray, target: np.ndarray) -> Non
 
 @inlined
 def _forward(
-    network: Network, blocks: np.ndarray, keys: np.ndarray, block: int, learning: bool
+    network: Network, blocks: np.ndarray, keys: np.ndarray, block: int, dropout: tuple[float, float]
 ) -> None:
     shape, layers, _, _, _, weights, values, _, slopes = network
     base, data = block % PANEL * shape.n_units, block * blocks.shape[1]
@@ -140,7 +178,7 @@ def _forward(
             _look_up(network, blocks[block], base + first, False)
         if depth + 1 == len(layers):
             break
-        rate = shape.dropout[1 if depth else 0] if learning else 0.0
+        rate = dropout[1 if depth else 0]
         for unit in range(first, first + n_outputs):
             value, slope = _activate(shape.activation, load(values, base + unit))
             if rate:

@@ -203,7 +203,7 @@ def _potential(problem: Problem, position: np.ndarray, gradient: np.ndarray) -> 
         gradient[d + g] = shape - rate / variance + taper * variance / (knee + variance)
 
     centre(problem.scaling, problem.z, network.weights)
-    energy -= log_likelihood(network, problem.blocks, problem.keys, np.bool_(True))
+    energy -= log_likelihood(network, problem.blocks, problem.keys)
     pull_back(problem.scaling, problem.z, network.gradient, by_log)
     for g in range(hyperprior.shape[1]):
         gradient[d + g] -= by_log[g]

@@ -74,7 +74,7 @@ class Runs:
         world_size: int = 1,
     ) -> None:
         self._windows, self._n_windows = windows, n_windows
-        self.epoch, self._passes, self.world_size = epoch, passes, world_size
+        self._epoch, self._passes, self.world_size = epoch, passes, world_size
         counts = [passes * count for count in counts]
         self._steps = [-(-count // (n_windows * batch_size)) for count in counts]
         self.n_batches = n_windows * max(self._steps)
@@ -85,7 +85,7 @@ class Runs:
         return self._n_windows * -(-max(self._steps) // self._length)
 
     def __iter__(self) -> Iterator[Run]:
-        is_fixed = self.epoch is None and self._n_windows == 1
+        is_fixed = self._epoch is None and self._n_windows == 1
         for window, rows, keys in self._in_order if is_fixed else self._dealt():
             for start in range(0, max(self._steps), self._length):
                 steps = slice(start, start + self._length)
@@ -96,13 +96,14 @@ class Runs:
         return list(self._dealt())
 
     def _dealt(self) -> Iterator[Run]:
-        return map(self._deal, self._windows(self.epoch() if self.epoch else 0))
+        epoch = self._epoch() if self._epoch else 0
+        return (self._deal(window, epoch) for window in self._windows(epoch))
 
     def _width(self, counts: Sequence[int]) -> int:
         widest = max(-(-count // steps) for count, steps in zip(counts, self._steps, strict=True))
         return -(-max(widest, 1) // self.world_size) * self.world_size
 
-    def _deal(self, window: Window) -> Run:
+    def _deal(self, window: Window, epoch: int) -> Run:
         dealt = [np.tile(rows, self._passes) for rows in window.rows]
         width = self._width([len(rows) for rows in dealt])
         run = Run(window, *np.zeros((2, len(self._steps), max(self._steps), width), np.int64))
@@ -110,10 +111,10 @@ class Runs:
             order, keys = np.zeros((2, width * steps), np.int64)
             # Padding repeats a row of the member's own, so that it is as finite as they are.
             run.rows[member] = order[:] = rows[0] if len(rows) else 0
-            if self.epoch is None:
+            if self._epoch is None:
                 order[: len(rows)], keys[: len(rows)] = rows, 1
             else:
-                rng = np.random.default_rng([*window.seeds[member], self.epoch()])
+                rng = np.random.default_rng([*window.seeds[member], epoch])
                 order[: len(rows)] = rng.permutation(rows)
                 keys[: len(rows)] = rng.integers(1, 2**62, len(rows))
             run.rows[member, :steps] = order.reshape(-1, steps).T

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
+
+_COUNTS = "loss", "epoch", "diverged"
 
 
 class BestWeights(nn.Module):
@@ -81,13 +83,13 @@ class BestWeights(nn.Module):
 
     @torch.no_grad()
     def keep(self, model: nn.Module, which: np.ndarray) -> None:
-        kept, latest = tensors(self.model), tensors(model)
-        if which.all():
-            torch._foreach_copy_(kept, latest)
-        elif which.any():
+        if not which.any():
+            return
+        kept, latest = (list(m.state_dict(keep_vars=True).values()) for m in (self.model, model))
+        if not which.all():
             members = np.flatnonzero(which).tolist()
-            targets, sources = ([t[m] for t in side for m in members] for side in (kept, latest))
-            torch._foreach_copy_(targets, sources)
+            kept, latest = ([t[m] for t in side for m in members] for side in (kept, latest))
+        torch._foreach_copy_(kept, latest)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination |= {prefix + name: torch.tensor(getattr(self, name)) for name in _COUNTS}
@@ -99,11 +101,3 @@ class BestWeights(nn.Module):
             for name in _COUNTS:
                 setattr(self, name, np.array(state.pop(prefix + name).tolist()))
         super()._load_from_state_dict(state, prefix, *others)
-
-
-_COUNTS = "loss", "epoch", "diverged"
-
-
-def tensors(module: nn.Module) -> list[Tensor]:
-    """All that a module has learned."""
-    return list(module.state_dict(keep_vars=True).values())

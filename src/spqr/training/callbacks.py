@@ -23,33 +23,38 @@ _FREE_SECONDS, _SHARE_OF_TIME = 0.2, 0.03
 
 
 class EpochProgress(Callback):
-    """One bar for the whole fit."""
+    """One bar for a whole recipe. Of those that share `shown`, only the first has the line."""
 
-    def __init__(self, title: str) -> None:
-        self._title = title
+    def __init__(self, title: str, shown: list["EpochProgress"]) -> None:
+        self._title, self._shown = title, shown
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bar = tqdm(
-            desc=self._title,
-            total=trainer.max_epochs,
-            initial=trainer.current_epoch,
-            unit="epoch",
-            mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 2,
-            disable=not (trainer.is_global_zero and sys.stderr),
-        )
+        if not self._shown:
+            self._shown.append(self)
+            self._bar = tqdm(
+                desc=self._title,
+                total=trainer.max_epochs,
+                initial=trainer.current_epoch,
+                unit="epoch",
+                mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 2,
+                disable=not (trainer.is_global_zero and sys.stderr),
+            )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        losses = {k: float(v) for k, v in trainer.callback_metrics.items() if k.endswith("/nll")}
-        self._bar.set_postfix(losses, refresh=False)
-        self._bar.update()
+        self.on_train_start(trainer, pl_module)  # The line may have become free.
+        if self in self._shown:
+            metrics = trainer.callback_metrics.items()
+            self._bar.set_postfix({k: float(v) for k, v in metrics if "/nll" in k}, refresh=False)
+            self._bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bar.total = self._bar.n
-        self._bar.close()
+        if self in self._shown:
+            self._bar.total = self._bar.n
+            self._shown.pop()._bar.close()
 
     def on_exception(self, *_: Any) -> None:
-        if hasattr(self, "_bar"):
-            self._bar.close()
+        if self in self._shown:
+            self._shown.pop()._bar.close()
 
 
 class PriorScaleLogger(Callback):

@@ -5,22 +5,21 @@ the optimiser's state stay in their tensors, so either engine resumes the other'
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Mapping
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from spqr.compiled import descent
 from spqr.compiled.layout import Layout
 from spqr.hardware import Hardware, launched_by_torchrun
 from spqr.model.network import Architecture
 from spqr.model.noncentred import NonCentred
-from spqr.training.batches import Batch, Run
+from spqr.training.batches import Run
+from spqr.training.cores import Cores
 from spqr.training.datamodule import SPQRDataModule
 from spqr.training.module import SPQRModule
 
@@ -51,8 +50,7 @@ class CompiledDataModule(SPQRDataModule):
 class CompiledModule(SPQRModule):
     """Trains a `SplineNetwork` on a `CompiledDataModule`. A stopped member costs nothing."""
 
-    _threads = 1
-    _map: Callable = map
+    cores = Cores(1)
 
     def on_train_start(self) -> None:
         super().on_train_start()
@@ -60,39 +58,40 @@ class CompiledModule(SPQRModule):
         assert self._design is not None
         self._layout, self._most_rows = Layout(self._design), 0
         self._laid_out: np.ndarray | None = None
-        self._totals = {True: np.zeros((1, self.members, 2))}
-        self._totals[False] = np.zeros((len(self._widenings), self.members, 2))
+        self._totals = {True: np.zeros((self.members, 2))}
+        self._totals[False] = np.zeros((self.members, len(self._widenings) + 1))
+        self._weights = {True: self._viewing(self.model, self._optimizer.flat_weights())}
+        self._weights[False] = self._weights[True]
+        if self.average is not None:
+            self._weights[False] = self._viewing(self.average, self._optimizer.moments["average"])
+        self.eval()  # Only scoring runs the torch modules.
 
-    @contextmanager
-    def threaded(self, threads: int) -> Iterator[None]:
-        """Within it, this many members train at once. Each is on its own, whatever the number."""
-        self._threads = threads
-        with ThreadPoolExecutor(threads, "spqr-member") as pool:
-            self._map = pool.map if threads > 1 else map
-            yield
+    def _viewing(self, model: nn.Module, flat: Tensor) -> np.ndarray:
+        """Make the model's parameters views of `flat`, so that they follow the kernel's steps."""
+        for parameter, view in zip(model.parameters(), self._optimizer.views(flat), strict=True):
+            parameter.data = view
+        return flat.numpy()
+
+    def _update_average(self) -> None:
+        """It views the optimiser's."""
 
     def training_step(self, batch: Any) -> None:  # type: ignore[override]
         """Takes its own steps, and leaves the optimiser no gradient to step on."""
-        weights = self._optimizer.flat_weights()
-        self._run(batch, weights, learning=True)
-        self._optimizer.set_weights(weights)
+        self._run(batch, learning=True)
 
     def validation_step(self, batch: Any, batch_index: int) -> None:
-        optimizer = self._optimizer
-        weights = optimizer.flat_weights() if self.average is None else optimizer.moments["average"]
-        self._run(batch, weights, learning=False)
+        self._run(batch, learning=False)
         if self._is_time_to_score(batch_index):
             self._score(self._data.tensors_to_score())
 
     def on_validation_model_eval(self) -> None:
-        """The kernel is told whether it learns, and switching every layer's mode takes time."""
+        """The mode never changes, and setting every layer's takes time."""
+
+    def on_validation_model_train(self) -> None:
+        """Likewise."""
 
     def on_validation_model_zero_grad(self) -> None:
         """There are no gradients to free."""
-
-    def _score(self, batch: Batch) -> None:
-        self.eval()  # Lightning restores the modes after validation.
-        super()._score(batch)
 
     def _log(self, values: Mapping[str, float]) -> None:
         # There is nothing to reduce, and `log` would cost a third of a small table's epoch.
@@ -112,18 +111,18 @@ class CompiledModule(SPQRModule):
         if run.rows.shape[-1] > self._most_rows:
             self._most_rows = run.rows.shape[-1]
             self._spaces: SimpleQueue[descent.Workspace] = SimpleQueue()
-            for _ in range(min(self._threads, self.members)):
+            for _ in range(min(self.cores.count, self.members)):
                 self._spaces.put(descent.workspace(self.model, self._layout, self._most_rows))  # type: ignore[arg-type]
 
-    def _run(self, run: Run, weights: Tensor, learning: bool) -> None:
+    def _run(self, run: Run, learning: bool) -> None:
         self._prepare_for(run)
         optimizer = self._optimizer
         moments = (optimizer.moments[name] for name in ("mean", "square", "average", "seen"))
-        state = [weights.numpy(), *(moment.numpy() for moment in moments)]
+        state = [self._weights[learning], *(moment.numpy() for moment in moments)]
         limit = optimizer.max_grad_norm or math.inf
         constants = optimizer.rates.numpy(), float(optimizer.lr), optimizer.epsilon, float(limit)
-
         prior_weight = self._prior_weight * isinstance(self.model, NonCentred)
+        widenings, totals = np.array(self._widenings), self._totals[learning]
 
         def run_member(member: int) -> None:
             adam = descent.Adam._make([*(part[member] for part in state), *constants])
@@ -137,15 +136,14 @@ class CompiledModule(SPQRModule):
             )
             space = self._spaces.get()
             try:
-                for totals, widening in zip(self._totals[learning], self._widenings, strict=False):
-                    totals[member] += descent.run_batches(space, adam, rows, widening, learning)
+                descent.run_batches(space, adam, rows, widenings, totals[member], learning)
             finally:
                 self._spaces.put(space)
 
-        list(self._map(run_member, np.flatnonzero(self.best.running)))
+        self.cores.run_members(run_member, np.flatnonzero(self.best.running).tolist())
 
     def _take_loss(self, learning: bool) -> np.ndarray | None:
-        loss, weight = self._totals[learning].reshape(-1, 2).T.copy()
+        *sums, weight = self._totals[learning].T.copy()
         self._totals[learning][:] = 0
         with np.errstate(invalid="ignore"):
-            return loss / weight if weight.any() else None
+            return -(sums / weight).ravel() if weight.any() else None

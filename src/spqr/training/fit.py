@@ -1,10 +1,12 @@
 """From a sample to trained weights, by MLE, MAP or VI."""
 
+import copy
 import math
 import time
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from inspect import signature
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -22,8 +24,10 @@ from spqr.model.noncentred import NonCentred
 from spqr.options import TrainingOptions, VariationalOptions
 from spqr.training.callbacks import EpochProgress, PriorScaleLogger
 from spqr.training.compiled import CompiledDataModule, CompiledModule, obstacle
+from spqr.training.cores import Cores
 from spqr.training.datamodule import SPQRDataModule
 from spqr.training.guide import Guide
+from spqr.training.lightning_side_effects import contained
 from spqr.training.module import SPQRModule
 from spqr.training.trainer import run_trainer
 
@@ -48,29 +52,45 @@ class Trained(NamedTuple):
 @torch.enable_grad()
 def train(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> list[Trained]:
     """Train each job's members, or that many for each fold, as one stack, on the same split."""
-    alike = groupby(jobs, lambda job: id(job.sample))
-    return [stack for _, some in alike for stack in _train_alike(list(some), folds)]
+    # A streamed sample's rows may fill a disk, so only one is kept at a time.
+    together = groupby(jobs, lambda job: job.sample.stream and id(job.sample))
+    return [stack for _, some in together for stack in _train_together(list(some), folds)]
 
 
-def _train_alike(jobs: Sequence[Job], folds: Sequence[Any] | None) -> list[Trained]:
-    """Jobs of one sample, which share its encoded rows."""
-    first, options = jobs[0], jobs[0].options
-    is_compiled = _is_compiled(first, options.engine)
+def _train_together(jobs: Sequence[Job], folds: Sequence[Any] | None) -> list[Trained]:
+    is_compiled, hardware = _is_compiled(jobs[0]), jobs[0].hardware
+    # Threads would spin against other jobs: one unless asked.
+    threads = 1 if hardware.n_jobs is None else hardware.n_cores
+    cores, shown = Cores(threads if is_compiled else 1), list[EpochProgress]()
+    with ExitStack() as stack:
+        fits = []
+        for _, (first, *others) in groupby(jobs, lambda job: id(job.sample)):
+            data = stack.enter_context(_encoded(first, folds, is_compiled))
+            fits += [
+                partial(_train, job, copy.copy(data), cores, shown) for job in (first, *others)
+            ]
+        with contained(), torch_threads(1 if is_compiled else threads):
+            return cores.run_recipes(fits)
+
+
+@contextmanager
+def _encoded(job: Job, folds: Sequence[Any] | None, is_compiled: bool) -> Iterator[SPQRDataModule]:
+    """The rows, split and guide, which all jobs of one sample share."""
     data = (CompiledDataModule if is_compiled else SPQRDataModule)(
-        first.sample,
-        batch_size=options.batch_size,
-        valid_fraction=options.valid_fraction,
-        members=first.architecture.members,
+        job.sample,
+        batch_size=job.options.batch_size,
+        valid_fraction=job.options.valid_fraction,
+        members=job.architecture.members,
         folds=folds,
-        seed=first.seed,
+        seed=job.seed,
     )
-    if options.guide:
-        data._guide = Guide.fit(first.sample, data.train_rows)
-    with data._streaming(first):
-        return [_train(job, data) for job in jobs]
+    if job.options.guide:
+        data._guide = Guide.fit(job.sample, data.train_rows)
+    with data._streaming(job):
+        yield data
 
 
-def _train(job: Job, data: SPQRDataModule) -> Trained:
+def _train(job: Job, data: SPQRDataModule, cores: Cores, shown: list[EpochProgress]) -> Trained:
     started, is_compiled = time.perf_counter(), isinstance(data, CompiledDataModule)
     # A power on the likelihood moves the optimum as its inverse on the prior does.
     prior_weight = job.options.prior_weight / job.likelihood_weight
@@ -90,16 +110,14 @@ def _train(job: Job, data: SPQRDataModule) -> Trained:
         phase_in=options.epochs // 2 if is_variational else 0,
         **options.model_dump(include=set(signature(SPQRModule).parameters)),
     )
+    if isinstance(module, CompiledModule):
+        module.cores = cores
     callbacks: list[Callback] = [PriorScaleLogger(job.sample.features.input_names)]
     if job.verbose:
-        callbacks.append(EpochProgress(f"Fitting, {job.recipe}" if job.recipe else "Fitting"))
-    # Threads would spin against other jobs: one unless asked.
-    threads = 1 if job.hardware.n_jobs is None else job.hardware.n_cores
-    with ExitStack() as stack:
-        stack.enter_context(torch_threads(1 if is_compiled else threads))
-        if isinstance(module, CompiledModule):
-            stack.enter_context(module.threaded(threads))
-        run_trainer(module, data, options.epochs, job.hardware, job.folder, callbacks)
+        callbacks.append(
+            EpochProgress(f"Fitting, {job.recipe}" if job.recipe else "Fitting", shown)
+        )
+    run_trainer(module, data, options.epochs, job.hardware, job.folder, callbacks)
 
     history = np.array(module.best.history)
     facts: dict[str, Any] = job.facts(time.perf_counter() - started) | {
@@ -134,8 +152,8 @@ def _train(job: Job, data: SPQRDataModule) -> Trained:
     return Trained(networks, summary, module.best.diverged | ~finite, data.valid_rows, variances)
 
 
-def _is_compiled(job: Job, engine: str) -> bool:
-    reason = obstacle(job.architecture, job.hardware)
+def _is_compiled(job: Job) -> bool:
+    engine, reason = job.options.engine, obstacle(job.architecture, job.hardware)
     if reason and engine == "compiled":
         warnings.warn(f"The compiled engine {reason}, so torch trains this fit.", stacklevel=2)
     return engine != "torch" and not reason

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+import torch
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities import rank_zero_only
@@ -19,12 +20,16 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 from spqr.errors import SPQRError
 from spqr.hardware import launched_by_torchrun
 
+_LIGHTNING = r"lightning\."
+
 
 @contextmanager
 def contained() -> Iterator[None]:
     """Silence Lightning, let Ctrl-C be a KeyboardInterrupt, and undo what it leaves changed."""
     with ExitStack() as undo, warnings.catch_warnings():
         undo.enter_context(_QUIET)
+        # Each Trainer restores what it found, which goes wrong if they end in another order.
+        undo.enter_context(torch.autograd.set_detect_anomaly(False))
         handler = signal.getsignal(signal.SIGINT)
         if threading.current_thread() is threading.main_thread() and handler is not None:
             undo.callback(signal.signal, signal.SIGINT, handler)
@@ -39,7 +44,7 @@ def contained() -> Iterator[None]:
             # In a joblib worker. Spawned ranks inherit the default method, and know no loky.
             undo.callback(multiprocessing.set_start_method, "loky", force=True)
             multiprocessing.set_start_method("spawn", force=True)
-        _ignore_warnings()
+        warnings.filterwarnings("ignore", module=_LIGHTNING)
         try:
             yield
         except SystemExit as stop:
@@ -85,7 +90,7 @@ def _as_rank(function: Callable, failures: Any, *args: Any, **kwargs: Any) -> An
     # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     _QUIET.__enter__()
-    _ignore_warnings()
+    warnings.filterwarnings("ignore", module=_LIGHTNING)
     try:
         return function(*args, **kwargs)
     except (SPQRError, OSError) as error:
@@ -120,7 +125,3 @@ class _QuietLoggers:
 
 
 _QUIET = _QuietLoggers()
-
-
-def _ignore_warnings() -> None:
-    warnings.filterwarnings("ignore", module=r"lightning\.")

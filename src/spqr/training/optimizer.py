@@ -64,13 +64,14 @@ class StackedAdam(torch.optim.Optimizer):
         """A copy of all parameters, (S, d)."""
         return self._flatten(self._params)
 
-    @torch.no_grad()
-    def set_weights(self, flat: Tensor) -> None:
-        torch._foreach_copy_(self._params, self._unflatten(flat))
+    def views(self, flat: Tensor) -> list[Tensor]:
+        """Each parameter's part of a tensor like `flat_weights`, in its shape."""
+        pieces = flat.split_with_sizes(self._sizes, dim=1)
+        return [piece.view_as(param) for piece, param in zip(pieces, self._params, strict=True)]
 
     def averages(self) -> list[Tensor]:
         """The running average of each parameter."""
-        return self._unflatten(self.moments["average"])
+        return self.views(self.moments["average"])
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         # Without torch's profiler and compiler wrappers, which cost more than the loop.
@@ -99,7 +100,7 @@ class StackedAdam(torch.optim.Optimizer):
 
         change = state["mean"].lerp_(gradient, mean_rate) * active
         change /= state["square"].lerp_(gradient.square_(), square_rate).sqrt().add_(self.epsilon)
-        changes = self._unflatten(change)
+        changes = self.views(change)
         for index in self._boosted:
             changes[index] += TAIL_BOOST * changes[index].mean(-1, keepdim=True)
         torch._foreach_sub_(self._params, changes, alpha=self.lr)
@@ -108,7 +109,3 @@ class StackedAdam(torch.optim.Optimizer):
 
     def _flatten(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self._members, -1) for tensor in tensors], dim=1)
-
-    def _unflatten(self, flat: Tensor) -> list[Tensor]:
-        pieces = flat.split_with_sizes(self._sizes, dim=1)
-        return [piece.view_as(param) for piece, param in zip(pieces, self._params, strict=True)]

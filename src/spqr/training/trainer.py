@@ -14,7 +14,7 @@ from spqr.hardware import Hardware, launched_by_torchrun
 from spqr.run_folder import RunFolder
 from spqr.training.callbacks import AtomicCheckpointIO, KeepSigterm, PacedCheckpoint
 from spqr.training.datamodule import SPQRDataModule
-from spqr.training.lightning_side_effects import SpawnedDDP, contained
+from spqr.training.lightning_side_effects import SpawnedDDP
 from spqr.training.module import MONITOR, SPQRModule
 
 
@@ -26,7 +26,7 @@ def run_trainer(
     folder: RunFolder | None,
     callbacks: Sequence[Callback] = (),
 ) -> None:
-    """Fit `module` in place, resuming from the folder's last checkpoint if there is one."""
+    """Fit `module` in place, from the folder's last checkpoint if any. Call it `contained`."""
     monitor = MONITOR if len(data.valid_rows[0]) and not module.hparams["variational"] else None
     callbacks = [*callbacks, KeepSigterm()]
     if monitor:
@@ -40,20 +40,19 @@ def run_trainer(
         )
         last = next(folder.checkpoints.glob("last.ckpt"), None)
 
-    with contained():
-        trainer = Trainer(
-            max_epochs=epochs,
-            callbacks=callbacks,
-            logger=logger or False,
-            enable_checkpointing=folder is not None,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            enable_autolog_hparams=False,
-            num_sanity_val_steps=0,
-            use_distributed_sampler=False,
-            **_placement(hardware),
-        )
-        trainer.fit(module, data, ckpt_path=last, weights_only=True)
+    trainer = Trainer(
+        max_epochs=epochs,
+        callbacks=callbacks,
+        logger=logger or False,
+        enable_checkpointing=folder is not None,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        enable_autolog_hparams=False,
+        num_sanity_val_steps=0,
+        use_distributed_sampler=False,
+        **_placement(hardware),
+    )
+    trainer.fit(module, data, ckpt_path=last, weights_only=True)
 
 
 def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:
