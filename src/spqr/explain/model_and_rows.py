@@ -18,6 +18,7 @@ from spqr.data.observations import as_target, is_missing
 from spqr.errors import DataWarning, InputError
 from spqr.fitted.model import FittedModel, Kind
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.summary import Summary
 
 # For each feature that moves, the row whose value each evaluated row takes. Copying a value keeps
 # its type, whatever that is: an integer, a category, a date with its time zone.
@@ -67,7 +68,7 @@ class ModelSubject(Subject):
 
     @classmethod
     def of(cls, model: Predictor, X: Any) -> Self:
-        check_model(model)
+        summary_of(model)  # It refuses any other kind of model.
         table = as_table(X)
         subject, named = cls.of_codes(model, model._codes(table)), model._fitted.features.named
         return subject if named else replace(subject, names=list(table.frame.columns))
@@ -165,14 +166,13 @@ def subject_of(model: Any, X: Any) -> Subject:
     )
 
 
-def check_model(model: Any) -> FittedModel:
-    """The inside of a fitted estimator."""
+def summary_of(model: Any) -> Summary:
+    """That of a fitted estimator of one target."""
     if not isinstance(model, Predictor):
         raise InputError(
             f"model must be a fitted SPQR or AdaptiveSPQR, but got a {type(model).__name__}."
         )
-    model.summary()  # refuses one that is not fitted
-    return model._fitted
+    return model.summary()
 
 
 def written(column: Column, codes: np.ndarray) -> list[str]:

@@ -19,7 +19,11 @@ from spqr.fitted.model import FittedModel
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.survivors import Survivors
 from spqr.model.ensemble import Members
-from spqr.plots import style, uncertainty
+from spqr.plots import style
+from spqr.plots.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 NO_KAPLAN_MEIER = (
     "Kaplan–Meier and the Brier score need to know who is left at each time, which rows censored "
@@ -27,8 +31,6 @@ NO_KAPLAN_MEIER = (
 )
 _POINTS = 400
 _BLOCK_VALUES = 2**20
-if TYPE_CHECKING:
-    from torch.utils.tensorboard import SummaryWriter
 
 
 def pit(model: Predictor, X: Any, y: Any, *, draws: bool = False, ax: Axes | None = None) -> Axes:
@@ -48,9 +50,9 @@ def pit(model: Predictor, X: Any, y: Any, *, draws: bool = False, ax: Axes | Non
     if draws and rows.n_draws > 1:
         ranks = spaced(len(observed), _POINTS)
         curves = _member_curves(rows.fitted, rows.codes, observed, values, ranks)
-        uncertainty.draw_lines(ax, (ranks + 1) / (len(observed) + 1), curves, style.BLUE)
-        name = uncertainty.draws_name(rows.n_draws, rows.posterior)
-        ax.plot([], [], color=style.tint(style.BLUE, 0.4), linewidth=0.6, label=name)
+        members = Uncertainty(rows.n_draws, rows.posterior, level=None, each=True)
+        members.along(ax, (ranks + 1) / (len(observed) + 1), curves, style.BLUE)
+        members.add_to_legend(ax)
     return draw_pit(values, ax)
 
 
@@ -165,8 +167,7 @@ def draw_kaplan_meier(
         ax.plot(at, curve, color=colour, linewidth=1.8, label=f"{name} (n = {members.sum():,})")
     ax.plot([], [], color=style.GREY, linewidth=0.8, label="Kaplan–Meier, 95% band")
     ax.set(ylim=(0, 1.02), ylabel="Survival")
-    style.few_ticks(ax.xaxis)
-    style.label(ax.xaxis, rows.target)
+    style.number_axis(ax.xaxis, rows.target)
     style.legend(ax)
     return ax
 

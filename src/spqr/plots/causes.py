@@ -51,7 +51,6 @@ def draw_incidence(
         ax.plot(at, curve, color=colour, linewidth=1.8, label=name)
     ax.plot([], [], color=style.GREY, linewidth=0.8, label="Aalen–Johansen, 95% band")
     ax.set(ylim=(0, None), ylabel="Cumulative incidence")
-    style.few_ticks(ax.xaxis)
-    style.label(ax.xaxis, risks.time.target.name)
+    style.number_axis(ax.xaxis, risks.time.target.name)
     style.legend(ax)
     return ax

@@ -16,6 +16,11 @@ from spqr.plots.uncertainty import Uncertainty
 
 _POINTS, _NAMED_MASSES = 201, 3
 _MASS_AXIS = "Probability of a mass"
+_HEIGHTS = {
+    "pdf": "Density",
+    "cdf": "Cumulative probability",
+    "survival": "Probability of a greater value",
+}
 
 
 def pdf(
@@ -109,17 +114,12 @@ def draw_curve(
         if 0 < len(masses) <= style.FEW_STEPS:
             ax.plot(masses, _curve(row, kind, masses), **_dots(line))
     uncertain.add_to_legend(ax)
-    across, up = {
-        "pdf": (row.target, "Probability" if target.step else "Density"),
-        "cdf": (row.target, "Cumulative probability"),
-        "survival": (row.target, "Probability of a greater value"),
-        "quantile": ("Quantile level τ", row.target),
-    }[kind]
-    style.few_ticks(ax.xaxis)
-    if target.step and target.step % 1 == 0:
-        style.few_ticks(ax.yaxis if kind == "quantile" else ax.xaxis, whole=True)
-    style.label(ax.xaxis, across)
-    style.label(ax.yaxis, up)
+    if kind == "quantile":
+        style.number_axis(ax.xaxis, "Quantile level τ")
+        style.number_axis(ax.yaxis, row.target, target.step)
+    else:
+        style.number_axis(ax.xaxis, row.target, target.step)
+        style.label(ax.yaxis, "Probability" if kind == "pdf" and target.step else _HEIGHTS[kind])
     style.legend(ax)
     return ax
 

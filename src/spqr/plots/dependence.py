@@ -55,8 +55,7 @@ def draw_joint(
     ax.use_sticky_edges = False
     ax.autoscale_view()
     for axis, target in zip((ax.xaxis, ax.yaxis), targets, strict=True):
-        style.few_ticks(axis, whole=target.step is not None and target.step % 1 == 0)
-        style.label(axis, target.name)
+        style.number_axis(axis, target.name, target.step)
     style.legend(ax)
     return ax
 

@@ -11,7 +11,8 @@ from scipy import ndimage
 
 from spqr.errors import InputError
 from spqr.explain.ale import Effect, measured, point_name
-from spqr.plots import style, uncertainty
+from spqr.plots import style
+from spqr.plots.uncertainty import Uncertainty
 
 _NO_ROWS = "#BFC3C9"
 _HATCHED: dict[str, Any] = {"hatch": "////", "edgecolor": "#B0B5BC", "linewidth": 0}
@@ -57,7 +58,7 @@ def _draw_main_effect(
     effect: Effect, shown: list[int], level: float | None, draws: bool, ax: Axes
 ) -> Axes:
     x = style.feature_axis(ax.xaxis, effect.features[0], effect.x)
-    uncertain = uncertainty.Uncertainty(len(effect.draws), effect.posterior, level, draws)
+    uncertain = Uncertainty(len(effect.draws), effect.posterior, level, draws)
     colours = style.level_colours(effect.tau)
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     for rank, index in enumerate(shown):
@@ -74,15 +75,11 @@ def _draw_main_effect(
         ax.plot(places, effect.effect[:, index], color=colour, label=name, **look)
     uncertain.add_to_legend(ax)
     if not style.is_category(effect.x):
-        _draw_edges(ax, x)
+        # A rug of the bin edges, which crowd where the rows are.
+        ax.vlines(x, 0, 0.025, transform=ax.get_xaxis_transform(), color=style.GREY, linewidth=0.6)
     style.label(ax.yaxis, f"Effect on {measured(effect.kind, effect.target)}")
     style.legend(ax)
     return ax
-
-
-def _draw_edges(ax: Axes, x: np.ndarray) -> None:
-    """A rug of the bin edges, which crowd where the rows are."""
-    ax.vlines(x, 0, 0.025, transform=ax.get_xaxis_transform(), color=style.GREY, linewidth=0.6)
 
 
 def draw_interaction(
@@ -110,10 +107,10 @@ def draw_interaction(
 
     draws = effect.draws[..., index]
     centred = draws - np.tensordot(draws, weights, 2)[:, None, None]
-    if (limits := uncertainty.band_limits(centred, effect.posterior, level)) is not None:
+    uncertain = Uncertainty(len(draws), effect.posterior, level)
+    if (limits := uncertain.limits(centred)) is not None:
         _hatch(ax, across, up, (limits[0] <= 0) & (limits[1] >= 0) & ~empty)
-        name = uncertainty.band_name(len(draws), effect.posterior, level)
-        entries.append(Patch(facecolor="none", label=f"{name} spans 0", **_HATCHED))
+        entries.append(Patch(facecolor="none", label=f"{uncertain.name()} spans 0", **_HATCHED))
     style.legend(ax, *entries)
     return ax
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spqr.errors import InputError
-from spqr.explain.model_and_rows import ModelSubject, check_model, one_row
+from spqr.explain.model_and_rows import ModelSubject, one_row, summary_of
 from spqr.fitted.model import Kind, check_points
 from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
@@ -18,9 +18,7 @@ from spqr.plots import style
 
 def loss(model: Predictor, *, ax: Axes | None = None) -> Axes:
     """Each member's training and validation loss by epoch, with a dot at the epoch it kept."""
-    check_model(model)
-    summary = model.summary()
-    if not isinstance(summary, TrainingSummary):
+    if not isinstance(summary := summary_of(model), TrainingSummary):
         raise InputError("An MCMC fit has no loss curves. Plot its trace.")
     ax = style.axes(ax)
     epochs, best = np.arange(1, summary.epochs + 1), summary.best_epochs
@@ -34,8 +32,8 @@ def loss(model: Predictor, *, ax: Axes | None = None) -> Axes:
             ax.plot(epochs, history, color=style.VERMILION, label="Validation", **look)
     kept = watched[best, np.arange(len(best))]
     ax.plot(best + 1, kept, "o", color=style.INK, markersize=4, label="Kept")
-    style.few_ticks(ax.xaxis, whole=True)
-    ax.set(xlabel="Epoch", ylabel="Negative log-likelihood per row")
+    style.number_axis(ax.xaxis, "Epoch", step=1)
+    style.label(ax.yaxis, "Negative log-likelihood per row")
     style.legend(ax)
     return ax
 
@@ -55,9 +53,7 @@ def trace(
         row: the row whose "quantile", "pdf", "cdf" or "survival" at the level or y `at` is traced.
         window: (start, stop), the draws of each chain to show, as in a slice.
     """
-    check_model(model)
-    summary = model.summary()
-    if not isinstance(summary, PosteriorSummary):
+    if not isinstance(summary := summary_of(model), PosteriorSummary):
         raise InputError("Only a fit with method='mcmc' has a trace. Plot this one's loss.")
     if row is not None:
         return draw_estimate_trace(one_row(model, row), summary.chains, kind, at, window, ax)
@@ -90,8 +86,7 @@ def _draw_chains(values: np.ndarray, name: str, window: Any, ax: Axes | None) ->
     look: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.75 if len(values) > 1 else 1}
     for number, (chain, colour) in enumerate(zip(values, cycle(style.PALETTE)), start=1):
         ax.plot(shown, chain[shown], color=colour, label=f"Chain {number}", **look)
-    style.few_ticks(ax.xaxis, whole=True)
-    ax.set_xlabel("Draw after warm-up")
+    style.number_axis(ax.xaxis, "Draw after warm-up", step=1)
     style.label(ax.yaxis, name)
     style.legend(ax)
     return ax

@@ -8,7 +8,8 @@ from matplotlib.lines import Line2D
 from spqr.errors import InputError
 from spqr.explain.ale import measured, point_name
 from spqr.explain.importance import Importance
-from spqr.plots import style, uncertainty
+from spqr.plots import style
+from spqr.plots.uncertainty import Uncertainty
 
 
 def importance(
@@ -40,31 +41,21 @@ def importance(
     for index, tau in enumerate(table.columns):
         bars = places[:, index], table.iloc[order, index], 0.9 * thickness
         ax.barh(*bars, color=colours[index], alpha=0.75, label=point_name(tau, is_level))
-    errors = _error_bars(ax, result, order, places, level) if isinstance(result, Importance) else []
+    errors, units = [], ""
+    if isinstance(result, Importance):
+        units = f"{', in units of' if is_level else ' for'} {measured(result.kind, result.target)}"
+        uncertain = Uncertainty(len(result.draws), result.posterior, level)
+        if (limits := uncertain.limits(result.draws[:, order])) is not None:
+            ax.hlines(places.ravel(), limits[0].ravel(), limits[1].ravel(), "black", linewidth=1)
+            errors = [Line2D([], [], color="black", linewidth=1, label=uncertain.name("interval"))]
 
     style.tick_names(ax.yaxis, np.arange(len(order)), list(table.index[order]))
     ax.tick_params(axis="y", length=0)
     ax.set(ylim=(len(order) - 0.45, -0.55), xlim=(0, None))
-    units = ""
-    if isinstance(result, Importance):
-        units = f"{', in units of' if is_level else ' for'} {measured(result.kind, result.target)}"
     cut = f" (top {top} of {len(table):,})" if len(table) > top else ""
-    style.label(ax.xaxis, f"Importance{units}{cut}")
-    style.few_ticks(ax.xaxis)
+    style.number_axis(ax.xaxis, f"Importance{units}{cut}")
     style.legend(ax, *errors)
     return ax
-
-
-def _error_bars(
-    ax: Axes, result: Importance, order: np.ndarray, places: np.ndarray, level: float | None
-) -> list[Line2D]:
-    """Draw them, if there are any, and return their legend entry."""
-    limits = uncertainty.band_limits(result.draws[:, order], result.posterior, level)
-    if limits is None:
-        return []
-    ax.hlines(places.ravel(), limits[0].ravel(), limits[1].ravel(), "black", linewidth=1)
-    name = uncertainty.band_name(len(result.draws), result.posterior, level, "interval")
-    return [Line2D([], [], color="black", linewidth=1, label=name)]
 
 
 def ranking(table: pd.DataFrame) -> np.ndarray:

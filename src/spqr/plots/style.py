@@ -136,6 +136,12 @@ def feature_axis(axis: Axis, name: str, x: np.ndarray) -> np.ndarray:
     return x
 
 
+def number_axis(axis: Axis, name: str, step: float | None = None) -> None:
+    """Label an axis for numbers, which may be multiples of `step`."""
+    label(axis, name)
+    few_ticks(axis, whole=step is not None and step % 1 == 0)
+
+
 def few_ticks(axis: Axis, whole: bool = False) -> None:
     """Round numbers, far enough apart for long labels."""
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))

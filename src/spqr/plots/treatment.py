@@ -32,9 +32,8 @@ def treatment_effect(result: TreatmentEffect, *, ax: Axes | None = None) -> Axes
     plain = result.unadjusted(tau)
     ax.plot(tau, plain, "--", color=style.INK, linewidth=0.9, drawstyle=line, label="Unadjusted")
     ax.set_xlim(0, 1)
-    style.few_ticks(ax.yaxis, whole=result.step is not None and result.step % 1 == 0)
     style.label(ax.xaxis, "Quantile level τ")
-    style.label(ax.yaxis, f"Effect on {result.target}")
+    style.number_axis(ax.yaxis, f"Effect on {result.target}", result.step)
     style.legend(ax)
     return ax
 
@@ -58,8 +57,7 @@ def counterfactuals(result: TreatmentEffect, *, ax: Axes | None = None) -> Axes:
         ax.fill_between(at, lower, upper, color=colour, step="post", **_BAND)
     ax.fill_between([], [], color=style.GREY, label=_band_name(result), **_BAND)
     ax.set(xlim=at[[0, -1]], ylim=(0, 1))
-    style.few_ticks(ax.xaxis, whole=result.step is not None and result.step % 1 == 0)
-    style.label(ax.xaxis, result.target)
+    style.number_axis(ax.xaxis, result.target, result.step)
     style.label(ax.yaxis, "Cumulative probability")
     style.legend(ax)
     return ax
@@ -78,10 +76,9 @@ def overlap(result: TreatmentEffect, *, ax: Axes | None = None) -> Axes:
         ax.axvspan(*span, color=style.GREY, zorder=0, label=name, **_BAND)
     ax.axhline(0, color="white", linewidth=0.8)
     ax.set_xlim(0, 1)
-    style.few_ticks(ax.yaxis, whole=True)
+    style.number_axis(ax.yaxis, "Rows", step=1)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda count, _: f"{abs(count):,.0f}"))
     style.label(ax.xaxis, "Propensity")
-    style.label(ax.yaxis, "Rows")
     style.legend(ax)
     return ax
 
