@@ -5,6 +5,7 @@ from .data.observations import between, censored
 from .data.simulation import simulate, simulation_quantiles
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
+from .estimator.backtesting import backtest
 from .estimator.cross_validation import cross_validate
 from .estimator.joint import JointSPQR
 from .estimator.loading import load
@@ -18,7 +19,7 @@ from .model.distribution import SplineMixture
 from .model.network import SplineNetwork
 from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
-from .report.page import write_effect_report, write_report
+from .report.page import write_backtest_report, write_effect_report, write_report
 from .tables.dataset import read_table
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
@@ -45,6 +46,7 @@ __all__ = [
     "SplineNetwork",
     "WarpedSplineMixture",
     "ale",
+    "backtest",
     "between",
     "censored",
     "competing",
@@ -59,6 +61,7 @@ __all__ = [
     "simulation_quantiles",
     "to_arviz",
     "treatment_effect",
+    "write_backtest_report",
     "write_effect_report",
     "write_report",
 ]

@@ -56,7 +56,7 @@ def test_an_experiment_may_name_the_treatment_but_no_censoring(run, refused, dat
         (["data.target=[price,x1]"], "effect takes one target"),
         (["data.event=x1"], "effect has no option 'data.event'"),
         (["effect.folds=1"], "folds should be greater than or equal to 2"),
-        (["-m"], "-m is for fit and cv"),
+        (["-m"], "-m is for fit, cv and backtest"),
     ],
 )
 def test_what_cannot_be_answered_is_refused(refused, data, words, message):

@@ -56,7 +56,7 @@ MISTAKES = {
     "fit data.path=table.csv simulation.rows=9": "no effect with data.path",
     "cv method.valid_fraction=0.1": "no effect in cv",
     "cv data.fold=shop cv.folds=3": "no effect when data.fold",
-    "predict -m fitted=a,b": "-m is for fit and cv",
+    "predict -m fitted=a,b": "-m is for fit, cv and backtest",
     "predict fitted=a model.n_knots=12": "It is for fit, cv",
 }
 

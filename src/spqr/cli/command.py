@@ -44,7 +44,7 @@ Then on your own table:
 
 {examples}
 
-  -m, --multirun  fit or cv for every combination of values given as a,b,c
+  -m, --multirun  fit, cv or backtest for every combination of values given as a,b,c
   --cfg           print the settings, and run nothing
   --version       print the version
 
@@ -84,7 +84,7 @@ def parse(argv: Sequence[str]) -> Command:
         return Command(verb, flags)
     command = Command(verb, flags, dict(_option(verb, pair) for pair in pairs))
     if command.multirun and not schema.VERBS[verb].sweeps:
-        raise InputError(f"-m is for fit and cv. Run {verb} once for each value.")
+        raise InputError(f"-m is for fit, cv and backtest. Run {verb} once for each value.")
     if not command.multirun and (key := next(filter(is_launcher_key, command.options), None)):
         raise InputError(f"{key} is for sweeps. Add -m, which also works for a single job.")
     if "fitted" in schema.keys(verb) and command.options.get("fitted", "null") == "null":

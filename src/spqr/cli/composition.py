@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from spqr.atomic import atomic_write
 from spqr.cli import quoting, schema
 from spqr.cli.command import Command, check_key, did_you_mean, is_launcher_key
-from spqr.cli.settings import Settings, as_path, effective, flatten, nest, refuse_unused
+from spqr.cli.settings import Settings, as_path, effective, flatten, is_timed, nest, refuse_unused
 from spqr.errors import InputError
 
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
@@ -84,10 +84,11 @@ def compose(verb: str, overrides: Sequence[str]) -> DictConfig:
 
 def write_experiment(settings: Settings, path: Path) -> None:
     """Write what decides a fit's result, so that it can be repeated from any folder or machine."""
+    left_out = "out", "verbose", *["data.time"] * (not is_timed(settings))
     kept = {
         key: quoting.escape(str(as_path(value).absolute()) if key == "data.path" else value)
         for key, value in settings.items()
-        if key not in ("out", "verbose") and not key.startswith("trainer.")
+        if key not in left_out and not key.startswith("trainer.")
     }
     with atomic_write(path) as file:
         file.write(OmegaConf.to_yaml(nest(kept)).encode())
@@ -194,8 +195,9 @@ def _read_experiment(path: Path) -> dict[Any, Any]:
         if key != "defaults" and not is_launcher_key(key):
             key = key.removeprefix("hydra.sweeper.params.")
             # One file serves all the verbs that fit.
-            is_effects = key in schema.keys("effect") or key.startswith("effect.")
-            check_key("effect" if is_effects else "cv" if key.startswith("cv.") else "fit", key)
+            verbs = [name for name, verb in schema.VERBS.items() if verb.methods]
+            owners = (v for v in verbs if key in schema.keys(v) or key.startswith(f"{v}."))
+            check_key(next(owners, "fit"), key)
     return tree
 
 

@@ -1,5 +1,6 @@
 """The rows a verb works on: a file's, or the paper's simulation."""
 
+import shlex
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +12,17 @@ import pandas as pd
 
 import spqr
 from spqr.cli import console, quoting, schema
-from spqr.cli.settings import Settings, under
+from spqr.cli.settings import Settings, is_timed, under
 from spqr.data.columns import CategoryColumn
 from spqr.data.features import FeatureEncoding
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
+from spqr.estimator.backtesting import find_origins
 from spqr.limits import check_limit
 from spqr.methods import METHODS
 from spqr.run_folder import has_unfinished_release
-from spqr.tables.dataset import Dataset
+from spqr.tables.dataset import Dataset, read_dataset
+from spqr.tables.formats.opening import read_raw
 from spqr.tables.formats.source import FileChanged
 from spqr.tables.formats.writing import write_table
 from spqr.tables.options import TableFormat
@@ -45,7 +48,13 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
             name for name in roles["features"] if fold_name(name) != fold_name(treatment)
         )
         roles["features"] = [*confounders, treatment]
-    listed = quoting.listed(roles["target"])
+    if is_timed(settings):
+        roles["also"] = [time := data["time"]]
+        if "features" in roles and fold_name(time) not in map(fold_name, roles["features"]):
+            roles["features"] = [*roles["features"], time]
+    roles |= {"listed": quoting.listed(roles["target"]), "format": TableFormat.pick(data)}
+    if verb == "backtest":
+        return _read_for_backtest(settings, roles)
     stream = _streaming(verb, settings)
     if METHODS[settings["method.name"]].runs_chains:
         if stream:
@@ -57,7 +66,18 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
     if stream is None and folder and has_unfinished_release(folder):
         stream = False  # That fit held its table whole, and resumes only so.
     with _source(settings, seed=0) as path:
-        return training_rows(path, stream, **roles, listed=listed, format=TableFormat.pick(data))
+        return training_rows(path, stream, **roles)
+
+
+def _read_for_backtest(settings: Settings, roles: dict[str, Any]) -> Dataset:
+    """Only the rows up to the first origin have a say in which columns are features, and how."""
+    if not {"data.path", "data.time"} <= settings.keys():
+        raise InputError("backtest needs data.path=FILE, data.target=COLUMN and data.time=COLUMN.")
+    table = read_raw(settings["data.path"], roles["format"])
+    timed = read_dataset(table, **roles | {"features": [roles["time"]]}).weighted()
+    times = pd.Index(timed.time, name=roles["time"])
+    first = find_origins(times, settings["backtest.origins"])[0]
+    return read_dataset(table, **roles, deciding=timed.rows[times <= first])
 
 
 def conventions(settings: Settings) -> dict[str, Any]:
@@ -144,6 +164,10 @@ def describe(dataset: Dataset, settings: Settings) -> None:
     console.note(f"  features: {list_names(list(dataset.X.columns))}")
     for name, reason in dataset.left_out.items():
         console.note(f"  left out {name!r}: {reason}")
+    dates = [name for name, reason in dataset.left_out.items() if reason == "dates"]
+    if dates and not settings.keys() & {"data.time", "data.treatment"}:
+        options = shlex.quote(f"data.time={dates[0]}") + " model=adaptive"
+        console.note(f"  If the model is for later rows, use the dates with {options}")
     if dataset.dropped_rows:
         console.note(f"  dropped {dataset.dropped_rows:,} rows with no target")
 

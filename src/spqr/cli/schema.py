@@ -31,6 +31,16 @@ class _TrainingData(_Source):
     fold: Text = option(None, "a column of your own folds for cv, and never a feature")
 
 
+class _Time(Options):
+    section = "data"
+
+    time: Text = option(
+        None,
+        "a column of dates or numbers that puts the rows in order. With model=adaptive it is a "
+        "feature, and says that the model is for later rows",
+    )
+
+
 class _Treatment(Options):
     section = "data"
 
@@ -95,6 +105,21 @@ class FoldOptions(Options):
     folds: int = option(5, "how many")
     stratified: bool = option(False, "give each fold its share of every range of the target")
     seed: Natural = option(0, "of the folds alone, so that all jobs of a sweep share them")
+
+
+class BacktestOptions(Options):
+    section, title = "backtest", "The backtest"
+
+    origins: Any = option(
+        4, "how many, over the later half of the times; or a list, such as [2023-12-31,2024-06-30]"
+    )
+    series: Text = option(None, "a feature that tells a panel's series apart, for the baseline")
+    rank_by: Literal["crps", "pinball"] = option("crps", "what a sweep ranks by")
+
+
+class _BacktestScores(Options):
+    tau: Any = option([0.1, 0.5, 0.9], "quantile levels")
+    coverage: Any = option(0.9, "of the interval to check")
 
 
 class _Fitted(Options):
@@ -183,7 +208,7 @@ VERBS = {
             "fit data.path=claims.csv 'data.target=[claims,paid]' model=adaptive out=joint",
             "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
         ),
-        (_TrainingData, Censoring, _Weight, Streaming, *_FILE, _Run),
+        (_TrainingData, _Time, Censoring, _Weight, Streaming, *_FILE, _Run),
         tuple(METHODS),
         sweeps=True,
     ),
@@ -213,8 +238,19 @@ VERBS = {
             "cv -m model.n_knots=10,20 'model.hidden=[10,10],[15,15]' method=mle,map out=grid",
             "fit experiment=grid/best.yaml",
         ),
-        (_TrainingData, Censoring, _Weight, *_FILE, FoldOptions, _Run),
+        (_TrainingData, _Time, Censoring, _Weight, *_FILE, FoldOptions, _Run),
         tuple(name for name, method in METHODS.items() if method.cross_validates),
+        sweeps=True,
+    ),
+    "backtest": Verb(
+        "Fit to the past and score what followed, from several origins. With -m, rank a grid.",
+        "result.json",
+        (
+            "backtest data.path=load.csv data.target=load data.time=date model=adaptive out=past",
+            "backtest -m data.path=load.csv data.target=load data.time=date model=spqr,adaptive",
+        ),
+        (_TrainingData, _Time, _Weight, TableFormat, BacktestOptions, _BacktestScores, _Run),
+        tuple(METHODS),
         sweeps=True,
     ),
     "calibrate": Verb(
@@ -265,7 +301,9 @@ CHOICES = {
 def options(*verbs: str) -> dict[str, Option]:
     """By key, the options of these verbs, or of all."""
     groups = (group for verb in verbs or VERBS for group in VERBS[verb].groups)
-    return {each.key: each for group in groups for each in group.declared()}
+    declared = {each.key: each for group in groups for each in group.declared()}
+    # The estimator's `time` is data.time here, as the reader needs it too.
+    return {key: each for key, each in declared.items() if key != "model.time"}
 
 
 def keys(verb: str) -> list[str]:

@@ -72,6 +72,8 @@ def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQ
         for key, value in settings.items()
         if schema.is_argument(key)
     }
+    if is_timed(settings):
+        arguments["time"] = settings["data.time"]
     return getattr(spqr, _CLASSES[settings["model.name"]])(
         **arguments,
         method=settings["method.name"],
@@ -79,6 +81,11 @@ def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQ
         verbose=settings.get("verbose", False),
         save_path=folder,
     )
+
+
+def is_timed(settings: Settings) -> bool:
+    """Whether the model takes data.time. For the paper's, it only orders a backtest's rows."""
+    return "data.time" in settings and settings.get("model.name") == "adaptive"
 
 
 def _method(settings: Settings) -> str:
@@ -103,15 +110,19 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
             unused[key] = f"with model={model}"
     specific = _keys(*(group for each in METHODS.values() for group in each.groups))
     unused |= dict.fromkeys(specific - _keys(*METHODS[method].groups), f"with method={method}")
-    if verb == "effect":
-        # An experiment that is shared with fit may set them, and they change what a row means.
-        for key in ("data.event", "data.upper", "data.entry", "data.weight"):
-            if settings.get(key) is not None:
-                raise InputError(
-                    f"effect cannot correct for censoring or weights, but {key} is set."
-                )
+    # An experiment that is shared with fit may set them, and they change what a row means.
+    for key in (*sorted(_keys(schema.Censoring)), "data.weight"):
+        if settings.get(key) is not None and key not in schema.options(verb):
+            what = "censoring or weights" if verb == "effect" else "censoring"
+            raise InputError(f"{verb} cannot correct for {what}, but {key} is set.")
+    if verb in ("fit", "cv") and "data.time" in settings and not is_timed(settings):
+        raise InputError(
+            "The paper's model knows nothing of time. Add model=adaptive, or leave out data.time."
+        )
     if verb == "cv":
         unused["method.valid_fraction"] = "in cv, where each fold stops on its held-out rows"
+    if "data.time" in settings:
+        unused |= dict.fromkeys(("cv.stratified", "cv.seed"), "when data.time decides the folds")
     if "data.fold" in settings:
         unused |= dict.fromkeys(_keys(schema.FoldOptions), "when data.fold gives the folds")
     return unused

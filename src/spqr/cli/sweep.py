@@ -22,7 +22,9 @@ from spqr.methods import METHODS
 from spqr.tables.formats.writing import write_table
 
 # The held-out scores that rank jobs, each with the sign that makes lower better.
-_CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1}
+_CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1, "crps": 1, "pinball": 1}
+# What a backtest's leaderboard shows beside its criterion.
+_BESIDE = "crps", "pinball", "coverage", "baseline_crps"
 
 
 def sweep(verb: str, runs: Sequence[Combination], root: Path) -> None:
@@ -72,7 +74,7 @@ def _conclude(jobs: list[SweepJob], root: Path) -> None:
 
 
 def _criterion(result: Result) -> str | None:
-    return next((name for name in _CRITERIA if name in result), None)
+    return result.get("rank_by") or next((name for name in _CRITERIA if name in result), None)
 
 
 def _loss(result: Result) -> float:
@@ -91,6 +93,9 @@ def _terms(job: SweepJob, result: Result) -> frozenset[tuple[str, str]]:
         for key, value in settings.items()
         if key.startswith(("data.", "simulation.", "cv.")) and key not in free and value is not None
     }
+    if job.verb == "backtest":
+        terms["backtest.origins"] = [each["origin"] for each in result["by_origin"]]
+        terms["tau"] = list(result["pinball_by_level"]) if criterion == "pinball" else None
     if criterion == "valid_loss":
         terms |= {key: settings[key] for key in ("method.valid_fraction", "model.members")}
         terms["seed"] = result["seed"]
@@ -108,7 +113,8 @@ def _write_leaderboard(
     for entries in contests:
         criterion, shown = _criterion(entries[0][1]), []
         for place, (job, result) in enumerate(entries, start=1):
-            figures = (criterion or "train_loss", "standard_error", "seconds")
+            beside = (name for name in _BESIDE if name in result)
+            figures = (criterion or "train_loss", *beside, "standard_error", "seconds")
             row = {"rank": place if criterion else None, **job.run.swept}
             shown.append(row | {name: result.get(name) for name in figures})
             rows.append(shown[-1] | {"status": "finished", "folder": job.folder.name, "error": ""})

@@ -25,7 +25,7 @@ from spqr.cli.inputs import (
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
 from spqr.cli.predictions import predictions
-from spqr.cli.settings import Settings, as_path, build_estimator, under
+from spqr.cli.settings import Settings, as_path, build_estimator, is_timed, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
 from spqr.fitted.model import check_points
@@ -121,9 +121,10 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
         scores = spqr.cross_validate(
             model, data.X, data.target, folds, data.weight, groups=data.groups
         )
+    n_folds = len(scores.fold_errors)
     if not math.isfinite(scores.error):
         lost = np.count_nonzero(~np.isfinite(scores.fold_errors))
-        raise DivergenceError(f"{lost} of {len(folds)} folds diverged. Lower method.lr.")
+        raise DivergenceError(f"{lost} of {n_folds} folds diverged. Lower method.lr.")
     figures: Result = {
         "cv_error": scores.error,
         "standard_error": scores.standard_error,
@@ -137,9 +138,46 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     write_result("cv", figures, settings, folder)
     return (
         f"cv_error {scores.error:.4f}, standard error {scores.standard_error:.4f} "
-        f"(negative log-likelihood per held-out row, {len(folds)} folds)\n"
+        f"(negative log-likelihood per held-out row, {n_folds} folds)\n"
         f"target: {scores.target}{_how_to_overrule(scores.target, settings)}"
     )
+
+
+def backtest(settings: Settings, data: Dataset, folder: Path) -> str:
+    """Write predictions.csv, backtest.html and result.json, and return the lines to print."""
+    _refuse_several(data, "backtest", "Run it once for each.")
+    table, page = folder / "predictions.csv", folder / "backtest.html"
+    _protect_input(settings, table, "predictions")
+    plan = schema.BacktestOptions(**under("backtest", settings))
+    with data.naming_file_rows():
+        result = spqr.backtest(
+            build_estimator(settings, folder),
+            data.X,
+            data.target,
+            plan.origins,
+            time=pd.Series(data.time, name=settings["data.time"]),
+            series=plan.series,
+            sample_weight=data.weight,
+            groups=data.groups,
+            tau=_levels(settings),
+            coverage=settings.get("coverage", 0.9),
+        )
+    if is_rank_zero():
+        write_table(result.predictions, table)
+        spqr.write_backtest_report(result, page)
+    by_origin, by_horizon = (result.to_frame(by).reset_index() for by in ("origin", "horizon"))
+    if result.origins.dtype.kind == "M":
+        by_origin["origin"] = result.origins.astype(str)
+    figures = result._means.to_dict() | {
+        "pinball_by_level": result.pinball,
+        "rank_by": plan.rank_by,
+        "by_origin": by_origin.to_dict("records"),
+        "by_horizon": by_horizon.to_dict("records"),
+        "seconds": result.seconds,
+        "data": facts(data),
+    }
+    write_result("backtest", figures, settings, folder)
+    return f"{result!r}\nWrote {table}\nWrote {page}"
 
 
 def effect(settings: Settings, folder: Path) -> None:
@@ -204,9 +242,11 @@ def _how_to_overrule(found: str, settings: Settings) -> str:
     return f"\nTo overrule what was found in the target, give your own value or none: {options}"
 
 
-def _folds(settings: Settings, data: Dataset) -> list[np.ndarray]:
+def _folds(settings: Settings, data: Dataset) -> int | list[np.ndarray]:
     if data.fold is None:
         plan = schema.FoldOptions(**under("cv", settings))
+        if is_timed(settings):
+            return plan.folds  # The model deals them, by its time.
         return spqr.make_folds(data.target, plan.folds, plan.stratified, data.groups, plan.seed)
     labels = np.unique(data.fold)
     if len(labels) < 2:
@@ -285,7 +325,7 @@ def export(model: Model, settings: Settings, path: Path) -> None:
     console.say(repr(written))
 
 
-TRAINING = {"fit": fit, "cv": cv}
+TRAINING = {"fit": fit, "cv": cv, "backtest": backtest}
 _APPLYING = {
     "predict": predict,
     "evaluate": evaluate,

@@ -33,6 +33,7 @@ class FeatureEncoding(Options):
     Attributes:
         limits: for each column, past which a code lies far outside the training data.
         time: the position of the column that puts the rows in order, if any does.
+        last_time: that column's greatest code in training.
     """
 
     columns: tuple[Column | MonotoneColumn, ...]
@@ -40,6 +41,7 @@ class FeatureEncoding(Options):
     expansion: Expansion = Expansion()
     limits: tuple[Limits | None, ...] = ()
     time: int | None = None
+    last_time: float | None = None
 
     @classmethod
     def learn(
@@ -62,9 +64,10 @@ class FeatureEncoding(Options):
         return encoding
 
     def limited_to(self, codes: np.ndarray) -> Self:
-        """With the `limits` that these rows call for."""
+        """With the `limits` and the `last_time` that these rows call for."""
         limits = tuple(map(learn_limits, self.columns, codes.T))
-        return self.model_copy(update={"limits": limits})
+        last_time = None if self.time is None else float(codes[:, self.time].max())
+        return self.model_copy(update={"limits": limits, "last_time": last_time})
 
     def check_limits(self, codes: np.ndarray) -> None:
         """Warn if any of these rows lies far outside the training data."""

@@ -16,6 +16,7 @@ from spqr.plots.curves import cdf, pdf, quantile, survival
 from spqr.plots.dependence import joint
 from spqr.plots.effects import ale
 from spqr.plots.history import loss, trace
+from spqr.plots.over_time import coverage_by_horizon, forecast
 from spqr.plots.quantile_fan import fan
 from spqr.plots.ranking import importance
 from spqr.plots.treatment import counterfactuals, overlap, treatment_effect
@@ -25,7 +26,9 @@ __all__ = [
     "autoplot",
     "cdf",
     "counterfactuals",
+    "coverage_by_horizon",
     "fan",
+    "forecast",
     "importance",
     "incidence",
     "joint",
@@ -72,6 +75,8 @@ _PLOTS: dict[str, Callable[..., Axes]] = {
     "kaplan_meier": kaplan_meier,
     "incidence": incidence,
     "fan": fan,
+    "forecast": forecast,
+    "coverage_by_horizon": coverage_by_horizon,
     "ale": _ale,
     "importance": _importance,
     "loss": loss,

@@ -17,7 +17,7 @@ from spqr.fitted.predictor import Predictor
 from spqr.plots import style
 
 _COVERAGES = (0.95, 0.8, 0.5)
-_LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
+LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 MOST_POINTS, _MOST_DRAWS = 2000, 25
 # How far a neighbour may be, as a share of the rows on either side.
 _REACH = 0.12
@@ -56,7 +56,7 @@ def draw_fan(
     else:
         moved = held.repeat(len(bins.x), axis=0)
         moved[:, position] = values[bins.donors]
-        quantiles = rows.fitted.curves(moved, "quantile", _LEVELS)
+        quantiles = rows.fitted.curves(moved, "quantile", LEVELS)
 
     ax = style.axes(ax)
     x = style.feature_axis(ax.xaxis, rows.names[position], bins.x)
@@ -72,7 +72,7 @@ def draw_fan(
     shown = shown[np.isfinite(shown)]
     has_stairs = target.step and np.ptp(quantiles) <= style.FEW_STEPS * target.step
     stair = target.step if target.step and has_stairs else 0.0
-    _draw_bands(ax, x, quantiles, stair)
+    draw_bands(ax, x, quantiles, stair)
     _draw_rows(ax, points, y, target, stair)
     if stair:
         style.few_ticks(ax.yaxis, whole=stair % 1 == 0)
@@ -87,12 +87,14 @@ def draw_fan(
     return ax
 
 
-def _draw_bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, stair: float) -> None:
+def draw_bands(
+    ax: Axes, x: np.ndarray, quantiles: np.ndarray, stair: float, linewidth: float = 1.8
+) -> None:
     """On stairs, a band is widened to cover the jittered points of the values at its ends."""
     median, drawstyle = quantiles[:, len(_COVERAGES)], "default"
     if stair and not np.isnan(x).any():
         drawstyle = "steps-mid"
-    ax.plot(x, median, color=style.BLUE, linewidth=1.8, drawstyle=drawstyle, label="Median")
+    ax.plot(x, median, color=style.BLUE, linewidth=linewidth, drawstyle=drawstyle, label="Median")
     look: dict[str, Any] = {"linewidth": 0, "step": None if drawstyle == "default" else "mid"}
     for depth, coverage in enumerate(_COVERAGES):
         # Opaque tints, so that the legend's colours are the bands' own.
@@ -162,7 +164,7 @@ def _mixture_quantiles(fitted: FittedModel, codes: np.ndarray, weight: np.ndarra
     latent = replace(
         fitted, target=TargetScale(name="z", centre=0, spread=1, lower=lower, upper=upper)
     )
-    own = latent.curves(codes, "quantile", _LEVELS)
+    own = latent.curves(codes, "quantile", LEVELS)
     z = np.unique(np.quantile(own, np.linspace(0, 1, 40)))
     mixed = np.average(latent.curves(codes, "cdf", z), 0, weight)
-    return fitted.target.from_model(np.interp(_LEVELS, mixed, z))
+    return fitted.target.from_model(np.interp(LEVELS, mixed, z))

@@ -11,8 +11,9 @@ from spqr import __version__
 from spqr.atomic import atomic_write, user_path
 from spqr.data.observations import ends
 from spqr.errors import InputError
-from spqr.explain.model_and_rows import known_rows, observed_rows
+from spqr.explain.model_and_rows import ModelSubject, known_rows, observed_rows
 from spqr.explain.treatment import TreatmentEffect
+from spqr.fitted.forecasts import Backtest
 from spqr.fitted.joint import JointPredictor
 from spqr.fitted.model import check_points
 from spqr.fitted.predictor import Predictor
@@ -20,6 +21,7 @@ from spqr.report import fitting
 from spqr.report.accuracy import accuracy_sections
 from spqr.report.content import Section
 from spqr.report.explanation import explanation_sections
+from spqr.report.forecast import backtest_sections, forecast_sections
 from spqr.report.joint import competing_sections, joint_sections
 from spqr.report.treatment import treatment_sections
 
@@ -70,13 +72,16 @@ def write_report(
         values = model._in_order(y, "Y", len(codes)).to_numpy()
         observed = values[known := known_rows(np.isnan(values).any(1))]
         subject, n_censored = ", ".join(model.target_names_), 0
+        first = ModelSubject.of_codes(model.estimators_[0], codes[known])
         sections = joint_sections(model, codes[known], observed, levels)
+        sections += forecast_sections(first, observed[:, 0])
     else:
         rows, observed = observed_rows(model, X, y)
         subject, n_censored = rows.target, int(np.less(*ends(observed)).sum())
         sections = [
             fitting.summary_section(model, rows),
             *accuracy_sections(rows, observed, levels, model._calibration),
+            *forecast_sections(rows, observed),
             *explanation_sections(rows, observed, levels),
             fitting.history_section(model, rows),
         ]
@@ -97,6 +102,17 @@ def write_effect_report(result: TreatmentEffect, path: str | os.PathLike[str]) -
     lead = f"Treated ({treated}) against control ({control}), for {result.population_name}."
     heading, warnings = f"The effect of {result.treatment} on", [result.assumption, *result.advice]
     return _write(path, heading, result.target, lead, warnings, treatment_sections(result))
+
+
+def write_backtest_report(result: Backtest, path: str | os.PathLike[str]) -> Path:
+    """Write a result of `backtest` as one HTML page, which needs no network."""
+    if not isinstance(result, Backtest):
+        raise InputError(f"Give a result of spqr.backtest, not a {type(result).__name__}.")
+    lead = (
+        f"Each of {len(result.predictions):,} rows was forecast by a model that saw nothing after "
+        f"the row's origin. Coverage is that of the {100 * result.level:g}% interval."
+    )
+    return _write(path, "A backtest of", str(result.y.name), lead, [], backtest_sections(result))
 
 
 def _write(

@@ -27,6 +27,7 @@ from spqr.tables.targets import Observation, read_target, read_targets
 Names = Iterable[str] | str
 # What pandas, readr, Arrow and Dask call a column that had no name.
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__|__null_dask_index__")
+_ZONED = r".*\d:\d\d(\.\d+)? ?(z|utc|[-+]\d\d:?(\d\d)?)"
 _FEW_ROWS = 5
 _FEW_LEVELS = 20
 
@@ -93,6 +94,7 @@ class Dataset:
         weight: Row weights.
         groups: Group labels, as text.
         fold: Fold labels, as numbers if they all are.
+        time: Dates or numbers that put the rows in order.
         kept: Columns to carry over, as their literal text or as the file stores them.
         left_out: Why each column that was not chosen as a feature was left out.
         dropped_rows: How many rows had no target.
@@ -109,6 +111,7 @@ class Dataset:
     weight: np.ndarray | None = None
     groups: np.ndarray | None = None
     fold: np.ndarray | None = None
+    time: np.ndarray | None = None
     kept: pd.DataFrame = field(default_factory=pd.DataFrame)
     left_out: dict[str, str] = field(default_factory=dict)
     dropped_rows: int = 0
@@ -192,12 +195,18 @@ def read_dataset(
     weight: str | None = None,
     groups: str | None = None,
     fold: str | None = None,
+    time: str | None = None,
+    also: Names = (),
+    deciding: np.ndarray | None = None,
     format: TableFormat = DETECT,
 ) -> Dataset:
     """Read training data. With `features=None`, they are all the other columns that can be.
 
-    `listed` are the names in `target`, if that is written as a list. They are the targets unless a
-    column has that very name.
+    Args:
+        listed: The names in `target`, if that is written as a list. They are the targets unless a
+            column has that very name.
+        also: Columns that are chosen as features whatever they hold.
+        deciding: The positions of the only rows that choose the features and their kinds.
     """
     table = path if isinstance(path, RawTable) else read_raw(path, format)
     reader, targets = ColumnReader(table, format), targets_in(table, target, listed)
@@ -208,21 +217,29 @@ def read_dataset(
     roles |= {"weight": weight, "groups": groups, "fold": fold}
     taken = dict.fromkeys(table.positions(targets), "target")
     taken |= {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
+    times = {} if time is None else _times(table, time, reader, taken, as_text)
+    sample = table if deciding is None else table.where(np.isin(outcome["rows"], deciding))
     if features is None:
-        chosen, left_out = choose_features(table, format, taken, as_text)
+        wanted = [*as_text, *table.positions(as_names(also))]
+        chosen, left_out = choose_features(sample, format, taken, wanted)
     else:
         chosen, left_out = _find_features(table, as_names(features), taken), {}
     if not chosen:
         _refuse_no_features({})
-    values = {
-        name: reader.finite(table.columns[at], "category" if at in as_text else None)
-        for name, at in chosen.items()
-    }
+
+    def feature(at: int) -> ColumnValues:
+        if at in as_text:
+            return reader.finite(table.columns[at], "category")
+        kind = reader.detect(sample.columns[at])
+        return reader.finite(replace(table.columns[at], kind=kind), None)
+
+    values = {name: times[at] if at in times else feature(at) for name, at in chosen.items()}
     return Dataset(
         X=pd.DataFrame(values, copy=False),
         weight=_complete(table, weight, reader, "number"),
         groups=_complete(table, groups, reader, "category"),
         fold=_complete(table, fold, reader, None),
+        time=next(iter(times.values()), None),
         left_out=left_out,
         row_number=table.columns[0].row_number,
         **outcome,
@@ -317,14 +334,14 @@ def _rows_with_target(
 
 
 def choose_features(
-    table: RawTable, format: TableFormat, taken: Collection[int], as_text: Collection[int]
+    table: RawTable, format: TableFormat, taken: Collection[int], wanted: Collection[int]
 ) -> tuple[dict[str, int], dict[str, str]]:
-    """The features' positions by name, and the reasons for leaving out the rest."""
+    """The features' positions by name, and the reasons for leaving out any not `wanted`."""
     names, left_out, reader = [], {}, ColumnReader(table, format)
     for position, column in enumerate(table.columns):
         if position in taken or not (column.name or len(column.cells)):
             continue
-        if position not in as_text and (reason := _reason_to_leave_out(column, position, reader)):
+        if position not in wanted and (reason := _reason_to_leave_out(column, position, reader)):
             left_out[_title(column, position)] = reason
         else:
             names.append(column.name)
@@ -363,6 +380,28 @@ def _complete(
     if pd.isna(values).any():
         column.refuse(pd.isna(values), "is a missing value, but this column needs one in each row.")
     return values
+
+
+def _times(
+    table: RawTable,
+    name: str,
+    reader: ColumnReader,
+    taken: Mapping[int, str],
+    as_text: Collection[int],
+) -> dict[int, Any]:
+    """The column's values by its position. Any text that is not numbers must be dates."""
+    (position,) = table.positions([name])
+    if position in taken:
+        raise InputError(f"Column {name!r} is the {taken[position]}, so it cannot be the time too.")
+    if position in as_text:
+        raise InputError(f"Column {name!r} is the time. Remove it from {cite('categorical')}.")
+    column = table.columns[position]
+    if reader.detect(column) == "number":
+        return {position: _complete(table, name, reader, "number")}
+    dates = _complete(table, name, reader, "date")
+    if column.is_text and 0 < (has_zone := matches(column.text(), _ZONED)).mean() < 1:
+        column.refuse(~has_zone, "has no time zone, though other rows do. Give all one, or none.")
+    return {position: dates}
 
 
 def _is_row_numbers(column: RawColumn, position: int) -> bool:

@@ -64,8 +64,8 @@ def training_rows(
     table.survey(targets, observed.get("event"), observed.get("upper"), overview=True)
     left_out: dict[str, str] = {}
     if features is None:
-        as_text = head.positions(as_names(roles.get("categorical", ())))
-        chosen, left_out = choose_features(table.overview, format, taken, as_text)
+        wanted = [*as_names(roles.get("categorical", ())), *as_names(roles.get("also", ()))]
+        chosen, left_out = choose_features(table.overview, format, taken, head.positions(wanted))
         features = list(chosen)
         table.columns = {*taken, *head.positions(features)}
     read = partial(read_dataset, features=features, format=format, **roles)

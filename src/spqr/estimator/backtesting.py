@@ -1,0 +1,222 @@
+"""Rolling origins: fit on the rows up to each, and score the rows from there to the next."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from numbers import Integral, Number
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
+from spqr.data.observations import as_target, name_of
+from spqr.errors import DivergenceError, InputError, RowError
+from spqr.estimator.joint import JointSPQR
+from spqr.estimator.paper import SPQR, copy_for
+from spqr.explain.model_and_rows import known_rows
+from spqr.fitted.forecasts import FAN_LEVELS, Backtest, in_days, series_of, stretches, times_of
+from spqr.fitted.model import central_levels, check_points
+from spqr.fitted.persistence import persistence
+from spqr.hardware import is_rank_zero
+from spqr.model.scores import pinball
+
+
+def backtest(
+    model: SPQR,
+    X: Any,
+    y: Any,
+    origins: Any = 4,
+    *,
+    time: Any = None,
+    series: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    tau: Any = (0.1, 0.5, 0.9),
+    coverage: float = 0.9,
+) -> Backtest:
+    """Score the forecasts that `model` would have made. It is itself left as it is.
+
+    At each origin a copy is fitted to the rows up to and at that time, and sees nothing of any
+    other. It forecasts the later rows, up to and at the next origin. The baseline is the
+    distribution of a series' values at its last 28 times, at the same hour if there are several.
+
+    Args:
+        origins: a list of times, or how many equal stretches to make of the later half of them.
+        time: for a model without its own: a column of X, or a date or a number for each row.
+        series: a column of X, or a label for each row, that tells a panel's series apart. It is
+            for the baseline and the plots.
+        sample_weight, groups: as for `fit`. The scores are weighted too.
+        tau, coverage: of the quantiles and the interval that are scored and kept.
+    """
+    started = perf_counter()
+    _refuse_unscorable(model, y)
+    levels = check_points("quantile", tau).unique().numpy()
+    tails = central_levels(coverage, "coverage")
+    frame, _ = table = as_table(X)
+    check_order(X, y=y, time=time, series=series, sample_weight=sample_weight, groups=groups)
+    values, weight = as_target(y, len(frame)), as_weights(sample_weight, len(frame))
+    used, name = (weight > 0) & known_rows(np.isnan(values)), name_of(y) or "y"
+    times = _times(model, table, time, used)
+    origins = find_origins(times, origins)
+    labels = None if series is None else series_of(table, series)[used]
+    # Its index is each row's position in X.
+    rows = pd.DataFrame({"y": values, "weight": weight, "group": as_groups(groups, len(frame))})
+    rows = rows[used].assign(time=times, series=0 if labels is None else pd.factorize(labels)[0])
+
+    stretch, fans, own, plain = stretches(times, origins), [], [], []
+    shown = model.get_params()["verbose"] and is_rank_zero() and sys.stderr
+    for number, origin in enumerate(tqdm(origins, "Backtest", unit="origin", disable=not shown)):
+        past, later = rows[stretch < number], rows[stretch == number]
+        with _placing_faults(origin, past.index):
+            refitted = _fit(copy_for(model, f"origin-{number + 1}"), frame, past, name)
+        with _placing_faults(origin, later.index):
+            codes, fitted = refitted._codes(frame.iloc[later.index]), refitted._fitted
+        later = later.assign(y=fitted.target.snap(later["y"].to_numpy()))
+        quantiles = fitted.curves(codes, "quantile", levels), refitted._interval(codes, coverage)
+        crps = fitted.crps(codes, later["y"].to_numpy())
+        own.append(_as_frame(later, levels, np.hstack(quantiles), crps))
+        plain.append(_as_frame(later, levels, *persistence(past, later, np.r_[levels, tails])))
+        fans.append(pd.DataFrame(fitted.curves(codes, "quantile", FAN_LEVELS), later.index))
+
+    fan, predicted, baseline = (pd.concat(parts).sort_index() for parts in (fans, own, plain))
+    ahead = stretch >= 0
+    where = {"origin": origins[stretch[ahead]], "time": times[ahead]}
+    where["horizon"] = in_days(where["time"] - where["origin"])
+    where |= {} if labels is None else {"series": labels[ahead]}
+    weight = weight[used][ahead]
+    scores = _scores(predicted, levels).join(_scores(baseline, levels).add_prefix("baseline_"))
+    losses = np.average(_pinball(predicted, levels), axis=0, weights=weight)
+    return Backtest(
+        times=times,
+        y=rows["y"].rename(name),
+        origins=origins,
+        fan=fan.to_numpy(),
+        scores=scores.assign(weight=weight).reset_index(drop=True),
+        level=coverage,
+        predictions=(
+            pd.DataFrame(where, predicted.index).join(predicted).set_axis(frame.index[fan.index])
+        ),
+        pinball=dict(zip(levels.tolist(), losses.tolist(), strict=True)),
+        features=Table(frame[used], table.named),
+        series=labels,
+        seconds=perf_counter() - started,
+    )
+
+
+def find_origins(times: pd.Index, origins: Any) -> pd.Index:
+    """In order, from a count or from a caller's times. Each has rows before and after it."""
+    distinct = times.unique().sort_values()
+    if isinstance(origins, Integral) and not isinstance(origins, bool):
+        count, most = int(origins), len(distinct) - 2
+        if not 1 <= count <= most:
+            raise InputError(
+                f"origins={count} is a count, and {len(distinct):,} distinct times allow "
+                f"{f'1 to {most:,}' if most > 0 else 'none'}, as the first fit needs two of them. "
+                "Give the times themselves as a list."
+            )
+        ahead = max(count, min(len(distinct) // 2, most))
+        return distinct[len(distinct) - 1 - ahead + np.arange(count) * ahead // count]
+    given = _like(times, origins if np.ndim(origins) else [origins]).unique().sort_values()
+    if given[0] < distinct[0]:
+        raise InputError(f"The origin {given[0]} lies before the first time, {distinct[0]}.")
+    if len(idle := np.setdiff1d(np.arange(len(given)), stretches(distinct, given))):
+        raise InputError(
+            f"There is no row to forecast from the origin {given[idle[0]]}. It needs one after it, "
+            f"and not after the next. The last time is {distinct[-1]}."
+        )
+    return given
+
+
+def _like(times: pd.Index, given: Any) -> pd.Index:
+    """A caller's times, of the same type. Dates without a zone are by the clock of `times`."""
+    is_date = isinstance(times, pd.DatetimeIndex)
+
+    def convert(time: Any) -> Any:
+        if isinstance(time, bool) or pd.isna(time) or isinstance(time, Number) == is_date:
+            raise ValueError
+        if not is_date:
+            return float(time)
+        date = time.start_time if isinstance(time, pd.Period) else pd.Timestamp(time)
+        return date.tz_convert(times.tz) if date.tz else date.tz_localize(times.tz)
+
+    with suppress(TypeError, ValueError):
+        if len(given):
+            return pd.Index(list(map(convert, given)), dtype=times.dtype, name=times.name)
+    raise InputError(
+        f"origins must be a count, or a list of {'dates' if is_date else 'numbers'} like those of "
+        f"the time {times.name!r}, but got {given!r}."
+    )
+
+
+def _refuse_unscorable(model: Any, y: Any) -> None:
+    if isinstance(model, JointSPQR):
+        raise InputError(
+            "backtest takes one target, since its scores are in that target's units. Backtest an "
+            "AdaptiveSPQR for each."
+        )
+    if not isinstance(model, SPQR):
+        raise InputError(f"backtest needs an SPQR or AdaptiveSPQR, but got {model!r}.")
+    if getattr(getattr(y, "dtype", None), "names", None):
+        raise InputError(
+            "backtest cannot take a censored target. Its scores need each row's value, and a row "
+            "from before an origin may hold what was only learned after it. Censor the earlier "
+            "rows as they stood at the origin, fit to those, and evaluate on the later ones."
+        )
+
+
+def _times(model: SPQR, table: Table, time: Any, used: np.ndarray) -> pd.Index:
+    """Of the rows that are used, by the model's time or else by the caller's."""
+    own = model.get_params().get("time")
+    if own is None and time is None:
+        raise InputError(
+            "backtest needs each row's time. Use AdaptiveSPQR(time=COLUMN), or for a model "
+            "without one pass time=COLUMN."
+        )
+    first, *others = (times_of(table, each, used) for each in (own, time) if each is not None)
+    if others and not first.equals(others[0]):
+        raise InputError(f"time differs from the model's own, {own!r}. Leave it out.")
+    return first
+
+
+def _fit(model: SPQR, frame: pd.DataFrame, past: pd.DataFrame, name: str) -> SPQR:
+    X = frame.iloc[past.index].set_axis(past.index)
+    # A category's type lists the levels of later rows too.
+    for column, values in X.select_dtypes("category").items():
+        X[column] = values.cat.remove_unused_categories()
+    groups = past["group"] if past["group"].notna().any() else None
+    return model.set_params(verbose=False).fit(X, past["y"].rename(name), past["weight"], groups)
+
+
+@contextmanager
+def _placing_faults(origin: Any, positions: pd.Index) -> Iterator[None]:
+    """A fit counts only the rows that it was given, and knows of no origin."""
+    try:
+        yield
+    except RowError as error:
+        value, index, fault = error.args
+        raise RowError(value, int(positions[index]), fault) from None
+    except (InputError, DivergenceError) as error:
+        raise type(error)(f"At the origin {origin}: {error}") from None
+
+
+def _as_frame(
+    rows: pd.DataFrame, levels: np.ndarray, quantiles: np.ndarray, crps: np.ndarray
+) -> pd.DataFrame:
+    """`quantiles` are those at `levels`, and then the interval's ends."""
+    names = [f"q{np.format_float_positional(level, trim='-')}" for level in levels]
+    columns = dict(zip([*names, "lower", "upper"], quantiles.T, strict=True))
+    return rows[["y"]].assign(**columns, crps=crps)
+
+
+def _scores(predicted: pd.DataFrame, levels: np.ndarray) -> pd.DataFrame:
+    is_inside = predicted["y"].between(predicted["lower"], predicted["upper"])
+    return predicted[["crps"]].assign(
+        pinball=_pinball(predicted, levels).mean(1), coverage=1.0 * is_inside
+    )
+
+
+def _pinball(predicted: pd.DataFrame, levels: np.ndarray) -> np.ndarray:
+    return pinball(predicted.filter(regex="^q").to_numpy(), predicted[["y"]].to_numpy(), levels)

@@ -1,0 +1,200 @@
+"""Forecasts: their bands over time, and how often they hold at each horizon."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from spqr.data.inputs import as_table
+from spqr.data.names import list_names
+from spqr.data.observations import as_target, exact_values
+from spqr.errors import InputError
+from spqr.explain.model_and_rows import ModelSubject, sample_rows
+from spqr.fitted.forecasts import Backtest, Forecasts, forecasts_of, series_of
+from spqr.fitted.predictor import Predictor
+from spqr.plots import style
+from spqr.plots.quantile_fan import LEVELS, MOST_POINTS, draw_bands
+
+_MOST_TIMES, _LEAST_HISTORY, _FEW_SERIES = 1000, 30, 3
+
+
+def forecast(
+    model: Predictor | Backtest,
+    X: Any = None,
+    y: Any = None,
+    *,
+    series: Any = None,
+    levels: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The history, then the median and the central 50%, 80% and 95% over time, with the outcomes.
+
+    Rows that share a time are pooled, so that each band should hold its share of all their
+    outcomes. Past 1,000 times, neighbouring times are pooled too. The history is drawn for as long
+    as the forecast lasts, and for at least 30 times.
+
+    Args:
+        model: one with `time`, for which X's rows up to its last training time are the history.
+            Or a backtest, which needs no rows.
+        y: the outcomes, NaN where they are not yet known.
+        series: a column of X, or a label for each row, that tells a panel's series apart. By
+            default a backtest's own. Each of several series gets a colour and its 80% band.
+        levels: the series to show, up to six. By default the three with the most rows.
+    """
+    forecasts = _forecasts(model, X, y, 0.9)
+    if isinstance(model, Backtest):
+        labels = model.series if series is None else series_of(model.features, series)
+    else:
+        labels = None if series is None else series_of(as_table(X), series)
+    if labels is None and levels is not None:
+        raise InputError("levels are those of a column. Name it with series=COLUMN.")
+    return draw_forecast(forecasts, labels, levels, ax)
+
+
+def draw_forecast(
+    forecasts: Forecasts, labels: np.ndarray | None, levels: Any, ax: Axes | None
+) -> Axes:
+    times, stretch = forecasts.times, forecasts._stretch
+    chosen = _chosen(labels, levels, stretch >= 0)
+    ax = style.axes(ax, (7.2, 3.8))
+    x = style.feature_axis(ax.xaxis, times.name, _on_the_clock(times))
+    origins = _on_the_clock(forecasts.origins)
+    origins = dates.date2num(origins) if origins.dtype.kind == "M" else origins
+    earlier = np.unique(x[stretch < 0])[-_LEAST_HISTORY:]
+    is_shown = x >= np.min(earlier, initial=2 * origins[0] - x.max())
+    # A lone time has no neighbour to draw a band to.
+    reach = 0.3 * np.median(np.diff(np.unique(np.r_[x, origins[0]])))
+    named = []  # Left to itself, the legend would hide a name that starts with an underscore.
+    for (name, rows), colour in zip(chosen.items(), style.PALETTE, strict=False):
+        own, fan = rows & (stretch >= 0), forecasts.fan[rows[stretch >= 0]]
+        at, quantiles = _pooled(x[own], stretch[own], fan, reach)
+        if len(chosen) == 1:
+            draw_bands(ax, at, quantiles, stair=0, linewidth=1.2)
+        else:
+            low, median, high = quantiles[:, np.isin(LEVELS, (0.1, 0.5, 0.9))].T
+            ax.fill_between(at, low, high, color=colour, alpha=0.22, linewidth=0)
+            named += ax.plot(at, median, color=colour, linewidth=1.2, label=name)
+        seen = rows & is_shown & forecasts.y.notna().to_numpy()
+        look = (style.INK, "Observed") if len(chosen) == 1 else (colour, None)
+        _draw_outcomes(ax, x[seen], forecasts.y.to_numpy()[seen], stretch[seen] < 0, *look)
+    # A forecast that starts long after its origin would be squeezed into a corner.
+    for origin in origins[origins >= x[is_shown].min() - np.ptp(x[is_shown])]:
+        ax.axvline(origin, color=style.GREY, linewidth=0.7, linestyle=":", label="Origin")
+    if len(chosen) > 1:
+        ax.fill_between([], [], color=style.GREY, alpha=0.3, linewidth=0, label="80%")
+    alone = [name for name in chosen if name and len(chosen) == 1]
+    style.label(ax.yaxis, ", ".join([str(forecasts.y.name), *alone]))
+    style.legend(ax, *named)
+    return ax
+
+
+def coverage_by_horizon(
+    model: Predictor | Backtest,
+    X: Any = None,
+    y: Any = None,
+    *,
+    coverage: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of outcomes inside their interval, against the time since the origin.
+
+    A line that falls means that the intervals do not widen enough with the distance.
+
+    Args:
+        model: one with `time`, whose origin is its last training time. Or a backtest, which needs
+            no rows, and whose baseline is drawn too.
+        coverage: of the model's own interval, by default 0.9. A backtest has its own.
+    """
+    if isinstance(model, Backtest) and coverage not in (None, model.level):
+        raise InputError(f"This backtest scored the coverage {model.level:g}. Leave coverage out.")
+    return draw_coverage(_forecasts(model, X, y, 0.9 if coverage is None else coverage), ax)
+
+
+def draw_coverage(forecasts: Forecasts, ax: Axes | None) -> Axes:
+    if forecasts.scores["coverage"].isna().all():
+        raise InputError("Coverage needs outcomes, but y is missing in every later row.")
+    scores, ax = forecasts.to_frame("horizon"), style.axes(ax)
+    ax.plot(scores["coverage"], color=style.BLUE, marker="o", markersize=4, label="Model", zorder=3)
+    if "baseline_coverage" in scores:
+        ax.plot(scores["baseline_coverage"], color=style.GREY, marker=".", label="Baseline")
+    stated = f"{100 * forecasts.level:g}% stated"
+    ax.axhline(forecasts.level, color=style.INK, linewidth=0.8, linestyle="--", label=stated)
+    ax.set(xlim=(0, None), ylim=(min(ax.get_ylim()[0], forecasts.level - 0.2), 1.01))
+    ax.set_ylabel("Inside the interval")
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    style.few_ticks(ax.yaxis)
+    unit = "days" if forecasts.times.dtype.kind == "M" else forecasts.times.name
+    style.label(ax.xaxis, f"Horizon ({unit})")
+    style.legend(ax)
+    return ax
+
+
+def _forecasts(model: Predictor | Backtest, X: Any, y: Any, coverage: float) -> Forecasts:
+    if isinstance(model, Backtest):
+        if X is not None or y is not None:
+            raise InputError("A backtest holds its own rows. Leave out X and y.")
+        return model
+    if X is None:
+        raise InputError("Give the rows to forecast as X, or a backtest in place of the model.")
+    rows = ModelSubject.of(model, X)
+    values = np.full(len(rows.codes), np.nan)
+    if y is not None:
+        rows.fitted.target.check_unit(y, "y")
+        values = exact_values(as_target(y, len(values)), "A plot over time")
+    return forecasts_of(rows.fitted, rows.codes, values, coverage)
+
+
+def _chosen(labels: np.ndarray | None, levels: Any, is_later: np.ndarray) -> dict[str, np.ndarray]:
+    """The mask of each series to show, by its name."""
+    if labels is None:
+        return {"": np.ones(len(is_later), bool)}
+    series = pd.Series(labels)
+    present = series[is_later].value_counts().index.tolist()
+    wanted = present[:_FEW_SERIES] if levels is None else np.array(levels, object, ndmin=1).tolist()
+    if not 1 <= len(wanted) <= len(style.PALETTE):
+        raise InputError(f"Choose 1 to {len(style.PALETTE)} series, but there are {len(wanted)}.")
+    if absent := [level for level in wanted if level not in present]:
+        raise InputError(
+            f"The series {absent[0]!r} has no forecast. Those that do are {list_names(present)}."
+        )
+    return {str(level): series.isin([level]).to_numpy() for level in wanted}
+
+
+def _on_the_clock(times: pd.Index) -> np.ndarray:
+    return (times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times).to_numpy()
+
+
+def _pooled(
+    x: np.ndarray, stretch: np.ndarray, fan: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Places, and the quantiles at `LEVELS` of the mixture of their rows. NaN parts the origins."""
+    distinct, place = np.unique(x, return_inverse=True)
+    place //= -(-len(distinct) // _MOST_TIMES)
+    points = []
+    for _, rows in pd.Series(x).groupby(stretch):
+        own = [
+            # One row's k-th value is then its own quantile, at k / 40.
+            np.r_[same.mean(), np.quantile(fan[same.index], LEVELS, method="weibull")]
+            for _, same in rows.groupby(place[rows.index])
+        ]
+        if len(own) == 1:
+            own = [np.r_[own[0][0] + side, own[0][1:]] for side in (-reach, reach)]
+        points += [*own, np.full(1 + len(LEVELS), np.nan)]
+    return np.array(points)[:, 0], np.array(points)[:, 1:]
+
+
+def _draw_outcomes(
+    ax: Axes, x: np.ndarray, y: np.ndarray, is_history: np.ndarray, colour: str, name: str | None
+) -> None:
+    """One series' history is a line. All else is points, at most 2,000 of them."""
+    if is_history.any() and len(np.unique(x)) == len(x) <= 2 * _MOST_TIMES:
+        order = x[is_history].argsort()
+        ax.plot(x[is_history][order], y[is_history][order], color=colour, linewidth=0.6)
+        x, y = x[~is_history], y[~is_history]
+    if len(some := sample_rows(len(x), MOST_POINTS)):
+        faint = float(np.clip(16 / np.sqrt(len(some)), 0.35, 0.9))
+        look: dict[str, Any] = {"alpha": faint, "linewidths": 0, "rasterized": True, "zorder": 3}
+        ax.scatter(x[some], y[some], s=6, color=colour, label=name, **look)

@@ -1,0 +1,156 @@
+"""data.time, and the verb backtest."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spqr
+
+TIMED = ["data.time=day", "model=adaptive", "model.members=2"]
+BACKTEST = ["backtest", "data.time=day", "method=mle", "backtest.origins=2"]
+DAYS = pd.date_range("2024-01-01", periods=20)
+
+
+@pytest.fixture
+def table(table):
+    return table.assign(day=DAYS.repeat(3))
+
+
+def time_of(folder):
+    model = spqr.load(f"{folder}/model.spqr")
+    links = [link._fitted.features for link in getattr(model, "estimators_", [model])]
+    (found,) = {(each.names[each.time], each.columns[each.time].kind) for each in links}
+    return found
+
+
+def test_a_date_that_is_left_out_is_pointed_to(run, data):
+    notes = run("fit", *data, "method=mle").err
+    assert "left out 'day': dates" in notes
+    assert "use the dates with data.time=day model=adaptive" in notes
+
+
+def test_the_time_is_a_feature_of_every_later_verb(run, data, table, result):
+    assert "use the dates" not in run("fit", *data, *TIMED, "out=run").err
+    assert time_of("run") == ("day", "date")
+    later = table.assign(day=table["day"] + pd.Timedelta(days=10))
+    later.to_csv("later.csv", index=False, date_format="%d.%m.%Y")
+    for verb in ("predict", "evaluate", "report"):
+        run(verb, "fitted=run", "data.path=later.csv", f"out={verb}")
+    model = spqr.load("run/model.spqr")
+    np.testing.assert_allclose(pd.read_csv("predict/predictions.csv")["mean"], model.predict(later))
+    assert result("evaluate")["crps"] == pytest.approx(
+        model.evaluate(later, later["price"])["crps"]
+    )
+    assert 'alt="Coverage by horizon"' in Path("report/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["data.features=[x1]", "data.stream=true"],
+        ["data.stream=true"],
+        ["data.target=[price,x2]", "data.features=[DAY,x1]"],
+    ],
+)
+def test_it_reaches_every_kind_of_fit(run, data, words):
+    run("fit", *data, *TIMED, *words, "out=run")
+    name, kind = time_of("run")
+    assert (name.lower(), kind) == ("day", "date")
+
+
+def test_cv_deals_the_folds_as_python_does(run, data, table, result):
+    run("cv", *data, *TIMED, "cv.folds=2", "out=run")
+    model = spqr.AdaptiveSPQR(time="day", members=2, epochs=2, random_state=0, verbose=False)
+    expected = spqr.cross_validate(model, table[["x1", "x2", "shop", "day"]], table["price"], 2)
+    assert result("run")["fold_errors"] == pytest.approx(expected.fold_errors)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("", "Row 6, column 'day': '' is a missing value"),
+        ("soon", "Row 6, column 'day': 'soon' is not a date"),
+        ("2024-01-02T00:00+01:00", "has no time zone, though other rows do"),
+    ],
+)
+def test_a_faulty_time_is_named(refused, data, table, cell, message):
+    table.assign(day=table["day"].astype(str).mask(table.index == 4, cell)).to_csv("table.csv")
+    assert message in refused("fit", *data, *TIMED)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fit", "data.time=day"], "Add model=adaptive, or leave out data.time"),
+        (["cv", "data.time=day"], "Add model=adaptive, or leave out data.time"),
+        (["cv", *TIMED, "cv.seed=1"], "no effect when data.time decides the folds"),
+        (["fit", "model.time=day"], "Did you mean data.time?"),
+        (["fit", *TIMED, "data.time=shop"], "'north' is not a date"),
+        (["fit", *TIMED, "data.time=price"], "is the target, so it cannot be the time"),
+        (["fit", *TIMED, "data.categorical=[day]"], "is the time. Remove it"),
+        (["backtest"], "backtest needs data.path"),
+        ([*BACKTEST, "data.target=[price,x1]"], "backtest takes one target"),
+        ([*BACKTEST, "data.event=x1"], "backtest has no option 'data.event'"),
+        ([*BACKTEST, "backtest.origins=[2030-01-01]"], "no row to forecast"),
+    ],
+)
+def test_what_cannot_be_answered_is_refused(refused, data, words, message):
+    assert message in refused(words[0], *data, *words[1:])
+
+
+def test_backtest_writes_what_python_gives(run, data, table, result):
+    asked = ["backtest.origins=[2024-01-12,2024-01-16]", "backtest.series=shop", "coverage=0.8"]
+    outcome = run(*BACKTEST, *data, *asked, "tau=[0.5]", "out=run")
+    expected = spqr.backtest(
+        spqr.SPQR("mle", epochs=2, random_state=0, verbose=False),
+        table[["x1", "x2", "shop"]],
+        table["price"],
+        ["2024-01-12", "2024-01-16"],
+        time=table["day"],
+        series="shop",
+        tau=0.5,
+        coverage=0.8,
+    )
+    assert repr(expected) in outcome.out
+    figures = result("run")
+    assert figures["crps"] == pytest.approx(expected.crps)
+    assert figures["baseline_crps"] == pytest.approx(expected.baseline_crps)
+    assert [each["origin"] for each in figures["by_origin"]] == ["2024-01-12", "2024-01-16"]
+    assert [each["horizon"] for each in figures["by_horizon"]] == [1, 2, 3, 4]
+    written = pd.read_csv("run/predictions.csv")
+    np.testing.assert_allclose(written["q0.5"], expected.predictions["q0.5"])
+    assert Path("run/backtest.html").read_text().count('src="data:image/svg') == 2
+
+
+def test_later_rows_have_no_say_in_the_features(run, refused, data, table, result):
+    is_later = table["day"] > DAYS[5]
+    names = table["id"].where(is_later, "same")
+    table.assign(note=names, new=table["x1"].where(is_later)).to_csv("table.csv", index=False)
+    words = [*BACKTEST, *data, "backtest.origins=[2024-01-06]"]
+    run(*words, *TIMED, "method=map", "out=run")
+    assert result("run")["data"]["features"] == ["x1", "x2", "shop", "day", "note"]
+    assert result("run")["data"]["left_out"]["new"] == "empty"
+    # Mostly words, which would make categories of the earlier numbers too.
+    table.assign(x2=table["shop"].where(is_later, "1.5")).to_csv("table.csv", index=False)
+    assert "Row 20, column 'x2'" in refused(*words)
+
+
+@pytest.mark.parametrize("score", ["crps", "pinball"])
+def test_a_sweep_is_ranked_and_its_winner_refitted(run, data, result, score):
+    grid = ["-m", "method.lr=0.001,0.3", "backtest.origins=1", f"backtest.rank_by={score}"]
+    run(*BACKTEST, *data, *grid, "out=grid")
+    board = pd.read_csv("grid/leaderboard.csv")
+    assert board.columns[2] == score
+    assert list(board[score]) == pytest.approx(
+        [result(f"grid/{f}")[score] for f in board["folder"]]
+    )
+    assert board[score][0] < board[score][1]
+    run("fit", "experiment=grid/best.yaml", "out=final")
+    assert result("final")["settings"]["method"]["lr"] == board["method.lr"][0]
+
+
+def test_other_origins_are_ranked_apart(run, data):
+    outcome = run(*BACKTEST, *data, "-m", "backtest.origins=1,[2024-01-15]")
+    assert "the jobs differ in backtest.origins" in outcome.out
