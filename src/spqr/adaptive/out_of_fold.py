@@ -18,7 +18,7 @@ from spqr.data.observations import ends, histories
 from spqr.data.sample import Sample
 from spqr.data.units import Units
 from spqr.fitted import integrals, survival
-from spqr.fitted.model import pit_range, widened
+from spqr.fitted.model import log_likelihood, pit_range, widened
 from spqr.fitted.tail import Tail
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
@@ -96,10 +96,9 @@ class OutOfFold:
         return self._loss(self.widening)
 
     def _loss(self, widening: float) -> float:
-        def log_likelihood(members: Members, rows: slice) -> Tensor:
-            return mix(members)._log_observed(*self._intervals[rows].T)
-
-        return -float(self._collect(log_likelihood, widening) @ self.units.shares)
+        z = self._intervals
+        logs = self._collect(lambda each, rows: log_likelihood(mix(each), *z[rows].T), widening)
+        return -float(logs @ self.units.shares)
 
     def _best_widening(self) -> float:
         """The mode of its posterior. The paper's model has no scale to widen."""

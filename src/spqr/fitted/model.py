@@ -136,20 +136,20 @@ class FittedModel:
         if kind == "survival":
             return distribution.log_survival(self.target.through(column)).exp().movedim(0, -1)
         z, log_jacobian = self._on_model_scale(points.numpy())
-        log_prob = _log_likelihood(distribution, *(end.view(column.shape) for end in z.T))
+        log_prob = log_likelihood(distribution, *(end.view(column.shape) for end in z.T))
         return (log_prob.movedim(0, -1) + log_jacobian).exp()
 
     def log_prob(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of row i at y[i], for a checked target: the log of a density or a probability, (n,)."""
         z, log_jacobian = self._on_model_scale(y)
-        scaled = self.collect(codes, (), lambda each, rows: _log_likelihood(mix(each), *z[rows].T))
+        scaled = self.collect(codes, (), lambda each, rows: log_likelihood(mix(each), *z[rows].T))
         return scaled + log_jacobian.numpy()
 
     def member_log_probs(self, codes: np.ndarray, y: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
         """Runs of rows, and their `log_prob` under each member alone, (S, rows)."""
         z, log_jacobian = self._on_model_scale(y)
         for rows, members in self.blocks(codes):
-            yield rows, _log_likelihood(members, *z[rows].T) + log_jacobian[rows]
+            yield rows, log_likelihood(members, *z[rows].T) + log_jacobian[rows]
 
     def cdf_at(self, codes: np.ndarray, z: np.ndarray) -> np.ndarray:
         """P(Z ≤ z[…, i]) of row i, for z (n,) or (k, n)."""
@@ -196,9 +196,10 @@ def pit_range(cdf: np.ndarray) -> np.ndarray:
     return cdf if len(cdf) == 2 else (cdf[:2] - cdf[2]) / (1 - cdf[2]).clip(1e-300)
 
 
-def _log_likelihood(
+def log_likelihood(
     distribution: InvertibleDistribution, lower: Tensor, upper: Tensor, entry: Tensor | None = None
 ) -> Tensor:
+    """Of rows with these `TargetScale.intervals`."""
     if entry is None and torch.equal(lower, upper):
         return distribution.log_prob(lower)  # the same, and quicker
     return distribution._log_observed(lower, upper, entry)
