@@ -19,8 +19,8 @@ from spqr.data.observations import (
 )
 from spqr.data.ridge import Ridge
 from spqr.data.scaling import Scaling, centre_and_spread
-from spqr.data.steps import common_step
-from spqr.data.target import Curve, TargetScale, multiples, next_multiple, on_step
+from spqr.data.steps import common_step, multiples, next_multiple, on_step
+from spqr.data.target import Curve, TargetScale
 from spqr.errors import InputError
 from spqr.options import EncodingOptions
 

@@ -1,18 +1,39 @@
-"""The step of which some values are all multiples: a greatest common divisor, for any unit."""
+"""Values that are multiples of a step, in any unit, though a float holds few of them exactly."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
-from spqr.data.target import on_step
-
-# Further from zero, the rounding of single precision would hide a fractional step.
-_MOST_STEPS = 100_000
+# The relative rounding error of data in single precision.
 _SINGLE = 2e-7
+# Further from zero, that would hide a fractional step.
+_MOST_STEPS = 100_000
+
+
+def on_step(y: Any, step: float) -> np.ndarray:
+    """Which values are multiples of `step`. A fractional step allows for their rounding."""
+    steps = np.asarray(y, dtype=float) / step
+    tolerance = 0 if step % 1 == 0 else np.clip(_SINGLE * np.abs(steps), 1e-9, 0.05)
+    with np.errstate(invalid="ignore"):
+        return np.abs(steps - np.round(steps)) <= tolerance
+
+
+def next_multiple(y: Any, step: float) -> np.ndarray:
+    """The least multiple of `step` above y. A y that is one, but for rounding, does not count."""
+    steps = np.asarray(y) / step
+    return multiples(np.where(on_step(y, step), steps.round(), np.floor(steps)) + 1, step)
+
+
+def multiples(count: np.ndarray, step: float) -> np.ndarray:
+    """count × step as it would be written: three tenths are 0.3, and zero has no sign."""
+    ratio = Fraction(step).limit_denominator(10**9)
+    exact = float(ratio) == step
+    return (count * float(ratio.numerator) / ratio.denominator if exact else count * step) + 0.0
 
 
 def common_step(values: np.ndarray) -> float | None:
-    """The greatest one, or None. `values` are finite, and not all zero."""
+    """Their greatest common divisor, or None. `values` are finite, and not all zero."""
     largest = float(np.abs(values).max())
     if largest < 2**53 and not (values % 1).any():
         return float(np.gcd.reduce(values.astype(np.int64)))

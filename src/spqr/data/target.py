@@ -5,7 +5,6 @@ row, censored or not, is a point or an interval of z. It is saved with the model
 """
 
 from collections.abc import Callable
-from fractions import Fraction
 from functools import wraps
 from typing import Any, Literal, NamedTuple, Self
 
@@ -15,11 +14,12 @@ import torch
 from spqr.data.durations import holds_durations, in_days
 from spqr.data.names import list_names
 from spqr.data.observations import ends, entries, fields_of, has_events
+from spqr.data.steps import multiples, on_step
 from spqr.errors import InputError
 from spqr.options import Options, Positive
 
-# Relative errors that are rounding: of arithmetic on a value, and of data in single precision.
-_ARITHMETIC, _SINGLE = 1e-15, 2e-7
+# The relative error that arithmetic on a value may leave.
+_ARITHMETIC = 1e-15
 # In z, about as close to a bound as a density can pack the rows that lie on it.
 _LEAST_MARGIN = 0.05
 
@@ -359,24 +359,3 @@ class TargetScale(Options):
 
     def _listed_masses(self) -> str:
         return ", ".join(f"{mass:.15g}" for mass in self.masses)
-
-
-def on_step(y: Any, step: float) -> np.ndarray:
-    """Which values are multiples of `step`. A fractional step allows for their rounding."""
-    steps = np.asarray(y, dtype=float) / step
-    tolerance = 0 if step % 1 == 0 else np.clip(_SINGLE * np.abs(steps), 1e-9, 0.05)
-    with np.errstate(invalid="ignore"):
-        return np.abs(steps - np.round(steps)) <= tolerance
-
-
-def next_multiple(y: Any, step: float) -> np.ndarray:
-    """The least multiple of `step` above y. A y that is one, but for rounding, does not count."""
-    steps = np.asarray(y) / step
-    return multiples(np.where(on_step(y, step), steps.round(), np.floor(steps)) + 1, step)
-
-
-def multiples(count: np.ndarray, step: float) -> np.ndarray:
-    """count × step as it would be written: three tenths are 0.3, and zero has no sign."""
-    ratio = Fraction(step).limit_denominator(10**9)
-    exact = float(ratio) == step
-    return (count * float(ratio.numerator) / ratio.denominator if exact else count * step) + 0.0

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spqr.data.target import multiples, on_step
+from spqr.data.steps import multiples, on_step
 from spqr.errors import InputError
 from spqr.fitted.model import central_levels, check_points
 

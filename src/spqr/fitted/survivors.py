@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spqr.data.target import next_multiple
+from spqr.data.steps import next_multiple
 from spqr.fitted import integrals
 from spqr.fitted.model import FittedModel
 from spqr.fitted.tail import Tail

@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import special
 
 from spqr.data.observations import Histories, exact_values, histories
-from spqr.data.target import multiples
+from spqr.data.steps import multiples
 from spqr.errors import InputError
 from spqr.explain.ale import is_known
 from spqr.explain.model_and_rows import ModelSubject, observed_rows, spaced, written

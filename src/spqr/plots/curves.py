@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from spqr.data.target import multiples
+from spqr.data.steps import multiples
 from spqr.explain.model_and_rows import ModelSubject, one_row
 from spqr.fitted.model import Kind
 from spqr.fitted.predictor import Predictor

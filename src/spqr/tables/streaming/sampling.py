@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.observations import as_target, ends
-from spqr.data.steps import common_step
-from spqr.data.target import on_step
+from spqr.data.steps import common_step, on_step
 from spqr.limits import check_limit
 from spqr.tables.cells.lottery import tickets_of
 from spqr.tables.dataset import Dataset
