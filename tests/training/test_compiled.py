@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 import spqr
 from spqr.compiled import descent
 from spqr.model.network import TAIL_BOOST
+from spqr.training import callbacks
 from spqr.training.compiled import CompiledDataModule, CompiledModule
 from spqr.training.optimizer import StackedAdam
 
@@ -118,3 +119,23 @@ def test_auto_compiles_where_it_can(options, is_compiled, monkeypatch):
 def test_asking_in_vain_for_the_compiled_engine_is_explained():
     with pytest.warns(UserWarning, match="no batch normalisation, so torch trains"):
         spqr.SPQR(engine="compiled", batchnorm=True, epochs=1, verbose=False).fit(X, Y)
+
+
+@pytest.mark.parametrize(("first", "second"), [("compiled", "torch"), ("torch", "compiled")])
+def test_either_engine_resumes_the_others_checkpoint(first, second, tmp_path, monkeypatch):
+    epochs = []
+
+    def press_ctrl_c_once(self, trainer, _):
+        epochs.append(trainer.current_epoch)
+        if len(epochs) == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(callbacks, "_FREE_SECONDS", 1e9)
+    monkeypatch.setattr(callbacks.KeepSigterm, "on_train_epoch_start", press_ctrl_c_once)
+    model = spqr.SPQR(epochs=4, engine=first, save_path=tmp_path, random_state=0, verbose=False)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, Y)
+    resumed = model.set_params(engine=second).fit(X, Y).summary()
+    assert epochs == [0, 1, 2, 2, 3]
+    whole = model.set_params(save_path=None).fit(X, Y).summary()
+    np.testing.assert_allclose(resumed.valid_history, whole.valid_history, atol=1e-5)

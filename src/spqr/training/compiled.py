@@ -1,7 +1,7 @@
 """The compiled engine: the same module, whose every step runs many batches in numba.
 
-The Trainer still owns the epochs, validation, callbacks, logging and checkpoints. The weights and
-the optimiser's state stay in their tensors, so either engine resumes the other's checkpoint.
+The Trainer still owns the epochs, callbacks, logging and checkpoints. The weights and the
+optimiser's state stay in their tensors, so either engine resumes the other's checkpoint.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from spqr.compiled import descent
@@ -39,31 +40,34 @@ def obstacle(design: Architecture, hardware: Hardware) -> str | None:
 class CompiledDataModule(SPQRDataModule):
     """Serves the indices of many batches at once."""
 
-    def _batches(self, learning: bool) -> Any:
-        return self._runs(learning, _ROWS_AT_ONCE)
-
-    def tensors_to_score(self) -> Any:
-        """The first validation batch, as the torch engine gets it."""
-        return next(iter(super()._batches(learning=False)))
+    def train_dataloader(self) -> Any:
+        return self._runs(True, _ROWS_AT_ONCE)
 
 
 class CompiledModule(SPQRModule):
     """Trains a `SplineNetwork` on a `CompiledDataModule`. A stopped member costs nothing."""
 
     cores = Cores(1)
+    # The Trainer's validation loop costs more than a small table's rows. The last step validates.
+    validation_step = LightningModule.validation_step
 
     def on_train_start(self) -> None:
         super().on_train_start()
         self._data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        self._held_out = self._data._runs(False, _ROWS_AT_ONCE) if self._data._validates else []
         assert self._design is not None
         self._layout, self._most_rows = Layout(self._design), 0
         self._laid_out: np.ndarray | None = None
         self._totals = {True: np.zeros((self.members, 2))}
         self._totals[False] = np.zeros((self.members, len(self._widenings) + 1))
-        self._weights = {True: self._viewing(self.model, self._optimizer.flat_weights())}
-        self._weights[False] = self._weights[True]
+
+        moments = self._optimizer.moments
+        latest = candidate = self._viewing(self.model, self._optimizer.flat_weights())
         if self.average is not None:
-            self._weights[False] = self._viewing(self.average, self._optimizer.moments["average"])
+            candidate = self._viewing(self.average, moments["average"])
+        state = [moments[name].numpy() for name in ("mean", "square", "average", "seen")]
+        self._vectors = {True: list(zip(latest, *state, strict=True))}
+        self._vectors[False] = list(zip(candidate, *state, strict=True))
         self.eval()  # Only scoring runs the torch modules.
 
     def _viewing(self, model: nn.Module, flat: Tensor) -> np.ndarray:
@@ -78,20 +82,16 @@ class CompiledModule(SPQRModule):
     def training_step(self, batch: Any) -> None:  # type: ignore[override]
         """Takes its own steps, and leaves the optimiser no gradient to step on."""
         self._run(batch, learning=True)
+        if self._held_out and self.trainer.is_last_batch:
+            self._validate()
 
-    def validation_step(self, batch: Any, batch_index: int) -> None:
-        self._run(batch, learning=False)
-        if self._is_time_to_score(batch_index):
-            self._score(self._data.tensors_to_score())
-
-    def on_validation_model_eval(self) -> None:
-        """The mode never changes, and setting every layer's takes time."""
-
-    def on_validation_model_train(self) -> None:
-        """Likewise."""
-
-    def on_validation_model_zero_grad(self) -> None:
-        """There are no gradients to free."""
+    @torch.no_grad()
+    def _validate(self) -> None:
+        for run in self._held_out:
+            self._run(run, learning=False)
+        if self._is_time_to_score:
+            self._score(next(iter(self._data._batches(learning=False))))
+        self.on_validation_epoch_end()
 
     def _log(self, values: Mapping[str, float]) -> None:
         # There is nothing to reduce, and `log` would cost a third of a small table's epoch.
@@ -117,15 +117,13 @@ class CompiledModule(SPQRModule):
     def _run(self, run: Run, learning: bool) -> None:
         self._prepare_for(run)
         optimizer = self._optimizer
-        moments = (optimizer.moments[name] for name in ("mean", "square", "average", "seen"))
-        state = [self._weights[learning], *(moment.numpy() for moment in moments)]
         limit = optimizer.max_grad_norm or math.inf
         constants = optimizer.rates.numpy(), float(optimizer.lr), optimizer.epsilon, float(limit)
         prior_weight = self._prior_weight * isinstance(self.model, NonCentred)
         widenings, totals = np.array(self._widenings), self._totals[learning]
 
         def run_member(member: int) -> None:
-            adam = descent.Adam._make([*(part[member] for part in state), *constants])
+            adam = descent.Adam._make(self._vectors[learning][member] + constants)
             rows = descent.Rows(
                 self._table,
                 self._own_inputs[member],

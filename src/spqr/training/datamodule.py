@@ -93,6 +93,7 @@ class SPQRDataModule(LightningDataModule):
             held_out = check_folds(folds, sample.used)
             self.valid_rows = [rows for rows in held_out for _ in range(options.members)]
         self.train_rows = [np.delete(np.arange(len(sample)), rows) for rows in self.valid_rows]
+        self._validates = len(self.valid_rows[0]) > 0
         self._greatest_weight = sample.weight.max()
         # As arrays, because tensors would be moved to shared memory for spawned ranks.
         self._arrays = self._encoded(sample)
@@ -110,7 +111,7 @@ class SPQRDataModule(LightningDataModule):
         return self._batches(learning=True)
 
     def val_dataloader(self) -> list[Iterable[Batch]]:
-        return [self._batches(learning=False)] if len(self.valid_rows[0]) else []
+        return [self._batches(learning=False)] if self._validates else []
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int

@@ -203,7 +203,7 @@ class SPQRModule(LightningModule):
         self.valid_nll.update(
             nll, None if weight is None else weight.repeat(len(self._widenings), 1)
         )
-        if self._is_time_to_score(batch_index):
+        if batch_index == 0 and self._is_time_to_score:
             self._score(batch)
 
     def on_validation_epoch_end(self) -> None:
@@ -266,9 +266,9 @@ class SPQRModule(LightningModule):
             if self._design is None or self._design.batchnorm:
                 torch._foreach_copy_(list(average.buffers()), list(self.model.buffers()))
 
-    def _is_time_to_score(self, batch_index: int) -> bool:
-        is_due = batch_index == 0 and self.current_epoch % _SCORE_EVERY == 0
-        return is_due and self._is_linear and self.logger is not None
+    @property
+    def _is_time_to_score(self) -> bool:
+        return bool(self.logger) and self._is_linear and self.current_epoch % _SCORE_EVERY == 0
 
     def _score(self, batch: Batch) -> None:
         distribution = self._distribution(self._candidate, batch.x)

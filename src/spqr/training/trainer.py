@@ -27,7 +27,7 @@ def run_trainer(
     callbacks: Sequence[Callback] = (),
 ) -> None:
     """Fit `module` in place, from the folder's last checkpoint if any. Call it `contained`."""
-    monitor = MONITOR if len(data.valid_rows[0]) and not module.hparams["variational"] else None
+    monitor = MONITOR if data._validates and not module.hparams["variational"] else None
     callbacks = [*callbacks, KeepSigterm()]
     if monitor:
         patience = module.best.patience
