@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from spqr.compiled.quantiles import CompiledEnsemble
+from spqr.compiled.quantiles import CompiledEnsemble, compiled
 from spqr.model.ensemble import Ensemble
 from spqr.model.warped import WarpedSplineMixture
 
@@ -117,6 +117,38 @@ def test_an_answer_depends_on_no_other_row_or_level(field):
     expected[:, 7] = math.nan
     assert found[:3].isnan().all()
     np.testing.assert_array_equal(found[4:], expected)
+
+
+@EVERY_CASE
+def test_each_members_own_quantiles(case):
+    members, levels = make(**case), LEVELS[:, None, None]
+    found, expected = compiled(members).icdf(levels), members.icdf(levels)
+    rounding = members.icdf(levels * (1 + 1e-13)) - members.icdf(levels * (1 - 1e-13))
+    assert ((found - expected).abs() <= 1e-11 * (1 + expected.abs()) + rounding.abs()).all()
+
+
+@EVERY_CASE
+def test_each_members_cdf_far_into_both_tails(case):
+    members = make(**case)
+    levels = torch.cat([LEVELS.new_tensor([1e-100, 1e-15]), LEVELS])[:, None, None]
+    for found, expected in (
+        (compiled(members), members),
+        (compiled(members).mirrored(), mirror(members)),
+    ):
+        y = expected.icdf(levels)
+        # Next to a bound, a few roundings of y itself move the CDF by more.
+        nudge = 1e-14 * (y.abs() + expected.loc.abs() + expected.scale)
+        assert (found.cdf(y) >= expected.cdf(y - nudge) * (1 - 1e-11)).all()
+        assert (found.cdf(y) <= expected.cdf(y + nudge) * (1 + 1e-11)).all()
+
+
+@EVERY_CASE
+def test_the_cdf_is_exact_at_the_ends_and_keeps_a_nan(case):
+    ends = case.get("lower", -math.inf), case.get("upper", math.inf)
+    y = LEVELS.new_tensor([-math.inf, ends[0], math.nan, ends[1], math.inf])[:, None, None]
+    found = compiled(make(**case)).cdf(y)
+    expected = y.new_tensor([0, 0, math.nan, 1, 1])[:, None, None]
+    np.testing.assert_array_equal(found, expected.expand_as(found))
 
 
 def test_a_number_gives_one_quantile_a_row():

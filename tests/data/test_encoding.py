@@ -1,4 +1,5 @@
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,28 @@ def test_dates_become_numbers_whatever_their_unit():
         assert encode(dates, new) == [[0], [0.25], [1], [0.5]]
     with pytest.raises(InputError, match="held dates"):
         encode(dates, pd.DataFrame({"day": [1]}))
+
+
+@pytest.mark.parametrize("unit", ["s", "us"])
+def test_a_date_beyond_the_calendar_is_refused(unit):
+    days = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=4)})
+    with pytest.raises(InputError, match=r"3000-01-01.* is not a date"):
+        encode(days, pd.DataFrame({"day": np.array(["3000-01-01"], f"M8[{unit}]")}))
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [[0.1, 0.7], np.float32([0.1, 0.7]), [True, False], pd.date_range("2024", periods=2, tz="CET")],
+)
+def test_a_level_is_the_same_in_a_categorical_and_outside(levels):
+    plain = pd.DataFrame({"level": pd.Series(levels).take([0, 1, 1, 0])})
+    assert encode(plain.astype("category"), plain) == encode(plain.astype("category"))
+
+
+def test_categories_that_no_row_has_are_not_unseen():
+    colour = pd.Categorical(FRAME.colour, ["white", "red", "green", "blue"])
+    with warnings.catch_warnings(action="error"):
+        assert encode(FRAME, FRAME.assign(colour=colour)) == ENCODED
 
 
 def test_a_constant_column_has_no_effect_even_when_it_changes():

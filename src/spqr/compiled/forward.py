@@ -5,6 +5,7 @@ The kernel reads the weights where the network keeps them, so a call has nothing
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from spqr.compiled.jit import entry_point, inner
 from spqr.compiled.lanes import TILE, WIDTH, Lanes, aligned_zeros, at_least, item, load, store
 from spqr.compiled.layout import ACTIVATIONS
 from spqr.model.ensemble import Members
-from spqr.model.layers import LookupLinear
+from spqr.model.layers import Lookup, LookupLinear
 from spqr.model.monotone import SILU_TROUGH
 from spqr.model.network import SplineNetwork
 
@@ -43,11 +44,10 @@ def forward_pass(network: SplineNetwork, x: np.ndarray) -> Members:
     if not design.warp or design.batchnorm or design.members > _MOST_MEMBERS:
         return network(torch.from_numpy(x))
 
-    stacked: Any = list(network.layers)
-    layers, looked_up = list(map(_arrays_of, stacked)), np.empty((0, 0, 0))
-    if n_lookups := len(design.lookups):
-        x, levels = x[:, :-n_lookups], torch.from_numpy(x[:, -n_lookups:].T)
-        looked_up = _array(stacked[0].of_levels(levels.expand(design.members, -1, -1)))
+    layers, looked_up = list(map(_arrays_of, network.layers)), np.empty((0, 0, 0))
+    if lookups := design.lookups:
+        x, levels = x[:, : -len(lookups)], x[:, -len(lookups) :].astype(int)
+        looked_up = sum(map(partial(_look_up, layers[0].weight), lookups, levels.T))
     waves = np.empty((design.members, 0, 0, 3))
     if (terms := network.embedding) is not None:
         waves = _array(torch.cat([terms.frequency, terms.phase, terms.amplitude], 3))
@@ -68,6 +68,14 @@ def _arrays_of(layer: Any) -> _Layer:
     is_compact = isinstance(layer, LookupLinear)
     columns = _array(layer.dense) if is_compact else np.arange(weight.shape[2])
     return _Layer(weight, _array(layer.bias), columns)
+
+
+def _look_up(weight: np.ndarray, lookup: Lookup, level: np.ndarray) -> np.ndarray:
+    """One lookup's part of W x, (S, outputs, n)."""
+    found = weight.take(lookup.start + level, axis=2)
+    if (is_unseen := level < 0).any():
+        found[..., is_unseen] = (weight[..., lookup.inputs] @ lookup.shares)[..., None]
+    return found
 
 
 def _array(tensor: torch.Tensor) -> np.ndarray:

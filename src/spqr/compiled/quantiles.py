@@ -95,7 +95,7 @@ def _of_mixtures(
     members: WarpedSplineMixture, batch_shape: torch.Size, value: Tensor, *, inverse: bool
 ) -> Tensor:
     """F or F⁻¹ at `value`, mixed over the leading axes of the members that `batch_shape` lacks."""
-    given = np.asarray(value, dtype=float)
+    given = value.numpy() if isinstance(value, Tensor) else np.asarray(value)
     value_shape = given.shape[: -len(batch_shape)]
     n_rows, n_values = math.prod(batch_shape), math.prod(value_shape)
     by_row = np.empty((n_rows, n_values))

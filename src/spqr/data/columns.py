@@ -26,6 +26,9 @@ _CYCLES = {
     "season": ["January", "April"],
     "time of day": ["midnight", "6:00"],
 }
+_EPOCH, _A_MONDAY = np.datetime64("1970-01-01"), np.datetime64("1970-01-05")
+_SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
+_LAST_SECOND = pd.Timestamp.max.timestamp()
 
 
 class NumberColumn(Options):
@@ -48,11 +51,11 @@ class NumberColumn(Options):
 
     @property
     def n_indicators(self) -> int:
-        return len(self.indicator_names())
+        return self.has_missing + sum(len(_CYCLES[cycle]) for cycle in self.cycles)
 
     def codes(self, values: pd.Series) -> np.ndarray:
         codes = numbers_of(values, self.kind)
-        if not self.has_missing and (count := np.isnan(codes).sum()):
+        if not self.has_missing and (count := np.count_nonzero(np.isnan(codes))):
             _warn_of_missing(self.name, count, "Its training median is used there.")
         if self.cycles and values.dtype.kind == "M":
             trained, given = self.zone, getattr(values.dtype, "tz", None)
@@ -69,9 +72,8 @@ class NumberColumn(Options):
 
     def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
         """The inputs that get cosine terms, scaled."""
-        scaled = np.zeros_like(codes)
-        if self.spread:
-            scaled = (np.where(np.isnan(codes), self.fill, codes) - self.centre) / self.spread
+        filled = np.where(np.isnan(codes), self.fill, codes)
+        scaled = (filled - self.centre) / self.spread if self.spread else np.zeros_like(codes)
         phases = (np.nan_to_num(_even(phase)) for phase in self._phases(codes).values())
         return [soften(scaled) if self.softened else scaled, *phases]
 
@@ -79,7 +81,7 @@ class NumberColumn(Options):
         columns = [np.isnan(codes)] * self.has_missing
         for cycle, phase in self._phases(codes).items():
             if cycle == "weekday":
-                columns += [np.round(7 * phase) == day for day in range(7)]
+                columns.append(np.equal(np.round(7 * phase)[:, None], np.arange(7)))
             else:
                 columns += [np.cos(2 * np.pi * phase), np.sin(2 * np.pi * phase)]
         return np.nan_to_num(np.column_stack(columns))
@@ -129,7 +131,7 @@ class CategoryColumn(Options):
             topic, count = f"Column {self.name!r} has an unseen category", (codes == -1).sum()
             example = f"{topic}, such as {labels[found.index(-1)]!r},"
             _warn(RowsWarning(topic, count, example, f". {_AVERAGED}"))
-        if not self.has_missing and (count := (rows < 0).sum()):
+        if not self.has_missing and (count := np.count_nonzero(rows < 0)):
             _warn_of_missing(self.name, count, _AVERAGED)
         return codes
 
@@ -141,7 +143,7 @@ class CategoryColumn(Options):
 
     def level(self, codes: np.ndarray) -> np.ndarray:
         """The index of each row's indicator, or −1 for a value that training never saw."""
-        return np.nan_to_num(codes, nan=len(self.levels) if self.has_missing else -1)
+        return np.where(np.isnan(codes), len(self.levels) if self.has_missing else -1, codes)
 
     def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
         if not self.ordered:
@@ -210,13 +212,16 @@ def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
 
 def _phases(seconds: np.ndarray, zone: str | None) -> dict[str, np.ndarray]:
     """How far through each cycle the dates are, from 0 to 1."""
-    local = pd.to_datetime(np.round(seconds), unit="s", utc=True).tz_convert(zone or "UTC")
+    local = seconds.round().astype("M8[s]")
+    if zone:
+        local = pd.DatetimeIndex(local, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+    minute, day, year = (local.astype(f"M8[{unit}]") for unit in "mDY")
     phases = (
-        local.weekday / 7,
-        (local.dayofyear - 1) / (365 + local.is_leap_year),
-        (local.hour + local.minute / 60) / 24,
+        (day - _A_MONDAY) / _DAY % 7 / 7,
+        (day - year) / ((year + 1).astype(day.dtype) - year),
+        (minute - day) / _DAY,
     )
-    return {cycle: np.asarray(phase, float) for cycle, phase in zip(_CYCLES, phases, strict=True)}
+    return dict(zip(_CYCLES, phases, strict=True))
 
 
 def _even(share: np.ndarray) -> np.ndarray:
@@ -238,30 +243,40 @@ def kind_of(values: pd.Series) -> Literal["number", "date", "category"]:
 
 def numbers_of(values: pd.Series, kind: str) -> np.ndarray:
     name = f"Column {values.name!r}"
-    present = values.notna().to_numpy()
+    if kind == "number" and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        numbers = values.to_numpy(dtype=float)
+    else:
+        numbers = _converted(values, kind, name)
+    refuse_rows(values, np.isinf(numbers), name, "is infinite", "Make it finite, or missing.")
+    return numbers
+
+
+def _converted(values: pd.Series, kind: str, name: str) -> np.ndarray:
+    """Dates, durations or text as numbers. What is present must convert."""
+    present = ~np.asarray(pd.isna(values.array))
     if not present.any():
         return np.full(len(values), np.nan)
-    values = _in_plain_time(values)
+    values = _in_plain_time(values, present)
     if kind == "date":
         if values.dtype.kind in "biuf":
             raise InputError(f"{name} held dates in training, but now holds numbers.")
-        dates = parse_times(values)
-        refuse_rows(values, dates.isna().to_numpy() & present, name, "is not a date")
-        return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+        dates = values if isinstance(values.array, pd.arrays.DatetimeArray) else parse_times(values)
+        seconds = (dates.values - _EPOCH) / _SECOND
+        refuse_rows(values, ~(np.abs(seconds) <= _LAST_SECOND) & present, name, "is not a date")
+        return seconds
     if values.dtype.kind in "cM":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}.")
     numbers = parse_numbers(values.dt.total_seconds() if values.dtype.kind == "m" else values)
     cure = "Correct it, or, if these are categories, fit with the column as dtype 'category'."
     refuse_rows(values, np.isnan(numbers) & present, name, "is not a number", cure)
-    refuse_rows(values, np.isinf(numbers), name, "is infinite", "Make it finite, or missing.")
     return numbers
 
 
-def _in_plain_time(values: pd.Series) -> pd.Series:
+def _in_plain_time(values: pd.Series, present: np.ndarray) -> pd.Series:
     """A period as the date of its start, and a time of day as the time since midnight."""
     if values.dtype.kind != "O":
         return values
-    inferred = pd.api.types.infer_dtype(values.dropna())
+    inferred = pd.api.types.infer_dtype(values.values[present])
     if inferred == "period":
         return values.astype(object).map(lambda period: period.start_time, na_action="ignore")
     if inferred == "time":
@@ -288,8 +303,14 @@ def _learn_levels(values: pd.Series, use_order: bool) -> CategoryColumn:
 
 def _labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """The distinct values as text, and each row's index among them; −1 where it is missing."""
-    rows, distinct = pd.factorize(values, sort=getattr(values.dtype, "ordered", None) is True)
-    return rows, [_label(value) for value in distinct]
+    if not isinstance(array := values.values, pd.Categorical):
+        rows, distinct = pd.factorize(values)
+        return rows, [_label(value) for value in distinct]
+    # In the categories' own order, which may have a meaning.
+    categories, used = array.categories.tolist(), sorted(set(array.codes.tolist()) - {-1})
+    places = np.full(len(categories) + 1, -1)
+    places[used] = range(len(used))
+    return places[array.codes], [_label(categories[code]) for code in used]
 
 
 def _label(value: Any) -> str:

@@ -50,13 +50,12 @@ def warn_of_far_values(
     columns: Sequence[Column], limits: Sequence[Limits | None], codes: np.ndarray
 ) -> None:
     """Once, naming every feature that has one. A model of an earlier release has no `limits`."""
-    names, is_far = [], np.zeros(len(codes), bool)
-    for column, own, values in zip(columns, limits, codes.T, strict=False):
-        if own and (beyond := (values < own.lower) | (values > own.upper)).any():
-            names.append(column.name)
-            is_far |= beyond
-    if names:
+    if not limits:
+        return
+    lower, upper = zip(*(own or (-np.inf, np.inf) for own in limits), strict=True)
+    if np.count_nonzero(is_far := (codes < lower) | (codes > upper)):
+        names = [columns[place].name for place in np.flatnonzero(is_far.any(0))]
         verb = "lies" if len(names) == 1 else "lie"
         topic = f"{list_names(names)} {verb} far outside the training data"
         cure = ". Predictions there are guesses: check the values and their units."
-        warnings.warn(RowsWarning(topic, is_far.sum(), topic, cure), stacklevel=4)
+        warnings.warn(RowsWarning(topic, is_far.any(1).sum(), topic, cure), stacklevel=4)

@@ -93,7 +93,9 @@ class FeatureEncoding(Options):
 
     @property
     def compact_width(self) -> int:
-        return self.width - sum(len(lookup.shares) - 1 for lookup in self.lookups)
+        return self._first_indicator + sum(
+            1 if _is_lookup(c) else c.n_indicators for c in self.columns
+        )
 
     @property
     def lookups(self) -> tuple[Lookup, ...]:
@@ -153,30 +155,34 @@ class FeatureEncoding(Options):
 
     def codes(self, X: Any) -> np.ndarray:
         """Match columns by name if both sides have names, else by position."""
-        frame, named = X if isinstance(X, Table) else as_table(X)
+        table = X if isinstance(X, Table) else as_table(X)
+        frame, positions = table.frame, self._positions(X, table)
+        if positions != list(range(frame.shape[1])):
+            frame = frame.take(positions, axis=1)
+        codes = np.empty((len(frame), len(self.columns)), order="F")
+        for index, (_, values) in enumerate(frame.items()):
+            codes[:, index] = self.columns[index].codes(values)
+        return codes
+
+    def _positions(self, X: Any, table: Table) -> list[int]:
+        if self.named and table.named:
+            return find_columns(self.names, table.frame.columns.tolist())
         # Columns called 0, 1, 2 count as unnamed, but their order is still known.
         labels = [str(label) for label in getattr(X, "columns", ())]
         known = self.names if self.named else [str(index) for index in range(len(self.columns))]
-        if self.named and named:
-            positions = find_columns(self.names, list(frame.columns))
-        elif sorted(labels) == sorted(known):
-            positions = find_columns(known, labels)
-        elif frame.shape[1] == len(self.columns):
-            positions = list(range(len(self.columns)))
-        else:
+        if sorted(labels) == sorted(known):
+            return find_columns(known, labels)
+        if table.frame.shape[1] != len(self.columns):
             raise InputError(
-                f"X has {frame.shape[1]} features, but SPQR is expecting "
+                f"X has {table.frame.shape[1]} features, but SPQR is expecting "
                 f"{len(self.columns)} features as input."
             )
-        codes = np.empty((len(frame), len(self.columns)), order="F")
-        for index, (column, position) in enumerate(zip(self.columns, positions, strict=True)):
-            codes[:, index] = column.codes(frame.iloc[:, position])
-        return codes
+        return list(range(len(self.columns)))
 
     def inputs(self, codes: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Compact rows, (n, compact_width): the numbers, other indicators, and the lookups."""
         inputs: np.ndarray = np.empty((len(codes), self.compact_width), dtype)
-        number, indicator, lookup = 0, self._first_indicator, -len(self.lookups)
+        number, indicator, lookup = 0, self._first_indicator, -sum(map(_is_lookup, self.columns))
         for column, values in zip(self.columns, codes.T, strict=True):
             for scaled in column.numbers(values):
                 inputs[:, number] = scaled
@@ -184,9 +190,9 @@ class FeatureEncoding(Options):
             if _is_lookup(column):
                 inputs[:, lookup] = column.level(values)
                 lookup += 1
-            elif column.n_indicators:
-                inputs[:, indicator : indicator + column.n_indicators] = column.indicators(values)
-                indicator += column.n_indicators
+            elif count := column.n_indicators:
+                inputs[:, indicator : indicator + count] = column.indicators(values)
+                indicator += count
         if added := self.expansion.width:
             inputs[:, number : number + added] = self.expansion(inputs[:, :number])
         return inputs

@@ -1,9 +1,9 @@
 """Checking what a caller passes as X, y, weights and groups."""
 
 import math
+import re
 import warnings
 from collections.abc import Sized
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from sklearn.utils import check_array, column_or_1d
 from spqr.errors import DataWarning, InputError, RowError, RowWarning
 from spqr.limits import check_limit
 
+_OFFSET = re.compile(r"\d[T ]\d.*[-+]")
+
 
 class Table(NamedTuple):
     """Features under text labels. `named` says whether the caller chose the labels."""
@@ -23,22 +25,24 @@ class Table(NamedTuple):
 
 
 def as_table(X: Any) -> Table:
-    """X as a pandas frame. The columns of an array are called x0, x1, …"""
+    """X as a pandas frame, perhaps the caller's own. An array's columns are called x0, x1, …"""
     if sparse.issparse(X):
         cure = "Pass categories as columns of a data frame, not as their indicators."
         check_limit("encoded values", math.prod(X.shape), cure)
         X = X.toarray()
-    if hasattr(X, "columns") and hasattr(X, "to_pandas"):
+    if hasattr(type(X), "to_pandas") and hasattr(X, "columns"):
         X = X.to_pandas()
     if not isinstance(X, pd.DataFrame):
         # As objects, so that a list mixing text and numbers does not become all text.
         X = pd.DataFrame(_as_matrix(np.array(X, dtype=object) if isinstance(X, list) else X))
-    if X.empty:
+    if 0 in X.shape:
         raise InputError(f"X is empty: it has {X.shape[0]} rows and {X.shape[1]} columns.")
+    labels = X.columns.tolist()
+    if all(type(label) is str for label in labels):
+        return Table(X, named=True)
     named = not X.columns.equals(pd.RangeIndex(X.shape[1]))
-    labels = [str(label) if named else f"x{label}" for label in X.columns]
     frame = X.copy(deep=False)
-    frame.columns = pd.Index(labels)
+    frame.columns = pd.Index([str(label) if named else f"x{label}" for label in labels])
     return Table(frame, named)
 
 
@@ -103,15 +107,15 @@ def parse_numbers(values: pd.Series) -> np.ndarray:
 
 def parse_times(values: pd.Series, form: str = "ISO8601") -> pd.Series:
     """The values in UTC, with NaT for what is missing or no date. One without a zone is in UTC."""
-    convert = partial(pd.to_datetime, format=form, errors="coerce", utc=True)
-    if values.dtype.kind != "O":
-        return convert(values.astype(object))
-    # pandas reads these words off the clock, whatever the format.
-    values = values.astype(object).mask(values.isin(["now", "today"]))
-    # It also gives a time without an offset that of an earlier row, so offsets go last.
-    has_offset = values.astype(str).str.contains(r"\d[T ]\d.*[-+]", na=False).to_numpy()
-    order = has_offset.argsort(kind="stable")
-    return convert(values.iloc[order]).iloc[order.argsort()]
+    cells, order = values.to_numpy(object, copy=True), np.arange(len(values))
+    if values.dtype.kind in "OU":
+        texts = list(map(str, cells))
+        # pandas reads these words off the clock, whatever the format.
+        cells[[text in ("now", "today") for text in texts]] = None
+        # It also gives a time without an offset that of an earlier row, so offsets go last.
+        order = np.argsort([bool(_OFFSET.search(text)) for text in texts], kind="stable")
+    times = pd.to_datetime(cells[order], format=form, errors="coerce", utc=True)
+    return pd.Series(times.array[order.argsort()], values.index, name=values.name)
 
 
 def check_order(rows: Any, **paired: Any) -> None:
@@ -136,7 +140,7 @@ def check_length(values: Sized, name: str, n_rows: int | None) -> None:
 
 def refuse_rows(values: pd.Series, bad: np.ndarray, name: str, fault: str, cure: str = "") -> None:
     """Name the first bad row, if there is one."""
-    if bad.any():
+    if np.count_nonzero(bad):
         raise RowError(*_first_bad_row(values, bad, name, fault, cure))
 
 

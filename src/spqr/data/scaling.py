@@ -31,4 +31,4 @@ def centre_and_spread(values: np.ndarray, scaling: Scaling) -> tuple[float, floa
 
 def soften(standardised: np.ndarray) -> np.ndarray:
     """3 asinh(x / 3), cut at ±8: keeps the bulk of a feature as it is and pulls in its outliers."""
-    return np.clip(3 * np.arcsinh(standardised / 3), -8, 8)
+    return np.minimum(np.maximum(3.0 * np.arcsinh(standardised / 3.0), -8.0), 8.0)

@@ -4,6 +4,7 @@ h never falls. It is a line or a curve, flat at each mass, and a staircase if y 
 row, censored or not, is a point or an interval of z. It is saved with the model.
 """
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, Literal, NamedTuple, Self
@@ -35,19 +36,21 @@ class Curve(Options):
     knee: float
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        bent = np.clip(y, 0, self.knee) + self.shift
+        bent = self._bent(y)
         beyond = np.maximum(y - self.knee, 0) * self.slope(self.knee)
         return (np.log(bent) if self.kind == "log" else np.sqrt(bent)) + beyond
 
     def inverse(self, v: np.ndarray) -> np.ndarray:
         low, high = self.forward(np.array([0, self.knee]))
-        bent = np.clip(v, low, high)
+        bent = np.minimum(np.maximum(v, low), high)
         beyond = np.maximum(v - high, 0) / self.slope(self.knee)
         return (np.exp(bent) if self.kind == "log" else bent**2) - self.shift + beyond
 
     def slope(self, y: Any) -> np.ndarray:
-        bent = np.clip(y, 0, self.knee) + self.shift
-        return 1 / bent if self.kind == "log" else 0.5 / np.sqrt(bent)
+        return 1 / self._bent(y) if self.kind == "log" else 0.5 / np.sqrt(self._bent(y))
+
+    def _bent(self, y: Any) -> np.ndarray:
+        return np.minimum(np.maximum(y, 0), self.knee) + self.shift
 
 
 class Asymptotes(NamedTuple):
@@ -65,7 +68,7 @@ class Asymptotes(NamedTuple):
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         rounding = (side * np.log1p(np.exp(-np.abs(z - end))) for side, end in self._ends())
-        return np.clip(z, *self) + sum(rounding)
+        return np.minimum(np.maximum(z, self.lower), self.upper) + sum(rounding)
 
     def slope(self, v: np.ndarray) -> np.ndarray:
         steepening = (np.exp(-room) / -np.expm1(-room) for _, room in self._rooms(v))
@@ -73,7 +76,7 @@ class Asymptotes(NamedTuple):
 
     def _ends(self) -> list[tuple[int, float]]:
         """The finite ones, each with the sign of the way inwards."""
-        return [(side, end) for side, end in zip((1, -1), self, strict=True) if np.isfinite(end)]
+        return [(side, end) for side, end in zip((1, -1), self, strict=True) if math.isfinite(end)]
 
     def _rooms(self, v: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The distance from each end, which rounding must not take to zero."""
@@ -239,9 +242,11 @@ class TargetScale(Options):
         # Rounding must not move a mass or an end of the support, or carry a value across it.
         for mass, gap, middle in inner:
             y = np.where(np.abs(z - middle) <= gap / 2, mass, y)
-        lower, upper = self.support
-        y = np.where(z <= self.to_model(lower), lower, y)
-        return np.where(z >= self.to_model(upper), upper, y).clip(lower, upper)
+        if self.lower is not None:
+            y = np.where(z <= self.to_model(self.lower), self.lower, np.maximum(y, self.lower))
+        if self.upper is not None:
+            y = np.where(z >= self.to_model(self.upper), self.upper, np.minimum(y, self.upper))
+        return y
 
     @_elementwise
     def below(self, y: np.ndarray) -> np.ndarray:

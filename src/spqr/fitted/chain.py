@@ -63,7 +63,7 @@ def last_mean(links: Links, codes: np.ndarray) -> np.ndarray:
             np.c_[owners, paths.reshape(len(owners), -1)], axis=0, return_inverse=True
         )
         given = extended(earlier, codes[rows][distinct[:, 0].astype(int)], distinct[:, 1:])
-        means = last.collect(given, (), lambda members, _: integrals.mean(last.target, members), 16)
+        means = last.moment(given, integrals.mean)
         return (weights * means[index].reshape(weights.shape)).sum(1)
 
     return in_blocks(block, len(codes), (n_paths, len(links)))

@@ -128,9 +128,10 @@ class FittedModel:
         column = points.view(-1, *[1] * len(distribution.batch_shape))
         if kind == "quantile":
             # The running maximum only removes rounding, between levels a few ulps apart.
-            order = points.argsort()
-            rising = distribution.icdf(column[order]).movedim(0, -1).cummax(-1).values
-            return self.target.from_model(rising[..., order.argsort()])
+            order = points.numpy().argsort()
+            found = distribution.icdf(torch.from_numpy(column.numpy()[order])).numpy()
+            rising = np.maximum.accumulate(found)[order.argsort()]
+            return torch.from_numpy(self.target.from_model(rising)).movedim(0, -1)
         if kind == "cdf":
             return distribution.cdf(self.target.through(column)).movedim(0, -1)
         if kind == "survival":

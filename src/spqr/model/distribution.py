@@ -75,21 +75,21 @@ class SplineMixture(InvertibleDistribution):
             raise ValueError(f"The last axis needs at least {MIN_KNOTS} logits: {logits.shape}.")
         super().__init__(logits, logits.shape[:-1])
 
-    @property
+    @lazy_property
     def weights(self) -> Tensor:
         """θ, (*batch_shape, K)."""
         return self._log_weights.exp().movedim(0, -1)
 
     @property
     def mean(self) -> Tensor:
-        """Σ θₖ mₖ, where mₖ is the average of the four knots of Mₖ."""
-        return self.weights @ self._knot_windows().mean(-1)
+        """Σ θₖ mₖ, where mₖ is the mean of Mₖ."""
+        return self.weights @ self._tensor(splines.moments(self.n_knots)[0])
 
     @property
     def variance(self) -> Tensor:
-        """Σ θₖ (vₖ + (mₖ − mean)²), where vₖ is a fifth of the variance of the knots of Mₖ."""
-        spread, centre = torch.var_mean(self._knot_windows(), -1, correction=0)
-        return (self.weights * (spread / 5 + (centre - self.mean[..., None]) ** 2)).sum(-1)
+        """Σ θₖ (vₖ + (mₖ − mean)²), where vₖ is the variance of Mₖ."""
+        centre, spread = map(self._tensor, splines.moments(self.n_knots))
+        return (self.weights * (spread + (centre - self.mean[..., None]) ** 2)).sum(-1)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "SplineMixture":
         return SplineMixture(self.logits.expand(*batch_shape, -1))
@@ -159,9 +159,6 @@ class SplineMixture(InvertibleDistribution):
         if value.shape == self.batch_shape:
             return value
         return value.expand(np.broadcast_shapes(value.shape, self.batch_shape))
-
-    def _knot_windows(self) -> Tensor:
-        return splines.knot_vector(self.n_knots, self.logits).unfold(0, 4, 1)
 
     def _breakpoints(self) -> Tensor:
         knots = splines.knot_vector(self.n_knots, self.logits)[2:-2]

@@ -83,21 +83,17 @@ class LookupLinear(StackedLinear):
 
     def look_up(self, x: Tensor, levels: Tensor) -> Tensor:
         """From the other inputs (S, dense, n), and the levels (S, lookups, n)."""
-        z = self.masked_weight().index_select(2, self.dense) @ x + self.of_levels(levels)
-        return z if self.bias is None else z + self.bias
-
-    def of_levels(self, levels: Tensor) -> Tensor:
-        """The lookups' part of W x, (S, outputs, n)."""
-        weight, parts = self.masked_weight(), []
+        weight = self.masked_weight()
+        z = weight.index_select(2, self.dense) @ x
         for lookup, level in zip(self._lookups, levels.long().split(1, dim=1), strict=True):
             table = weight[..., lookup.inputs]
-            found = table.gather(2, level.clamp_min(0).expand(-1, table.shape[1], -1))
+            found = table.gather(2, level.clamp_min(0).expand_as(z))
             # The average costs the whole table. Off the CPU, asking if it is needed costs more.
             if not level.is_cpu or (level < 0).any():
                 shares = self.shares[lookup.inputs, None].expand(len(table), -1, -1)
                 found = found.where(level >= 0, table @ shares)
-            parts.append(found)
-        return sum(parts[1:], parts[0])
+            z = z + found
+        return z if self.bias is None else z + self.bias
 
 
 class CosineEmbedding(nn.Module):

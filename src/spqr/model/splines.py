@@ -4,6 +4,9 @@ K basis functions divide [0, 1] into K − 2 equal pieces. On piece j only funct
 j + 2 are non-zero. The basis axis comes first here, so that sums over it vectorise along rows.
 """
 
+from functools import cache
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +25,13 @@ def heights(n_knots: int, like: Tensor) -> Tensor:
     rank = torch.arange(1, n_knots + 1, dtype=like.dtype, device=like.device)
     spans = torch.minimum(rank, rank.flip(0)).clamp_max(3)
     return torch.full_like(spans, 3 * (n_knots - 2)) / spans
+
+
+@cache
+def moments(n_knots: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each Mₖ's mean, that of its four knots, and its variance, a fifth of theirs, (K,)."""
+    knots = knot_vector(n_knots, torch.from_numpy(np.empty(0))).unfold(0, 4, 1).numpy()
+    return knots.mean(1), knots.var(1) / 5
 
 
 def locate(y: Tensor, n_knots: int) -> tuple[Tensor, Tensor]:

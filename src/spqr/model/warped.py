@@ -1,5 +1,6 @@
 """The adaptive model's distribution: a spline mixture moved and stretched over the line."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.distributions.utils import lazy_property
 from torch.nn.functional import logsigmoid
 
 from spqr.model import splines
@@ -87,7 +87,8 @@ class WarpedSplineMixture(InvertibleDistribution):
         """For a batch (S, n): each distance from the mean of a row's S medians, times `factor`."""
         if factor == 1:
             return self
-        return self._moved(self._centre.lerp(self.loc, factor), factor * self.scale)
+        centre = self.icdf(self.loc.new_full((), 0.5)).mean(0)
+        return self._moved(centre.lerp(self.loc, factor), factor * self.scale)
 
     def _only(self, members: np.ndarray | None) -> Self:
         """For a batch (S, n): these of the S members, or with None all."""
@@ -113,13 +114,9 @@ class WarpedSplineMixture(InvertibleDistribution):
         offset = self.scale * c * (g / c).sinh()
         return self._moved(self.loc + (1 - factor) * offset, factor * self.scale)
 
-    @lazy_property
-    def _centre(self) -> Tensor:
-        return self.icdf(self._tensor(0.5)).mean(0)
-
     def _moved(self, loc: Tensor, scale: Tensor) -> Self:
-        moved = type(self)(self.logits, loc, scale, self.lower, self.upper, tails=self.tails)
-        moved._spline = self._spline
+        moved = copy.copy(self)
+        moved.loc, moved.scale = loc, scale
         return moved
 
     def log_prob(self, value: Tensor) -> Tensor:
