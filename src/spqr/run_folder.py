@@ -137,12 +137,10 @@ class RunFolder:
     def tensorboard(self) -> Path:
         return self.root / "tensorboard" / self.checkpoints.name
 
-    @contextmanager
-    def writer(self) -> Iterator["SummaryWriter"]:
+    def writer(self) -> "SummaryWriter":
         from torch.utils.tensorboard import SummaryWriter
 
-        with SummaryWriter(str(self.tensorboard)) as writer:
-            yield writer
+        return SummaryWriter(str(self.tensorboard))
 
     def finish(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
         """Give TensorBoard's HParams tab its row, and drop the state to resume from."""

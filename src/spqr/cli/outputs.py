@@ -69,7 +69,9 @@ def protect_data_folder(settings: Settings, folder: Path) -> None:
 def write_result(verb: str, figures: Result, settings: Settings, folder: Path) -> None:
     """Strict JSON: a figure that is not finite is null."""
     result = {"verb": verb, **figures, "settings": nest(settings), "version": spqr.__version__}
-    text = json.dumps(_plain(result), indent=2, ensure_ascii=False, allow_nan=False)
+    lenient = json.dumps(result, default=lambda array: array.tolist())
+    strict = json.loads(lenient, parse_constant=lambda _: None)
+    text = json.dumps(strict, indent=2, ensure_ascii=False)
     if is_rank_zero():
         with atomic_write(folder / "result.json") as file:
             file.write(f"{text}\n".encode(errors="backslashreplace"))
@@ -98,13 +100,3 @@ def from_rank_zero(name: str, value: Any) -> Any:
 def _store() -> distributed.Store:
     """The job's own key-value store. It is kept, because rank zero may be the one serving it."""
     return next(distributed.rendezvous("env://"))[0]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,6 +1,5 @@
 """Plots of a fit. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
-from collections.abc import Callable
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -51,9 +50,11 @@ def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
     of their plots, and compute the result first. The plots of a treatment take its result for
     `model`.
     """
-    if not isinstance(name, str) or name not in _PLOTS:
-        raise InputError(f"There is no plot {name!r}. The plots are {list_names(list(_PLOTS))}.")
-    return _PLOTS[name](model, *args, **options)
+    plots = {each: globals()[each] for each in __all__ if each != "autoplot"}
+    plots |= {"ale": _ale, "importance": _importance}
+    if not isinstance(name, str) or name not in plots:
+        raise InputError(f"There is no plot {name!r}. The plots are {list_names(list(plots))}.")
+    return plots[name](model, *args, **options)
 
 
 def _ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
@@ -64,25 +65,3 @@ def _ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, **option
 def _importance(model: Any, X: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
     asked = {name: options.pop(name) for name in ("features", "kind") if name in options}
     return importance(importance_draws(model, X, tau, n_bins, **asked), **options)
-
-
-_PLOTS: dict[str, Callable[..., Axes]] = {
-    "pdf": pdf,
-    "cdf": cdf,
-    "quantile": quantile,
-    "survival": survival,
-    "pit": pit,
-    "kaplan_meier": kaplan_meier,
-    "incidence": incidence,
-    "fan": fan,
-    "forecast": forecast,
-    "coverage_by_horizon": coverage_by_horizon,
-    "ale": _ale,
-    "importance": _importance,
-    "loss": loss,
-    "trace": trace,
-    "joint": joint,
-    "treatment_effect": treatment_effect,
-    "counterfactuals": counterfactuals,
-    "overlap": overlap,
-}

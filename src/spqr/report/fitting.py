@@ -16,28 +16,33 @@ _OVERRULE = (
 )
 
 
-def summary_section(model: Predictor, rows: ModelSubject) -> Section:
-    summary = model.summary()
-    lower, upper = rows.fitted.target.support
-    facts = {
-        "model": f"{type(model).__name__}, fitted by {summary._how()}",
-        "fitted to": f"{summary.n_rows:,} rows, {len(rows.names):,} features",
-        **summary._lines(),
-        "target": rows.fitted.target.describe(),
-        "support": f"{lower:g} to {upper:g}".replace("-", "−").replace("inf", "∞"),
-        "time": f"{summary.seconds:.1f} s, seed {summary.seed}",
-    }
-    notes = [_OVERRULE] if rows.fitted.network.architecture.warp else []
+def summary_section(model: Predictor) -> Section:
     return Section(
         "Summary",
         "What was fitted, and how. The model gives no probability to values outside its support.",
-        [TextTable(list(facts.items()))],
-        warnings=summary.advice,
-        notes=notes,
+        [TextTable(facts_of(model))],
+        warnings=model.summary().advice,
+        notes=[_OVERRULE] if model._fitted.network.architecture.warp else [],
     )
 
 
-def _training(model: Predictor) -> Section:
+def facts_of(model: Predictor) -> list[tuple[str, str]]:
+    summary, fitted = model.summary(), model._fitted
+    lower, upper = fitted.target.support
+    facts = {
+        "model": f"{type(model).__name__}, fitted by {summary._how()}",
+        "fitted to": f"{summary.n_rows:,} rows, {len(fitted.features.names):,} features",
+        **summary._lines(),
+        "target": fitted.target.describe(),
+        "support": f"{lower:g} to {upper:g}".replace("-", "−").replace("inf", "∞"),
+        "time": f"{summary.seconds:.1f} s, seed {summary.seed}",
+    }
+    return list(facts.items())
+
+
+def history_section(model: Predictor, rows: ModelSubject) -> Section:
+    if isinstance(summary := model.summary(), PosteriorSummary):
+        return _diagnostics(model, summary, rows)
     guide = (
         "The training loss may rise over the first half, while the prior's weight grows."
         if model._is_posterior
@@ -46,13 +51,6 @@ def _training(model: Predictor) -> Section:
     )
     curves = picture(partial(plots.loss, model), "Loss by epoch")
     return Section("Training", f"The loss should level off. {guide}", [curves])
-
-
-def history_section(model: Predictor, rows: ModelSubject) -> Section:
-    summary = model.summary()
-    if isinstance(summary, PosteriorSummary):
-        return _diagnostics(model, summary, rows)
-    return _training(model)
 
 
 def _diagnostics(model: Predictor, summary: PosteriorSummary, rows: ModelSubject) -> Section:

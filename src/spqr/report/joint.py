@@ -17,7 +17,7 @@ from spqr.plots.causes import draw_incidence
 from spqr.plots.dependence import draw_joint
 from spqr.report.accuracy import censored_scores, survival_section
 from spqr.report.content import Section, TextTable, number, picture, sampling_notes
-from spqr.report.fitting import summary_section
+from spqr.report.fitting import facts_of
 
 _MOST_ROWS, _MOST_MEMBERS, _DRAWS, _MOST_PAIRS, _BARS = 2000, 50, 200, 15, 8
 
@@ -37,7 +37,7 @@ def joint_sections(
         for link, values, title in zip(links, y.T, titles, strict=True)
     ]
     return [
-        _summary(model, links, titles),
+        _summary(model),
         _scores(model, codes, y, draws, tau, notes),
         Section(
             "Calibration",
@@ -57,12 +57,10 @@ def competing_sections(
 ) -> list[Section]:
     some, notes = _some_rows(len(timed))
     codes, timed, places = codes[some], timed[some], places[some]
-    risks, titles = model._risks, model.summary().titles
-    inputs = codes, chain.extended([risks.time], codes, timed["time"][:, None])
-    links = list(map(ModelSubject.of_codes, model.estimators_, inputs))
+    risks, time = model._risks, ModelSubject.of_codes(model.estimators_[0], codes)
     plot = partial(draw_incidence, risks, codes, timed, places)
     return [
-        _summary(model, links, titles),
+        _summary(model),
         censored_scores(risks.evaluate(codes, timed, places, np.ones(len(some))), timed, notes),
         Section(
             "Incidence",
@@ -72,8 +70,8 @@ def competing_sections(
             [picture(plot, "The incidence of each cause")],
             notes=notes,
         ),
-        survival_section(links[0], timed, notes),
-        _importance(links[:1], titles[:1], tau, notes),
+        survival_section(time, timed, notes),
+        _importance([time], model.summary().titles[:1], tau, notes),
     ]
 
 
@@ -84,14 +82,10 @@ def _some_rows(n_rows: int) -> tuple[np.ndarray, list[str]]:
     return some, [note] * (len(some) < n_rows)
 
 
-def _summary(model: JointPredictor, links: list[ModelSubject], titles: list[str]) -> Section:
-    parts = zip(titles, map(summary_section, model.estimators_, links), strict=True)
-    tables, warnings = [], []
-    for title, part in parts:
-        (facts,) = part.items
-        assert isinstance(facts, TextTable)
-        tables.append(TextTable([("link", title), *facts.rows]))
-        warnings += [f"{title}: {line}" for line in part.warnings]
+def _summary(model: JointPredictor) -> Section:
+    links = list(zip(model.summary().titles, model.estimators_, strict=True))
+    tables = [TextTable([("link", title), *facts_of(link)]) for title, link in links]
+    warnings = [f"{title}: {line}" for title, link in links for line in link.summary().advice]
     guide = "A chain of models: each target given the features X and the targets before it."
     return Section("Summary", guide, tables, warnings)
 

@@ -25,6 +25,13 @@ from spqr.report.forecast import backtest_sections, forecast_sections
 from spqr.report.joint import competing_sections, joint_sections
 from spqr.report.treatment import treatment_sections
 
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("spqr.report", "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 _FLATTERED = "its scores and calibration look better here than they will on new data."
 _IF_HELD_OUT: dict[bool | None, list[str]] = {
     True: [],
@@ -79,7 +86,7 @@ def write_report(
         rows, observed = observed_rows(model, X, y)
         subject, n_censored = rows.target, int(np.less(*ends(observed)).sum())
         sections = [
-            fitting.summary_section(model, rows),
+            fitting.summary_section(model),
             *accuracy_sections(rows, observed, levels, model._calibration),
             *forecast_sections(rows, observed),
             *explanation_sections(rows, observed, levels),
@@ -123,7 +130,7 @@ def _write(
     warnings: list[str],
     sections: list[Section],
 ) -> Path:
-    page = _template().render(
+    page = _TEMPLATES.get_template("page.html").render(
         heading=heading,
         subject=subject,
         lead=lead,
@@ -134,14 +141,3 @@ def _write(
     with atomic_write(path) as file:
         file.write(page.encode(errors="replace"))
     return user_path(path)
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("spqr.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template("page.html")
