@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pandas as pd
+import pytest
 
 STORED = Path(__file__).parents[1] / "fitted"
 
@@ -20,8 +21,9 @@ def test_the_file_answers_as_predict_does(run, data, table):
     np.testing.assert_allclose(answers, pd.read_csv("pred/predictions.csv")[columns], atol=1e-6)
 
 
-def test_thinning_says_what_it_costs(run):
-    said = run("export", f"fitted={STORED}/format1/spqr-mcmc.spqr", "draws=4", "mean=false").out
+@pytest.mark.parametrize("no_mean", ["mean=false", "mean=0"])
+def test_thinning_says_what_it_costs(no_mean, run):
+    said = run("export", f"fitted={STORED}/format1/spqr-mcmc.spqr", "draws=4", no_mean).out
     assert "outputs: quantiles\n" in said
     assert "keeping 4 of 8 draws moves the answers by" in said
 

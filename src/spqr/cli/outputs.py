@@ -1,18 +1,16 @@
 """The folder that a command writes to, and the result.json that records a finished run there."""
 
 import json
-import math
 import os
 import secrets
 import shlex
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import distributed
 
 import spqr

@@ -321,8 +321,8 @@ def report(model: Model, settings: Settings, path: Path) -> None:
 
 def export(model: Model, settings: Settings, path: Path) -> None:
     given = {name: settings.get(name) for name in ("coverage", "at", "draws")}
-    written = model.to_onnx(path, tau=_levels(settings), mean=settings.get("mean", True), **given)
-    console.say(repr(written))
+    given["mean"] = bool(settings.get("mean", True))
+    console.say(repr(model.to_onnx(path, tau=_levels(settings), **given)))
 
 
 TRAINING = {"fit": fit, "cv": cv, "backtest": backtest}
