@@ -8,6 +8,8 @@ from matplotlib.text import Text
 
 import spqr
 from spqr import InputError, plots
+from spqr.explain.model_and_rows import observed_rows
+from spqr.report.forecast import forecast_sections
 
 pytestmark = pytest.mark.filterwarnings("ignore::spqr.DataWarning")
 
@@ -61,6 +63,22 @@ def test_rows_that_share_a_time_are_drawn_as_their_mixture(model, rows):
     for edge, level in ((band[:, 1].min(), 0.1), (band[:, 1].max(), 0.9)):
         # Within the spacing of the levels that are kept.
         assert model.predict_cdf(X, edge).mean() == pytest.approx(level, abs=1 / 40)
+
+
+def test_hours_too_close_to_draw_are_pooled_by_the_day(model, line):
+    hours = pd.date_range(DAYS[92], periods=24 * 50, freq="h")
+    X = pd.DataFrame({"$_$ day": hours, "shop": "plain"})
+    assert len(line(plots.forecast(model, X[: 24 * 30]), "Median")[0]) == 24 * 30 + 1
+    noon = PLACES[92] + np.arange(50) + 11.5 / 24
+    np.testing.assert_allclose(line(plots.forecast(model, X), "Median")[0][:-1], noon, rtol=1e-12)
+
+
+def test_the_report_says_why_it_has_no_forecast(model, rows):
+    X, y = rows
+    (past,) = forecast_sections(*observed_rows(model, X[:276], y[:276]))
+    (censored,) = forecast_sections(*observed_rows(model, X, spqr.censored(y + 9, y > 0)))
+    assert "no row is later" in past.guide
+    assert "needs each row's value" in censored.guide
 
 
 def test_a_backtests_bands_break_at_each_origin(result, line):

@@ -42,7 +42,7 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
     if "path" in data and "target" not in data:
         raise InputError("Name the column to predict, with data.target=NAME.")
     others = {"path", "stream", "treatment", "treated", *TableFormat.model_fields}
-    roles = {"target": "y"} | {k: v for k, v in data.items() if k not in others}
+    roles: dict[str, Any] = {"target": "y"} | {k: v for k, v in data.items() if k not in others}
     if "features" in roles and (treatment := data.get("treatment")) is not None:
         confounders = (
             name for name in roles["features"] if fold_name(name) != fold_name(treatment)
@@ -74,7 +74,8 @@ def _read_for_backtest(settings: Settings, roles: dict[str, Any]) -> Dataset:
     if not {"data.path", "data.time"} <= settings.keys():
         raise InputError("backtest needs data.path=FILE, data.target=COLUMN and data.time=COLUMN.")
     table = read_raw(settings["data.path"], roles["format"])
-    timed = read_dataset(table, **roles | {"features": [roles["time"]]}).weighted()
+    only_time: dict[str, Any] = roles | {"features": [roles["time"]]}
+    timed = read_dataset(table, **only_time).weighted()
     times = pd.Index(timed.time, name=roles["time"])
     first = find_origins(times, settings["backtest.origins"])[0]
     return read_dataset(table, **roles, deciding=timed.rows[times <= first])

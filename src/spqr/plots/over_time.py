@@ -18,7 +18,7 @@ from spqr.fitted.predictor import Predictor
 from spqr.plots import style
 from spqr.plots.quantile_fan import LEVELS, MOST_POINTS, draw_bands
 
-_MOST_TIMES, _LEAST_HISTORY, _FEW_SERIES = 1000, 30, 3
+_TIMES_PER_INCH, _LEAST_HISTORY, FEW_SERIES = 150, 30, 3
 
 
 def forecast(
@@ -33,8 +33,8 @@ def forecast(
     """The history, then the median and the central 50%, 80% and 95% over time, with the outcomes.
 
     Rows that share a time are pooled, so that each band should hold its share of all their
-    outcomes. Past 1,000 times, neighbouring times are pooled too. The history is drawn for as long
-    as the forecast lasts, and for at least 30 times.
+    outcomes. So are neighbouring times, if the axes are too narrow to tell them apart. The history
+    is drawn for as long as the forecast lasts, and for at least 30 times.
 
     Args:
         model: one with `time`, for which X's rows up to its last training time are the history.
@@ -70,7 +70,8 @@ def draw_forecast(
     named = []  # Left to itself, the legend would hide a name that starts with an underscore.
     for (name, rows), colour in zip(chosen.items(), style.PALETTE, strict=False):
         own, fan = rows & (stretch >= 0), forecasts.fan[rows[stretch >= 0]]
-        at, quantiles = _pooled(x[own], stretch[own], fan, reach)
+        places = _places(x[own], ax, times.dtype.kind == "M")
+        at, quantiles = _pooled(x[own], places, stretch[own], fan, reach)
         if len(chosen) == 1:
             draw_bands(ax, at, quantiles, stair=0, linewidth=1.2)
         else:
@@ -153,7 +154,7 @@ def _chosen(labels: np.ndarray | None, levels: Any, is_later: np.ndarray) -> dic
         return {"": np.ones(len(is_later), bool)}
     series = pd.Series(labels)
     present = series[is_later].value_counts().index.tolist()
-    wanted = present[:_FEW_SERIES] if levels is None else np.array(levels, object, ndmin=1).tolist()
+    wanted = present[:FEW_SERIES] if levels is None else np.array(levels, object, ndmin=1).tolist()
     if not 1 <= len(wanted) <= len(style.PALETTE):
         raise InputError(f"Choose 1 to {len(style.PALETTE)} series, but there are {len(wanted)}.")
     if absent := [level for level in wanted if level not in present]:
@@ -167,18 +168,25 @@ def _on_the_clock(times: pd.Index) -> np.ndarray:
     return (times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times).to_numpy()
 
 
+def _places(x: np.ndarray, ax: Axes, is_date: bool) -> np.ndarray:
+    """Rows of one place are pooled. Whole days are, so that a daily cycle does not blot the fan."""
+    most = _TIMES_PER_INCH * ax.bbox.width / ax.figure.dpi
+    if len(np.unique(x)) <= most:
+        return x
+    width = 5 * np.ptp(x) / most
+    return x // (np.ceil(width) if is_date and np.ptp(x) > 7 else width)
+
+
 def _pooled(
-    x: np.ndarray, stretch: np.ndarray, fan: np.ndarray, reach: float
+    x: np.ndarray, places: np.ndarray, stretch: np.ndarray, fan: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Places, and the quantiles at `LEVELS` of the mixture of their rows. NaN parts the origins."""
-    distinct, place = np.unique(x, return_inverse=True)
-    place //= -(-len(distinct) // _MOST_TIMES)
     points = []
     for _, rows in pd.Series(x).groupby(stretch):
         own = [
             # One row's k-th value is then its own quantile, at k / 40.
             np.r_[same.mean(), np.quantile(fan[same.index], LEVELS, method="weibull")]
-            for _, same in rows.groupby(place[rows.index])
+            for _, same in rows.groupby(places[rows.index])
         ]
         if len(own) == 1:
             own = [np.r_[own[0][0] + side, own[0][1:]] for side in (-reach, reach)]
@@ -190,7 +198,7 @@ def _draw_outcomes(
     ax: Axes, x: np.ndarray, y: np.ndarray, is_history: np.ndarray, colour: str, name: str | None
 ) -> None:
     """One series' history is a line. All else is points, at most 2,000 of them."""
-    if is_history.any() and len(np.unique(x)) == len(x) <= 2 * _MOST_TIMES:
+    if is_history.any() and len(np.unique(x)) == len(x) <= MOST_POINTS:
         order = x[is_history].argsort()
         ax.plot(x[is_history][order], y[is_history][order], color=colour, linewidth=0.6)
         x, y = x[~is_history], y[~is_history]

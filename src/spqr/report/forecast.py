@@ -7,15 +7,15 @@ import numpy as np
 from spqr.data.observations import ends, is_complete
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.fitted.forecasts import Backtest, Forecasts, forecasts_of, is_later
-from spqr.plots.over_time import draw_coverage, draw_forecast
+from spqr.plots.over_time import FEW_SERIES, draw_coverage, draw_forecast
 from spqr.report.content import Picture, Section, TextTable, picture, sampling_notes
 
 _MOST_ROWS, _MOST_DRAWS = 10_000, 50
 _GUIDE = (
-    "Each band should hold its share of the outcomes. Rows that share a time are pooled, unless "
-    "their series is named. Coverage that falls with the horizon means that the intervals do not "
-    "widen enough. Neighbouring times tend to err together, so a short stretch can be far off by "
-    "chance."
+    "Each band should hold its share of the outcomes. Rows that share a time are pooled, as are "
+    "times too close to tell apart. Coverage that falls with the horizon means that the intervals "
+    "do not widen enough. Neighbouring times tend to err together, so a short stretch can be far "
+    "off by chance."
 )
 
 
@@ -37,8 +37,10 @@ def forecast_sections(rows: ModelSubject, y: np.ndarray) -> list[Section]:
 def backtest_sections(result: Backtest) -> list[Section]:
     (header, *rows), (heading, *horizons) = result._table("origin"), result._table("horizon")
     in_days = ", in days" * (result.times.dtype.kind == "M")
+    note = f"The bands are those of single series: at most {FEW_SERIES}, with the most rows."
+    notes = [] if result.series is None else [note]
     return [
-        Section("Forecast", _GUIDE, _pictures(result, result.series)),
+        Section("Forecast", _GUIDE, _pictures(result, result.series), notes=notes),
         Section(
             "By origin",
             "Means per row. CRPS and the pinball loss are in the target's units, and lower is "
