@@ -320,7 +320,7 @@ def report(model: Model, settings: Settings, path: Path) -> None:
 
 
 def export(model: Model, settings: Settings, path: Path) -> None:
-    given = {name: settings.get(name) for name in ("coverage", "at", "draws")}
+    given: Settings = {name: settings.get(name) for name in ("coverage", "at", "draws")}
     given["mean"] = bool(settings.get("mean", True))
     console.say(repr(model.to_onnx(path, tau=_levels(settings), **given)))
 

@@ -92,7 +92,7 @@ def _r_frame(columns: Any, attributes: Any) -> _RFrame:
     """rdata keeps only the last column of a name. Repeating that one gets the name refused."""
     rows = attributes["row.names"]
     n_rows = abs(rows[1]) if np.ma.is_masked(rows) else len(rows)  # R writes 1 to n as NA, −n.
-    return _RFrame([(name, columns[name]) for name in attributes["names"]], n_rows)
+    return _RFrame([(name, columns[name]) for name in attributes.get("names", ())], n_rows)
 
 
 def _r_matrix(matrix: Any) -> Any:
