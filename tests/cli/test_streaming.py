@@ -55,6 +55,14 @@ def test_a_sorted_table_is_learned_as_well_as_in_memory(options, run, result):
     assert result("true")["data"]["rows"] == spqr.load("true/model.spqr").summary().n_rows == 4000
 
 
+def test_recipes_that_stream_side_by_side_give_the_same_model(run, big):
+    for n_jobs in (1, 2):
+        options = f"model=adaptive model.members=2 method.epochs=2 trainer.n_jobs={n_jobs}"
+        run(*FIT, *options.split(), "seed=0", "data.stream=true", f"out=on{n_jobs}")
+    one, two = (spqr.load(f"on{n_jobs}/model.spqr").predict(big[:50]) for n_jobs in (1, 2))
+    np.testing.assert_array_equal(one, two)
+
+
 def test_the_encoding_allows_for_rows_that_the_sample_would_miss(big, run):
     big.loc[1234, ["x", "shop"]] = 50, "rare"
     big.loc[2345, ["x", "shop"]] = np.nan, None

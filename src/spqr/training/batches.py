@@ -2,14 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-
-from spqr.model import splines
 
 
 class Window(NamedTuple):
@@ -132,7 +129,6 @@ class Batch(NamedTuple):
         keys: as `SplineNetwork.forward` takes them.
         active: whether the member has a real row in this batch on any rank, (S,).
         key: that of the member's first row on any rank, which fixes the step's noise, (S,).
-        basis: `splines.log_basis` of y, (3, S, B) twice, where the network cannot change it.
         upper: where some targets are intervals, their upper ends, and y holds the lower.
         entry: with `upper`, under late entry: what each y had to exceed to be seen.
     """
@@ -144,7 +140,6 @@ class Batch(NamedTuple):
     keys: Tensor | None = None
     active: Tensor | None = None
     key: Tensor | None = None
-    basis: tuple[Tensor, Tensor] | None = None
     upper: Tensor | None = None
     entry: Tensor | None = None
 
@@ -156,7 +151,6 @@ class StackedBatches:
         take: gives the x, targets and weight of a window's rows. The targets' last axis holds
             `Batch`'s y, and then its upper and entry where there are any.
         mean_weights: over each member's rows, (S,).
-        n_knots: for the batches' `basis`, which is cheaper for a whole run than step by step.
         rank: among those that share each window. It takes its part of every batch.
     """
 
@@ -165,11 +159,10 @@ class StackedBatches:
         runs: Runs,
         take: Callable[[Window, np.ndarray], tuple[Tensor, Tensor, Tensor]],
         mean_weights: Tensor,
-        n_knots: int | None = None,
         rank: int = 0,
     ) -> None:
         self._runs, self._take, self._mean_weights = runs, take, mean_weights
-        self._n_knots, self._own = n_knots, slice(rank, None, runs.world_size)
+        self._own = slice(rank, None, runs.world_size)
 
     def __len__(self) -> int:
         return self._runs.n_batches
@@ -188,10 +181,5 @@ class StackedBatches:
         # DDP averages the ranks' gradients, and we want their sum.
         share = weight * self._runs.world_size / counts.clamp_min(1)
         columns = [part.squeeze(1) for part in (x, y, weight, share, keys)]
-        columns += [counts[..., 0] > 0, first]
-        if others:
-            return map(Batch, *columns, repeat(None), *(part.squeeze(1) for part in others))
-        if self._n_knots is None:
-            return map(Batch, *columns)
-        basis = (part.unbind(1) for part in splines.log_basis(y, self._n_knots))
-        return map(Batch, *columns, zip(*basis, strict=True))
+        ends = (part.squeeze(1) for part in others)
+        return map(Batch, *columns, counts[..., 0] > 0, first, *ends)

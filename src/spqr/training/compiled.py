@@ -5,6 +5,7 @@ optimiser's state stay in their tensors, so either engine resumes the other's ch
 """
 
 import math
+import warnings
 from collections.abc import Mapping
 from queue import SimpleQueue
 from typing import Any
@@ -16,8 +17,8 @@ from torch import Tensor, nn
 
 from spqr.compiled import descent
 from spqr.compiled.layout import Layout
-from spqr.hardware import Hardware, launched_by_torchrun
-from spqr.model.network import Architecture
+from spqr.hardware import launched_by_torchrun
+from spqr.job import Job
 from spqr.model.noncentred import NonCentred
 from spqr.training.batches import Run
 from spqr.training.cores import Cores
@@ -28,13 +29,19 @@ from spqr.training.module import SPQRModule
 _ROWS_AT_ONCE = 2**19
 
 
-def obstacle(design: Architecture, hardware: Hardware) -> str | None:
-    """Why the compiled engine cannot train this network here, if it cannot."""
-    if hardware.on_gpu:
-        return "runs on a CPU only"
-    if hardware.n_devices > 1 or launched_by_torchrun():
-        return "runs in one process only"
-    return "has no batch normalisation" if design.batchnorm else None
+def is_for_the_kernel(job: Job) -> bool:
+    """Whether this engine trains the job. Whoever asks for it in vain is told why."""
+    if job.hardware.on_gpu:
+        obstacle = "runs on a CPU only"
+    elif job.hardware.n_devices > 1 or launched_by_torchrun():
+        obstacle = "runs in one process only"
+    elif job.architecture.batchnorm:
+        obstacle = "has no batch normalisation"
+    else:
+        return job.options.engine != "torch"
+    if job.options.engine == "compiled":
+        warnings.warn(f"The compiled engine {obstacle}, so torch trains this fit.", stacklevel=2)
+    return False
 
 
 class CompiledDataModule(SPQRDataModule):

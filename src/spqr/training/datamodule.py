@@ -226,6 +226,5 @@ class SPQRDataModule(LightningDataModule):
         # Spread out, a row may be thousands of times as wide.
         widening = 1 if is_compact else self.n_features // self._features.compact_width
         runs = self._runs(learning, _ROWS_AT_ONCE // widening)
-        n_knots = design.n_knots if design and not design.warp else None
         mean_weights = torch.tensor(self._mean_weights[learning], dtype=dtype)
-        return StackedBatches(runs, take, mean_weights, n_knots, rank)
+        return StackedBatches(runs, take, mean_weights, rank)

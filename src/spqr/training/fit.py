@@ -1,11 +1,10 @@
 """From a sample to trained weights, by MLE, MAP or VI."""
 
-import copy
 import math
 import time
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
+from copy import copy
 from functools import partial
 from inspect import signature
 from itertools import groupby
@@ -23,7 +22,7 @@ from spqr.model.network import SplineNetwork
 from spqr.model.noncentred import NonCentred
 from spqr.options import TrainingOptions, VariationalOptions
 from spqr.training.callbacks import EpochProgress, PriorScaleLogger
-from spqr.training.compiled import CompiledDataModule, CompiledModule, obstacle
+from spqr.training.compiled import CompiledDataModule, CompiledModule, is_for_the_kernel
 from spqr.training.cores import Cores
 from spqr.training.datamodule import SPQRDataModule
 from spqr.training.guide import Guide
@@ -58,23 +57,21 @@ def train(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> list[Train
 
 
 def _train_together(jobs: Sequence[Job], folds: Sequence[Any] | None) -> list[Trained]:
-    is_compiled, hardware = _is_compiled(jobs[0]), jobs[0].hardware
+    is_compiled, hardware = is_for_the_kernel(jobs[0]), jobs[0].hardware
     # Threads would spin against other jobs: one unless asked.
     threads = 1 if hardware.n_jobs is None else hardware.n_cores
     cores, shown = Cores(threads if is_compiled else 1), list[EpochProgress]()
     with ExitStack() as stack:
         fits = []
         for _, (first, *others) in groupby(jobs, lambda job: id(job.sample)):
-            data = stack.enter_context(_encoded(first, folds, is_compiled))
-            fits += [
-                partial(_train, job, copy.copy(data), cores, shown) for job in (first, *others)
-            ]
+            data = _encoded(first, folds, is_compiled)
+            stack.enter_context(data._streaming(first))
+            fits += [partial(_train, job, copy(data), cores, shown) for job in (first, *others)]
         with contained(), torch_threads(1 if is_compiled else threads):
             return cores.run_recipes(fits)
 
 
-@contextmanager
-def _encoded(job: Job, folds: Sequence[Any] | None, is_compiled: bool) -> Iterator[SPQRDataModule]:
+def _encoded(job: Job, folds: Sequence[Any] | None, is_compiled: bool) -> SPQRDataModule:
     """The rows, split and guide, which all jobs of one sample share."""
     data = (CompiledDataModule if is_compiled else SPQRDataModule)(
         job.sample,
@@ -86,8 +83,7 @@ def _encoded(job: Job, folds: Sequence[Any] | None, is_compiled: bool) -> Iterat
     )
     if job.options.guide:
         data._guide = Guide.fit(job.sample, data.train_rows)
-    with data._streaming(job):
-        yield data
+    return data
 
 
 def _train(job: Job, data: SPQRDataModule, cores: Cores, shown: list[EpochProgress]) -> Trained:
@@ -150,13 +146,6 @@ def _train(job: Job, data: SPQRDataModule, cores: Cores, shown: list[EpochProgre
     best = module.best.model
     variances = best.log_variance.double().exp().numpy() if isinstance(best, NonCentred) else None
     return Trained(networks, summary, module.best.diverged | ~finite, data.valid_rows, variances)
-
-
-def _is_compiled(job: Job) -> bool:
-    engine, reason = job.options.engine, obstacle(job.architecture, job.hardware)
-    if reason and engine == "compiled":
-        warnings.warn(f"The compiled engine {reason}, so torch trains this fit.", stacklevel=2)
-    return engine != "torch" and not reason
 
 
 def _input_scales(module: SPQRModule, sample: Sample, guide: Guide | None) -> dict[str, float]:

@@ -29,7 +29,6 @@ DIVERGED = (
 
 # The scores that need quantiles cost several training steps, and only a logger reads them.
 _SCORE_EVERY = 10
-_STEPS_KEPT = 256
 _ANNEALING_SHARE = 0.3
 _WIDENINGS = 1.0, 1.35, 2.0
 
@@ -162,7 +161,7 @@ class SPQRModule(LightningModule):
         if self.trainer.ckpt_path is None:
             self.best.reset()
         self._prior_shares = 1 / torch.tensor(self._n_rows, device=self.device)
-        self._seen: list[tuple[Tensor, Tensor]] = []
+        self.train_nll.reset()
 
     def on_train_epoch_start(self) -> None:
         # From the epoch alone, so that a checkpoint needs no scheduler's state.
@@ -176,10 +175,7 @@ class SPQRModule(LightningModule):
         noise = {"noise": self.model.noise(key)} if isinstance(self.model, MeanField) else {}
         nll = _nll(self._distribution(self.model, x, keys, **noise), batch)
         weight = torch.ones_like(y) if weight is None else weight
-        # Kept for one metric update in many steps, as an update costs a twentieth of a step.
-        self._seen.append((nll.detach(), weight))
-        if len(self._seen) == _STEPS_KEPT:
-            self._count_seen()
+        self.train_nll.update(nll, weight)
         if share is None:
             share = weight / y.shape[-1]
         loss = (nll * share).sum()
@@ -294,15 +290,9 @@ class SPQRModule(LightningModule):
             return logs if valid_loss is None else logs | {MONITOR: self.best.mean_loss}
         return logs | {"train/loss": float(np.nanmean(objective))}
 
-    def _count_seen(self) -> None:
-        self.train_nll.update(*(torch.cat(part, -1) for part in zip(*self._seen, strict=True)))
-        self._seen.clear()
-
     def _take_loss(self, learning: bool) -> np.ndarray | None:
         """Each member's mean NLL of the scaled target, over the rows since it was last taken."""
         metric = self.train_nll if learning else self.valid_nll
-        if learning and self._seen:
-            self._count_seen()
         if not metric.update_called:
             return None
         loss = np.array(metric.compute().view(-1).tolist())
@@ -317,10 +307,7 @@ class SPQRModule(LightningModule):
 
 def _nll(distribution: Any, batch: Batch) -> Tensor:
     if batch.upper is None:
-        basis = batch.basis
-        return -(
-            distribution.log_prob(batch.y) if basis is None else distribution._log_prob(*basis)
-        )
+        return -distribution.log_prob(batch.y)
     if not isinstance(distribution, InvertibleDistribution):
         raise InputError("A censored target needs a network that returns spline logits.")
     return -distribution._log_observed(batch.y, batch.upper, batch.entry)
