@@ -81,7 +81,7 @@ def everyday_fits(data, lightgbm=False):
     tables = map(everyday.table_of, json.loads(Path(data, "everyday.json").read_text()))
     tables = [(X[:2000], y[:2000]) for X, y in tables if len(y) >= 2000]
     fit = boost if lightgbm else default_fit
-    fit(*(part[:100] for part in tables[0]))
+    fit(*tables[-1])  # So that none pays for importing or compiling.
     seconds = [best_seconds(partial(fit, *table), 1) for table in tables]
     return {"seconds": statistics.geometric_mean(seconds), "tables": len(tables)}
 

@@ -31,4 +31,4 @@ def test_each_member_follows_torch_adam_on_its_own_steps(max_norm):
         torch.testing.assert_close([param[member] for param in stack], alone[member])
         decay = 0.8 ** torch.arange(len(visited[member]), dtype=float).flip(0)
         average = decay @ torch.stack(visited[member]) / decay.sum()
-        torch.testing.assert_close(ours.averages()[1][member], average)
+        torch.testing.assert_close(ours.views(ours.moments["average"])[1][member], average)

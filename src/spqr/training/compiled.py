@@ -56,7 +56,7 @@ class CompiledModule(SPQRModule):
 
     cores = Cores(1)
     # The Trainer's validation loop costs more than a small table's rows. The last step validates.
-    validation_step = LightningModule.validation_step
+    validation_step = LightningModule.validation_step  # type: ignore[assignment]
 
     def on_train_start(self) -> None:
         super().on_train_start()

@@ -258,7 +258,8 @@ class SPQRModule(LightningModule):
     @torch.no_grad()
     def _update_average(self) -> None:
         if (average := self._candidate) is not self.model:
-            torch._foreach_copy_(list(average.parameters()), self._optimizer.averages())
+            means = self._optimizer.views(self._optimizer.moments["average"])
+            torch._foreach_copy_(list(average.parameters()), means)
             if self._design is None or self._design.batchnorm:
                 torch._foreach_copy_(list(average.buffers()), list(self.model.buffers()))
 

@@ -69,10 +69,6 @@ class StackedAdam(torch.optim.Optimizer):
         pieces = flat.split_with_sizes(self._sizes, dim=1)
         return [piece.view_as(param) for piece, param in zip(pieces, self._params, strict=True)]
 
-    def averages(self) -> list[Tensor]:
-        """The running average of each parameter."""
-        return self.views(self.moments["average"])
-
     def zero_grad(self, set_to_none: bool = True) -> None:
         # Without torch's profiler and compiler wrappers, which cost more than the loop.
         for param in self._params:
