@@ -3,6 +3,9 @@
 Each server is a new process on one core. Its start is the time from launching Python to having the
 model loaded. A row's time is the median over different rows, each already in the form that the
 server takes, and its answer is three quantiles. Both are the best of the rounds.
+
+A second table sets Python's quantiles and mean of a one-row frame beside the release's. It adds
+simulated rows with categories and a date, whose target is on a linear scale or on a log scale.
 """
 
 import argparse
@@ -12,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 ROOT, RELEASE = Path(__file__).parents[2], "5c1af29"
@@ -70,8 +74,8 @@ def onnx_session(file):
 
 
 SERVERS = {
-    "the release": lambda: in_python("release.spqr"),
-    "spqr.load": lambda: in_python("model.spqr"),
+    "the release": lambda: in_python("release-given.spqr"),
+    "spqr.load": lambda: in_python("current-given.spqr"),
     "ONNX": lambda: in_onnx("model.onnx"),
     "ONNX, mean=False": lambda: in_onnx("quantiles.onnx"),
     "LightGBM": lightgbm_in_python,
@@ -81,34 +85,67 @@ SERVERS = {
 
 def serve(name, launched):
     as_request, answer = SERVERS[name]()
-    start, times = time.time() - launched, []
-    for request in map(as_request, json.loads(Path("rows.json").read_text())):
+    start = time.time() - launched
+    requests = map(as_request, json.loads(Path("rows.json").read_text()))
+    print(json.dumps([start, median_time(answer, requests)]))
+
+
+def median_time(answer, requests):
+    times = []
+    for request in requests:
         asked = time.perf_counter()
         answer(request)
         times.append(time.perf_counter() - asked)
-    print(json.dumps([start, sorted(times)[len(times) // 2]]))
+    return sorted(times)[len(times) // 2]
 
 
-def fit(table, file):
+def cases(table):
+    """Features and a target, by name. The first is the one that every server gets."""
+    import numpy as np
     import pandas as pd
 
+    given, rng, n = pd.read_csv(table), np.random.default_rng(0), 1000
+    X = pd.DataFrame(rng.normal(size=(n, 4)), columns=list("abcd")).assign(
+        count=rng.poisson(20, n),
+        shop=rng.choice(list("vwxyz"), n),
+        town=pd.Categorical(rng.integers(30, size=n)),
+        when=pd.Timestamp("2020") + pd.to_timedelta(rng.integers(20_000, size=n), unit="h"),
+    )
+    y = X.a + np.sin(X.b) + (X.shop == "v") + X.when.dt.weekday / 3 + rng.normal(size=n)
+    return {"given": (given.drop(columns="y"), given.y), "mixed": (X, y), "log": (X, np.exp(y))}
+
+
+def fit(table, version):
     import spqr
 
-    X = pd.read_csv(table)
-    y = X.pop("y")
-    model = spqr.AdaptiveSPQR(random_state=0, verbose=False).fit(X, y)
-    model.save(file)
-    return model, X, y
+    for case, (X, y) in cases(table).items():
+        model = spqr.AdaptiveSPQR(random_state=0, verbose=False).fit(X, y)
+        model.save(f"{version}-{case}.spqr")
+        print(f"{case}: {len(X)} rows, {X.shape[1]} features; {model._fitted.target.describe()}")
+
+
+def single_rows(table, version):
+    """Each request is a new frame, as pandas remembers the columns that it has handed out."""
+    import spqr
+
+    times = {}
+    for case, (X, _) in cases(table).items():
+        model = spqr.load(f"{version}-{case}.spqr")
+        answers = {"quantiles": partial(model.predict_quantiles, tau=TAU), "mean": model.predict}
+        for name, answer in answers.items():
+            times[f"{case} | {name}"] = median_time(answer, (X.iloc[[i]] for i in range(N_ROWS)))
+    print(json.dumps(times))
 
 
 def prepare(table):
-    """Every file that a server reads, but the release's own. LightGBM has its defaults too."""
+    """Every file that a server reads, but spqr's models. LightGBM has its defaults too."""
     import lightgbm
     from onnxmltools import convert_lightgbm
     from onnxmltools.convert.common.data_types import FloatTensorType
 
-    model, X, y = fit(table, "model.spqr")
-    print(f"{len(X)} rows, {X.shape[1]} features; target: {model._fitted.target.describe()}")
+    import spqr
+
+    model, (X, y) = spqr.load("current-given.spqr"), cases(table)["given"]
     model.to_onnx("model.onnx", tau=TAU)
     model.to_onnx("quantiles.onnx", tau=TAU, mean=False)
     X.sample(N_ROWS, random_state=0).to_json("rows.json", orient="records")
@@ -142,6 +179,19 @@ def report(scratch, rounds):
         print(f"| {name} | {figures} |")
 
 
+def report_single_rows(scratch, table, rounds):
+    times = {"release": [], "current": []}
+    for _ in range(rounds):
+        for version, own in times.items():
+            output = call(scratch, single_rows, table, version, released=version == "release")
+            own.append(json.loads(output))
+    print("\n| table | answer | the release, ms | now, ms | times faster |")
+    print("|---|---|---|---|---|")
+    for name in times["current"][0]:
+        before, now = (1000 * min(each[name] for each in own) for own in times.values())
+        print(f"| {name} | {before:.2f} | {now:.2f} | {before / now:.1f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds benchmark/")
@@ -153,9 +203,11 @@ def main():
         scratch = Path(folder)
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
         subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
-        print(call(scratch, prepare, table))
-        call(scratch, fit, table, "release.spqr", released=True)
+        call(scratch, fit, table, "release", released=True)
+        print(call(scratch, fit, table, "current"))
+        call(scratch, prepare, table)
         report(scratch, args.rounds)
+        report_single_rows(scratch, table, args.rounds)
 
 
 if __name__ == "__main__":

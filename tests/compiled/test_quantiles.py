@@ -127,19 +127,27 @@ def test_each_members_own_quantiles(case):
     assert ((found - expected).abs() <= 1e-11 * (1 + expected.abs()) + rounding.abs()).all()
 
 
+def assert_same_cdf(found, expected, y, size):
+    """To 1e-11, plus what a rounding of y − μ would move it by, which is more next to a bound."""
+    nudge = 1e-14 * (y.abs() + size)
+    assert (found.cdf(y) >= expected.cdf(y - nudge) * (1 - 1e-11)).all()
+    assert (found.cdf(y) <= expected.cdf(y + nudge) * (1 + 1e-11)).all()
+
+
 @EVERY_CASE
 def test_each_members_cdf_far_into_both_tails(case):
     members = make(**case)
+    mirrored, size = mirror(members), members.loc.abs() + members.scale
     levels = torch.cat([LEVELS.new_tensor([1e-100, 1e-15]), LEVELS])[:, None, None]
-    for found, expected in (
-        (compiled(members), members),
-        (compiled(members).mirrored(), mirror(members)),
-    ):
-        y = expected.icdf(levels)
-        # Next to a bound, a few roundings of y itself move the CDF by more.
-        nudge = 1e-14 * (y.abs() + expected.loc.abs() + expected.scale)
-        assert (found.cdf(y) >= expected.cdf(y - nudge) * (1 - 1e-11)).all()
-        assert (found.cdf(y) <= expected.cdf(y + nudge) * (1 + 1e-11)).all()
+    assert_same_cdf(compiled(members), members, members.icdf(levels), size)
+    assert_same_cdf(compiled(members).mirrored(), mirrored, mirrored.icdf(levels), size)
+
+
+@EVERY_CASE
+def test_the_mixtures_cdf(case):
+    members = make(**case)
+    found, size = CompiledEnsemble(members), (members.loc.abs() + members.scale).amax(0)
+    assert_same_cdf(found, Ensemble(members), found.icdf(LEVELS[:, None]), size)
 
 
 @EVERY_CASE

@@ -54,7 +54,10 @@ def compiled(members: WarpedSplineMixture) -> "CompiledMembers":
 
 
 class CompiledEnsemble(ensemble.Ensemble):
-    """An `Ensemble` whose quantiles come from the kernel below."""
+    """An `Ensemble` whose CDF and quantiles come from the kernel below."""
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return _of_mixtures(self.members, self.batch_shape, value, inverse=False)
 
     def icdf(self, value: Tensor) -> Tensor:
         return _of_mixtures(self.members, self.batch_shape, value, inverse=True)

@@ -15,6 +15,7 @@ from spqr.compiled.quantiles import mix
 from spqr.data.target import TargetScale
 from spqr.fitted import integrals
 from spqr.fitted.model import FittedModel
+from spqr.fitted.survivors import Survivors
 from spqr.limits import check_limit
 
 Links = Sequence[FittedModel]
@@ -63,7 +64,7 @@ def last_mean(links: Links, codes: np.ndarray) -> np.ndarray:
             np.c_[owners, paths.reshape(len(owners), -1)], axis=0, return_inverse=True
         )
         given = extended(earlier, codes[rows][distinct[:, 0].astype(int)], distinct[:, 1:])
-        means = last.moment(given, integrals.mean)
+        means = _means(last, given)
         return (weights * means[index].reshape(weights.shape)).sum(1)
 
     return in_blocks(block, len(codes), (n_paths, len(links)))
@@ -129,6 +130,16 @@ def in_blocks(
     check_limit("result values", n_rows * first[0].size, cure)
     rest = (block(slice(start, start + size)) for start in range(size, n_rows, size))
     return np.concatenate([first, *rest])
+
+
+def _means(link: FittedModel, codes: np.ndarray) -> np.ndarray:
+    """Off a linear scale it is quicker to integrate the members' mixture, up from a lower bound.
+
+    That is less exact, but its error is far below that of the paths.
+    """
+    if link.target.is_linear or link.target.lower is None:
+        return link.moment(codes, integrals.mean)
+    return Survivors(link, codes, np.full(len(codes), -np.inf)).mean()
 
 
 def _box_by(n_paths: int, links: Links, codes: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -38,11 +38,11 @@ def quadrature(edges: Tensor, step: float = 0.0) -> Iterator[tuple[Tensor, Tenso
     """
     middle, width = (edges[1:] + edges[:-1]) / 2, edges.diff(dim=0)
     tiny = torch.finfo(edges.dtype).tiny
-    share = step / width.clamp_min(max(step, tiny))
+    share = step / width.clamp_min(step) if step else width.new_zeros(())
     b1, b2, b3 = (k**2 * (1 - (k * share) ** 2).clamp_min(0) / (16 * k**2 - 4) for k in (1, 2, 3))
     half_sum = (b1 + b2 + b3) / 2
     root = (half_sum**2 - b1 * b3).sqrt()
     inner = ((half_sum + root - b1) / (2 * root).clamp_min(tiny)).clamp(0, 1)
     for square, weight in ((half_sum - root, inner), (half_sum + root, 1 - inner)):
-        offset = width * square.clamp_min(0).sqrt()
-        yield from ((middle + sign * offset, width * weight / 2) for sign in (-1, 1))
+        offset, each = width * square.clamp_min(0).sqrt(), width * (weight / 2)
+        yield from ((middle - offset, each), (middle + offset, each))

@@ -74,8 +74,11 @@ class WarpedSplineMixture(InvertibleDistribution):
 
     @property
     def variance(self) -> Tensor:
-        nodes, masses, within = self._quadrature()
+        nodes, masses, stretches = self._quadrature()
         between = (masses * (nodes - (masses * nodes).sum(0)) ** 2).sum(0)
+        within = sum(
+            (mass * _variance_beyond(t, c)).where(c > 2, math.inf) for mass, t, c in stretches
+        )
         return self.scale**2 * (between + within)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "WarpedSplineMixture":
@@ -244,11 +247,11 @@ class WarpedSplineMixture(InvertibleDistribution):
         c = self._tail_index(g)
         return c * (g / c).sinh()
 
-    def _quadrature(self) -> tuple[Tensor, Tensor, Tensor | float]:
+    def _quadrature(self) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor, Tensor]]]:
         """Points t and their probabilities, (Q, *batch_shape): Gauss–Legendre on each piece.
 
         A learned tail may be too heavy for any rule. Its last stretch becomes one point, at its
-        mean, and the third result is the variance that this leaves out.
+        mean. The third result has each such stretch's mass, the |t| where it starts, and its c.
         """
         n_knots, cut = self._spline.n_knots, 0.0 if self.tails is None else _TAIL_CUT
         u, rest, basis = map(self._tensor, _basis_rule(n_knots, cut))
@@ -256,21 +259,24 @@ class WarpedSplineMixture(InvertibleDistribution):
         nodes = self._from_unit(u.view(column), rest.view(column))
         masses = (self.weights @ basis).movedim(-1, 0)
         if self.tails is None:
-            return nodes, masses, 0.0
-        ends, within = [nodes[0], nodes[-1]], torch.zeros_like(self.loc)
+            return nodes, masses, []
+        ends, stretches = [nodes[:1], nodes[-1:]], []
         for end, c, bound in zip((0, -1), self.tails, (self.lower, self.upper), strict=True):
             if bound is None:
-                mean, variance = _moments_beyond(ends[end].abs(), c)
-                ends[end] = mean.copysign(ends[end])
-                within = within + (masses[end] * variance).where(c > 2, math.inf)
-        return torch.cat([ends[0][None], nodes[1:-1], ends[1][None]]), masses, within
+                stretches.append((masses[end], start := nodes[end].abs(), c))
+                ends[end] = _mean_beyond(start, c).copysign(ends[end])
+        return torch.cat([ends[0], nodes[1:-1], ends[1]]), masses, stretches
 
 
-def _moments_beyond(t: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and for c > 2 the variance, of T given T > t, where g is exponential past t."""
-    cosh = (1 + (t / c) ** 2).sqrt()
-    mean = (t + cosh) / (1 - c**-2)
-    return mean, (t**2 + 2 * t * cosh + 2) / (1 - 4 * c**-2).where(c > 2, 1) - mean**2
+def _mean_beyond(t: Tensor, c: Tensor) -> Tensor:
+    """E (T | T > t), where g is exponential past t."""
+    return (t + (1 + (t / c) ** 2).sqrt()) / (1 - c**-2)
+
+
+def _variance_beyond(t: Tensor, c: Tensor) -> Tensor:
+    """Var (T | T > t), for c > 2."""
+    square = (t**2 + 2 * t * (1 + (t / c) ** 2).sqrt() + 2) / (1 - 4 * c**-2).where(c > 2, 1)
+    return square - _mean_beyond(t, c) ** 2
 
 
 @cache
