@@ -44,7 +44,8 @@ def forward_pass(network: SplineNetwork, x: np.ndarray) -> Members:
     if not design.warp or design.batchnorm or design.members > _MOST_MEMBERS:
         return network(torch.from_numpy(x))
 
-    layers, looked_up = list(map(_arrays_of, network.layers)), np.empty((0, 0, 0))
+    layers = list(map(_arrays_of, network.layers))
+    looked_up: Any = np.empty((0, 0, 0))
     if lookups := design.lookups:
         x, levels = x[:, : -len(lookups)], x[:, -len(lookups) :].astype(int)
         looked_up = sum(map(partial(_look_up, layers[0].weight), lookups, levels.T))

@@ -326,9 +326,9 @@ def _respelled(label: str) -> str:
     return label.removesuffix(".0")
 
 
-def _warn_of_missing(name: str, count: int, repair: str) -> None:
+def _warn_of_missing(name: str, count: int | np.integer, repair: str) -> None:
     topic = f"Column {name!r} is missing"
-    _warn(RowsWarning(topic, count, topic, f", but never was in training. {repair}"))
+    _warn(RowsWarning(topic, int(count), topic, f", but never was in training. {repair}"))
 
 
 def _warn(message: Any) -> None:
