@@ -73,6 +73,7 @@ METHODS = {
     "horseshoe": {"prior": "horseshoe"},
     "unvalidated": {"valid_fraction": 0},
     "mcmc": {"method": "mcmc", "members": 1, "chains": 2, "iterations": 12, "warmup": 8},
+    "forecast": {"time": "noise"},
 }
 
 

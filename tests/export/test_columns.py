@@ -85,3 +85,19 @@ def test_a_row_that_the_estimator_would_refuse_gets_nan(stored, rows, serve):
     for answer, expected in zip(served.session.run(None, feed), before, strict=True):
         assert np.isnan(answer[:2]).all()
         np.testing.assert_allclose(answer[2], expected[2], equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [pd.date_range("2020-01-01", periods=400, freq="41h", tz="Europe/Rome"), np.arange(400.0)],
+    ids=["dates", "numbers with a period"],
+)
+def test_a_forecast_goes_on_and_widens_as_the_estimators_does(times, agrees):
+    rng, steps = np.random.default_rng(0), np.arange(400)
+    X = pd.DataFrame({"x": rng.normal(size=400), "when": times})
+    y = steps / 100 + np.sin(2 * np.pi * steps / 12) + rng.normal(0, 0.3, 400)
+    options = {"epochs": 5, "members": 2, "hidden": (8,), "random_state": 0, "verbose": False}
+    model = spqr.AdaptiveSPQR(time="when", **options).fit(X[50:300], y[50:300])
+    served = agrees(model, X, y.std())
+    without_time = served(X[:2].assign(when=X["when"][:2].mask([True, False])))["mean"]
+    np.testing.assert_array_equal(np.isnan(without_time), [True, False])

@@ -69,7 +69,7 @@ def on_independence(sample: Sample, effective_share: float) -> list[str]:
 
 def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
     """Whether the PIT is uniform, the means add up, constraints hold and the baseline is beaten."""
-    notes = [_on_calibration(rows), _on_the_total(rows), *contradictions(rows)]
+    notes = [_on_calibration(rows), _on_the_total(rows), _on_dates(rows), *contradictions(rows)]
     if "valid_brier" in scores:
         ratio = scores["valid_brier"] / max(scores["baseline_brier"], 1e-300)
     else:
@@ -77,6 +77,23 @@ def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
     if ratio > 0.99:
         notes.append("On the validation rows, the fit is no better than ignoring the features.")
     return [note for note in notes if note]
+
+
+def _on_dates(rows: OutOfFold) -> str | None:
+    """Whether errors resemble those of the next date, beyond chance, in a model without a time."""
+    features = rows.sample.features
+    for column, dates in zip(features.columns, rows.sample.codes[rows.rows].T, strict=True):
+        if column.kind != "date" or not column.spread or features.time is not None:
+            continue
+        errors = rows.normal_scores()[np.argsort(dates)[: np.sum(~np.isnan(dates))]]
+        errors -= errors.mean()
+        if errors[1:] @ errors[:-1] > max(0.05, 4 / np.sqrt(len(errors))) * (errors @ errors):
+            return (
+                f"The errors of the validation rows follow {column.name!r}, so the fit will be "
+                "less accurate on later rows than its scores say. To forecast, fit "
+                f"AdaptiveSPQR(time={column.name!r}), or set data.time."
+            )
+    return None
 
 
 def _on_calibration(rows: OutOfFold) -> str | None:

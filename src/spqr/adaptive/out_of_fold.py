@@ -124,7 +124,7 @@ class OutOfFold:
         if self.draws[0].architecture.warp is None:
             return 1.0
         pit = np.random.default_rng(0).uniform(*np.sort(self.few._pit_range, axis=0))
-        error = _normal_scores(pit) ** 2 @ self.few.units.shares
+        error = normal_scores(pit) ** 2 @ self.few.units.shares
         wanted = max(1 - self._disagreement() / max(error, 1e-12), _LEAST_STRETCH)
         normal_cost = math.log(wanted) + (wanted**-2 - 1) / 2
         below, at, above = (self.few._loss(self.widening * wanted**power) for power in (1, 0, -1))
@@ -136,7 +136,7 @@ class OutOfFold:
         rows = self.rows[:_ROWS_FOR_DISAGREEMENT]
         x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[rows]))
         cdf = widened(self.draws[0](x), self.widening).cdf(self._thresholds[:, None, : len(rows)])
-        scores = _normal_scores(pit_range(cdf.numpy()).mean(0))
+        scores = normal_scores(pit_range(cdf.numpy()).mean(0))
         return float(scores.var(0) @ self.sample.units[rows].shares)
 
     def pit(self) -> np.ndarray:
@@ -145,7 +145,7 @@ class OutOfFold:
 
     def normal_scores(self) -> np.ndarray:
         """Φ⁻¹ of each row's `pit`, (N,)."""
-        return _normal_scores(self.pit())
+        return normal_scores(self.pit())
 
     def share_below(self, levels: Any) -> np.ndarray:
         """The share of the rows whose PIT is under each level.
@@ -242,7 +242,8 @@ class OutOfFold:
         return torch.cat(results, dim=-1).numpy()
 
 
-def _normal_scores(pit: np.ndarray) -> np.ndarray:
+def normal_scores(pit: np.ndarray) -> np.ndarray:
+    """Φ⁻¹, held finite."""
     return special.ndtri(pit.clip(1e-4, 1 - 1e-4))
 
 

@@ -20,6 +20,7 @@ from spqr.training.fit import Trained, train
 class Selected(NamedTuple):
     """`diverged` is a mask of the model's members. If any has, there was no choice to make."""
 
+    job: Job
     model: FittedModel
     summary: TrainingSummary
     diverged: np.ndarray
@@ -31,14 +32,16 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
     stacks = train(jobs, folds)
     best, rows = choose(jobs, stacks)
     job, stack = jobs[best], stacks[best]
-    model = FittedModel(job.sample.features, job.sample.target, _joined(stack.networks))
+    model = model_of(job, stack, rows)
     diverged = stack.diverged.repeat(len(stack.networks))
     if rows is None:
-        return Selected(model, stack.summary, diverged)
+        return Selected(job, model, stack.summary, diverged)
 
     # Cross-validation scores each fold's members alone, and a posterior's spread is its purpose.
     is_ensemble = folds is None and not job.method.posterior
-    stretch = rows.stretch_of_ensemble() if is_ensemble else 1.0
+    # On later rows the members err alike, so their average earns no narrower intervals.
+    is_forecast = job.sample.features.time is not None
+    stretch = rows.stretch_of_ensemble() if is_ensemble and not is_forecast else 1.0
     scores = rows.scores()
     summary = replace(
         stack.summary,
@@ -48,7 +51,7 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
         stretch=rows.widening * stretch,
         notes=advice.on_held_out_rows(rows, scores),
     )
-    return Selected(replace(model, widening=rows.widening, stretch=stretch), summary, diverged)
+    return Selected(job, replace(model, stretch=stretch), summary, diverged)
 
 
 def choose(
@@ -68,6 +71,12 @@ def choose(
         return 0, None
     best = min(trials, key=lambda index: trials[index].loss - margin * index)
     return best, trials[best]
+
+
+def model_of(job: Job, stack: Trained, rows: OutOfFold | None) -> FittedModel:
+    """As wide as its held-out rows ask."""
+    widening = rows.widening if rows else 1.0
+    return FittedModel(job.sample.features, job.sample.target, _joined(stack.networks), widening)
 
 
 def _joined(draws: Sequence[SplineNetwork]) -> SplineNetwork:

@@ -4,14 +4,16 @@ from itertools import accumulate
 from typing import Any, Self, TypeGuard
 
 import numpy as np
+import pandas as pd
 
-from spqr.data.columns import CategoryColumn, Column, indicators_of, learn_column
+from spqr.data.columns import CategoryColumn, Column, NumberColumn, indicators_of, learn_column
 from spqr.data.constraints import Monotone, MonotoneColumn, directions_of, learn_monotone
 from spqr.data.expansion import Expansion
-from spqr.data.extremes import Limits, learn_limits, warn_of_far_values
+from spqr.data.extremes import Limits, learn_limits, warn_of_far_values, warn_of_later_dates
 from spqr.data.inputs import Table, as_table
 from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
+from spqr.data.timeline import TimeColumn
 from spqr.errors import InputError
 from spqr.limits import check_limit
 from spqr.model.layers import Lookup
@@ -22,6 +24,8 @@ from spqr.options import Options
 _MOST_DENSE_LEVELS = 16
 # Over all lookups, for a model that needs their indicators.
 _MOST_PLAIN_LEVELS = 250
+# The correlation above which a column is the time again, in another form.
+_TWIN = 0.999
 
 
 class FeatureEncoding(Options):
@@ -32,21 +36,18 @@ class FeatureEncoding(Options):
 
     Attributes:
         limits: for each column, past which a code lies far outside the training data.
-        time: the position of the column that puts the rows in order, if any does.
-        last_time: that column's greatest code in training.
     """
 
-    columns: tuple[Column | MonotoneColumn, ...]
+    columns: tuple[Column | MonotoneColumn | TimeColumn, ...]
     named: bool
     expansion: Expansion = Expansion()
     limits: tuple[Limits | None, ...] = ()
-    time: int | None = None
-    last_time: float | None = None
 
     @classmethod
     def learn(
         cls, table: Table, scaling: Scaling, monotonic_cst: Any = None, time: int | None = None
     ) -> Self:
+        """`time` is the position of a column that `with_times` has checked."""
         names = list(table.frame.columns)
         find_columns(names, names)  # refuses duplicate names
         cure = "Use fewer features, or merge rare category levels."
@@ -58,20 +59,42 @@ class FeatureEncoding(Options):
             else learn_column(values, scaling)
             for name, values in table.frame.items()
         )
-        encoding = cls(columns=columns, named=table.named, time=time)
+        if time is not None:
+            columns = _with_time(columns, time, table)
+        encoding = cls(columns=columns, named=table.named)
         check_limit("encoded columns", encoding.width, cure)
         check_limit("encoded values", encoding.compact_width * len(table.frame), cure)
         return encoding
 
     def limited_to(self, codes: np.ndarray) -> Self:
-        """With the `limits` and the `last_time` that these rows call for."""
+        """With the `limits` that these rows call for."""
         limits = tuple(map(learn_limits, self.columns, codes.T))
-        last_time = None if self.time is None else float(codes[:, self.time].max())
-        return self.model_copy(update={"limits": limits, "last_time": last_time})
+        return self.model_copy(update={"limits": limits})
+
+    @property
+    def time(self) -> int | None:
+        """The position of the column that puts the rows in order, if any does."""
+        return next((at for at, c in enumerate(self.columns) if isinstance(c, TimeColumn)), None)
+
+    @property
+    def timeline(self) -> TimeColumn:
+        """That column."""
+        for column in self.columns:
+            if isinstance(column, TimeColumn):
+                return column
+        raise InputError("The model has no time. Fit AdaptiveSPQR(time=COLUMN), or backtest it.")
+
+    def with_timeline(self, **fields: Any) -> Self:
+        """With other values in these fields of the `timeline`."""
+        old = self.timeline
+        columns = (old.model_copy(update=fields) if c is old else c for c in self.columns)
+        return self.model_copy(update={"columns": tuple(columns)})
 
     def check_limits(self, codes: np.ndarray) -> None:
-        """Warn if any of these rows lies far outside the training data."""
+        """Warn of rows far outside the training data, and of later ones if there is no time."""
         warn_of_far_values(self.columns, self.limits, codes)
+        if self.time is None:
+            warn_of_later_dates(self.columns, self.limits, codes)
 
     def expanded(self, codes: np.ndarray, n_waves: int, least_spread: float) -> Self:
         """With the `Expansion` that these rows call for."""
@@ -244,6 +267,26 @@ class FeatureEncoding(Options):
         for lookup in self.lookups:
             is_dense[lookup.inputs] = False
         return np.flatnonzero(is_dense)
+
+
+def _with_time(columns: tuple[Any, ...], time: int, table: Table) -> tuple[Any, ...]:
+    """A number that only repeats the time is silenced, or its cosine terms would undo the line."""
+    if isinstance(clock := columns[time], Monotone):
+        raise InputError(
+            f"monotonic_cst cannot constrain the time, {columns[time].name!r}: intervals widen "
+            "with it, so their two ends move apart. Constrain other columns, or leave out time."
+        )
+    times = pd.Series(clock.codes(table.frame.iloc[:, time]))
+
+    def adapted(column: Any, values: pd.Series) -> Any:
+        if column is clock:
+            return TimeColumn.of(column, times.to_numpy())
+        if type(column) is not NumberColumn or not column.spread or column.has_missing:
+            return column
+        is_twin = abs(times.corr(pd.Series(column.codes(values) / column.spread))) > _TWIN
+        return column.model_copy(update={"spread": 0.0}) if is_twin else column
+
+    return tuple(map(adapted, columns, (values for _, values in table.frame.items())))
 
 
 def _is_lookup(column: Column) -> TypeGuard[CategoryColumn]:

@@ -13,11 +13,13 @@ from spqr.data.detection import check_possible, learn_target
 from spqr.data.durations import holds_durations
 from spqr.data.features import FeatureEncoding
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
-from spqr.data.observations import as_target, has_events, is_missing, name_of
+from spqr.data.observations import as_target, has_events, is_missing, name_of, typical
+from spqr.data.periods import find_periods
 from spqr.data.ridge import Ridge
-from spqr.data.scaling import Scaling
+from spqr.data.scaling import Scaling, soften
 from spqr.data.stream import Stream
 from spqr.data.target import TargetScale
+from spqr.data.timeline import span_of
 from spqr.data.times import with_times
 from spqr.data.units import Units
 from spqr.errors import DataWarning, InputError
@@ -34,6 +36,7 @@ class Sample:
         units: their weights, and which of them are independent.
         used: which of the caller's rows these are, a mask.
         stream: the table of which they are only some, if it is too large for memory.
+        halvings: how often the weights halve from the last time back to the first.
     """
 
     features: FeatureEncoding
@@ -43,6 +46,7 @@ class Sample:
     units: Units
     used: np.ndarray
     stream: Stream | None = None
+    halvings: float = 0.0
 
     @classmethod
     def prepare(
@@ -73,6 +77,8 @@ class Sample:
         features = features.limited_to(codes)
         name = name_of(y) or ("time" if has_events(values) else "y")
         units = Units.of(weight, labels)[used]
+        if time is not None:
+            units = units.in_blocks_of(codes[:, time])
 
         def ridge_of(rows: np.ndarray) -> Ridge:
             x, _ = features.plain(features.inputs(codes[rows]))
@@ -82,6 +88,9 @@ class Sample:
         target = target.model_copy(update={"in_days": holds_durations(y)})
         if features.constraints:
             target = target.over_the_whole_line(values[used])
+        if time is not None and features.timeline.kind == "number":
+            z = np.nan_to_num(typical(*target.intervals(values[used])[:, :2].T))
+            features = features.with_timeline(periods=find_periods(codes[:, time], soften(z)))
         return cls(features, target, codes, values[used], units, used)
 
     def __len__(self) -> int:
@@ -100,6 +109,27 @@ class Sample:
         """`Units.worth` of all the rows that the model learns from."""
         return self.units.worth(correlation, sampled=len(self) / self.n_rows)
 
+    @property
+    def times(self) -> np.ndarray:
+        """The codes of the time, if there is one, (n,)."""
+        return self.codes[:, self.features.time]
+
+    def until(self, origin: float) -> Self:
+        """The rows in memory up to that time, with a timeline that ends there."""
+        rows = np.flatnonzero(self.times <= origin)
+        features = self.features.with_timeline(**span_of(self.times[rows]))
+        used = np.ones(len(rows), bool)
+        return type(self)(
+            features, self.target, self.codes[rows], self.y[rows], self.units[rows], used
+        )
+
+    def forgetting(self, halvings: float) -> Self:
+        """With weights that halve so often from the last time back to the first."""
+        if not halvings:
+            return self
+        weight = self.weight * 0.5 ** (halvings * self.features.timeline.age(self.times))
+        return replace(self, units=replace(self.units, weight=weight), halvings=halvings)
+
     def standing_for(self, stream: Stream | None) -> Self:
         """With the table that these rows were drawn from, unless they are all of it."""
         return replace(self, stream=stream) if stream and stream.n_weighted > len(self) else self
@@ -114,11 +144,16 @@ class Sample:
                 y, used = as_target(piece.target), np.ones(n_rows, bool)
                 check_possible(self.target, y, used)
                 codes, weight = self.features.codes(piece.X), as_weights(piece.weight, n_rows)
-            yield (
-                type(self)(self.features, self.target, codes, y, Units(weight), used),
-                self.stream.leaders(piece.rows, piece.groups),
-                self.stream.places(piece.rows),
-            )
+            rows = type(self)(self.features, self.target, codes, y, Units(weight), used)
+            leaders = self.stream.leaders(piece.rows, piece.groups)
+            if piece.groups is None and self.units.groups is not None:
+                leaders = self._next_in_time(rows.times)  # The units are blocks of time.
+            yield rows.forgetting(self.halvings), leaders, self.stream.places(piece.rows)
+
+    def _next_in_time(self, times: np.ndarray) -> np.ndarray:
+        """For each time, the first of these rows from then on, or else the last."""
+        order = self.times.argsort(kind="stable")
+        return order[self.times[order].searchsorted(times).clip(max=len(self) - 1)]
 
     @property
     def intervals(self) -> np.ndarray:

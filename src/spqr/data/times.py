@@ -12,13 +12,6 @@ from spqr.data.names import find_columns
 from spqr.errors import InputError
 
 
-def read_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple[int, np.ndarray]:
-    """The position of the column `time`, and its codes: numbers, or seconds since 1970."""
-    table, position = with_times(table, time, used)
-    values = table.frame.iloc[:, position]
-    return position, numbers_of(values, kind_of(values))
-
-
 def with_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple[Table, int]:
     """The table with its column `time` checked and typed as dates or numbers, and its position.
 

@@ -13,10 +13,12 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold
 
 from spqr.errors import InputError
 
+_BLOCKS = 64
+
 
 @dataclass(frozen=True)
 class Units:
-    """Weighted rows, in units that are independent: each row alone, or groups of rows.
+    """Weighted rows, in units that are independent: each row alone, groups, or blocks of time.
 
     Whatever holds rows out, resamples them or counts them asks this object, so that no unit is
     ever split, or counted for more than it is worth.
@@ -33,6 +35,21 @@ class Units:
     def of(cls, weight: np.ndarray, labels: np.ndarray | None) -> Self:
         """Rows that share a label are one unit."""
         return cls(weight, None if labels is None else pd.factorize(labels)[0])
+
+    def in_blocks_of(self, times: np.ndarray, least_times: int = 8) -> Self:
+        """Runs of these units in time, since neighbours share their noise. No time is split.
+
+        A group lies at its mean time. With under `least_times`, a block would be too much of the
+        table to hold out, and none are made.
+        """
+        if self.groups is not None:
+            ranks = pd.Series(times).rank().groupby(self.groups).transform("mean").to_numpy()
+            times = ranks + self.groups / self.count / len(ranks)  # Groups that tie stay apart.
+        if len(np.unique(times)) < least_times:
+            return self
+        return self.of(
+            self.weight, (pd.Series(times).rank() - 1).to_numpy() * _BLOCKS // len(times)
+        )
 
     def __getitem__(self, rows: np.ndarray) -> Self:
         """Those of some distinct rows."""
@@ -75,9 +92,9 @@ class Units:
         alone, paired = self._products(np.ones(len(self.weight)))
         return 1 / (sampled * alone + correlation * paired)
 
-    def correlation(self, residuals: np.ndarray) -> float:
-        """The ρ that these residuals show, (n,), held within [0, 1]."""
-        centred = residuals - self.shares @ residuals
+    def correlation(self, residuals: np.ndarray, centre: float | None = None) -> float:
+        """The ρ that these residuals show, (n,), about their mean or `centre`, within [0, 1]."""
+        centred = residuals - (self.shares @ residuals if centre is None else centre)
         _, paired = self._products(centred)
         _, most = self._products(np.full(len(centred), math.sqrt(self.shares @ centred**2)))
         return float(np.clip(paired / most, 0, 1)) if most > 0 else 0.0

@@ -1,6 +1,6 @@
 """SPQR with a learned location and scale, and defaults that follow the data."""
 
-from spqr.adaptive.dependence import effective_share
+from spqr.adaptive.dependence import effective_share, with_recency
 from spqr.adaptive.jobs import jobs_for
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
@@ -47,6 +47,8 @@ class AdaptiveSPQR(SPQR):
     def _jobs(self, sample: Sample, n_folds: int = 1) -> list[Job]:
         arguments = self.get_params().items()
         given = {k: v for k, v in arguments if not (k in _AUTOMATIC and str(v) == "auto")}
+        if sample.features.time is not None:
+            sample = with_recency(sample)
         is_posterior = method_of(given).posterior
         share = effective_share(sample, Hardware.pick(given)) if is_posterior else 1.0
         return jobs_for(sample, given, n_folds, share)

@@ -60,7 +60,7 @@ def cross_validate(
 
     Args:
         folds: each fold's held-out row indices, as from `make_folds`; or a number of folds, which
-            are then the same in every call.
+            are then the same in every call. Under `time` they are made of blocks of time.
         groups: a label per row. Folds that are made here keep a group's rows together, and so does
             all that `AdaptiveSPQR` leaves out within a fold.
     """
@@ -75,11 +75,11 @@ def cross_validate(
         )
     sample = model._prepare(X, y, sample_weight, groups)
     if not isinstance(folds, Iterable):
-        folds = make_folds(y, folds, groups=groups, random_state=0)
+        folds = _dealt(sample, folds, y, groups)
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
     with model._planned(sample, held_out) as jobs:
-        stack, summary, diverged = train_and_select(jobs, folds)
+        _, stack, summary, diverged = train_and_select(jobs, folds)
         members = np.arange(stack.n_members).reshape(len(held_out), -1)
         errors = [
             np.nan if diverged[own].any() else _error(stack.select(own), sample, rows)
@@ -94,6 +94,13 @@ def cross_validate(
         if jobs[0].folder and is_rank_zero():
             model._finish(jobs, {"cv_error": result.error})
     return result
+
+
+def _dealt(sample: Sample, n_folds: int, y: Any, groups: Any) -> list[np.ndarray]:
+    """Without a time they are `make_folds`' own, so that every model is scored on the same ones."""
+    if sample.features.time is None:
+        return make_folds(y, n_folds, groups=groups, random_state=0)
+    return [np.flatnonzero(sample.used)[rows] for rows in sample.units.folds(n_folds, seed=0)]
 
 
 def _error(model: FittedModel, sample: Sample, rows: np.ndarray) -> float:

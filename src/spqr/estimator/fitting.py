@@ -17,26 +17,34 @@ _MIXING_MARGIN = 0.02
 
 def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """The jobs are one method's, for each of an estimator's recipes."""
-    return _sample(jobs) if jobs[0].method.runs_chains else _train(jobs)
+    started = time.perf_counter()
+    job, model, summary = _sample(jobs) if jobs[0].method.runs_chains else _train(jobs)
+    if model.features.time is not None:
+        from spqr.adaptive.forecasting import for_later_rows
+
+        model = replace(model, features=for_later_rows(job))
+        recency = "; recent rows count more" if job.sample.halvings else ""
+        summary = replace(summary, forecasts=model.features.timeline.describe() + recency)
+    return model, replace(summary, seconds=time.perf_counter() - started)
 
 
-def _train(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
+def _train(jobs: Sequence[Job]) -> tuple[Job, FittedModel, Summary]:
     from spqr.adaptive.selection import train_and_select
     from spqr.training.module import DIVERGED
 
-    model, summary, diverged = train_and_select(jobs)
+    job, model, summary, diverged = train_and_select(jobs)
     if diverged.any():
         raise DivergenceError(DIVERGED)
-    return model, summary
+    return job, model, summary
 
 
-def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
+def _sample(jobs: Sequence[Job]) -> tuple[Job, FittedModel, Summary]:
     """Where jobs have pilots, the best pilot's job is sampled, from a draw of each member."""
     from spqr.mcmc.fit import check_job, sample_posterior
     from spqr.mcmc.options import SamplerOptions
     from spqr.mcmc.sampler import State
 
-    started, options = time.perf_counter(), [SamplerOptions(**dict(job.options)) for job in jobs]
+    options = [SamplerOptions(**dict(job.options)) for job in jobs]
     for pair in zip(jobs, options, strict=True):
         check_job(*pair)
     best, starts, notes = 0, [], []
@@ -52,5 +60,4 @@ def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
         starts = list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
     network, summary = sample_posterior(jobs[best], options[best], starts)
     model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
-    seconds = time.perf_counter() - started
-    return model, replace(summary, seconds=seconds, notes=summary.notes + notes)
+    return jobs[best], model, replace(summary, notes=summary.notes + notes)

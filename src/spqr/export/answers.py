@@ -108,7 +108,7 @@ class _TracedModel:
         members = fitted.network(columns.network_inputs(fitted.features, codes))
         if isinstance(members, WarpedSplineMixture):
             members = members._stretched(fitted.stretch)
-        self.members = widened(members, fitted.widening)
+        self.members = widened(members, fitted.widening_at(codes))
 
     def curves(self, _codes: Tensor, _kind: str, tau: Sequence[float]) -> Tensor:
         """As an estimator asks for the ends of its interval."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spqr.data.columns import CategoryColumn, Column, NumberColumn
 from spqr.data.scaling import centre_and_spread
+from spqr.data.timeline import TimeColumn
 from spqr.errors import DataWarning, SPQRError
 from spqr.export.cycles import MOST_SECONDS
 from spqr.export.request import Request
@@ -95,7 +96,8 @@ def _made_up(column: Column, n_usual: int, rng: np.random.Generator) -> np.ndarr
         # Where a number is not softened, its spread is its range.
         spread = column.spread if column.softened else column.spread / 4
         usual = column.fill + spread * rng.standard_normal(n_usual)
-        odd = column.fill + (spread or 1) * np.array([np.nan, -_FAR_SPREADS, 0, _FAR_SPREADS])
+        gap = 2 if isinstance(column, TimeColumn) else np.nan  # A time is never missing.
+        odd = column.fill + (spread or 1) * np.array([gap, -_FAR_SPREADS, 0, _FAR_SPREADS])
     values = np.r_[rng.permutation(usual), rng.permutation(np.resize(odd, _ODD_ROWS))]
     return values.clip(-MOST_SECONDS, MOST_SECONDS).round() if column.kind == "date" else values
 

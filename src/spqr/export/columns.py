@@ -16,7 +16,7 @@ from spqr.data.columns import CategoryColumn, Column, NumberColumn
 from spqr.data.features import FeatureEncoding, _is_lookup
 from spqr.data.scaling import soften
 from spqr.errors import InputError
-from spqr.export.cycles import MOST_SECONDS, TracedDate
+from spqr.export.cycles import MOST_SECONDS, traced
 from spqr.export.graph import Graph, Value
 
 _MISSING, _UNSEEN, _FIRST_LEVEL = range(3)
@@ -49,7 +49,7 @@ def describe(features: FeatureEncoding, names: Sequence[str]) -> list[dict[str, 
         if column.kind == "date":
             inputs[-1]["unit"] = "seconds since 1970-01-01T00:00:00Z"
         if own_limits:
-            inputs[-1]["limits"] = own_limits
+            inputs[-1]["limits"] = own_limits.lower, own_limits.upper
     return inputs
 
 
@@ -65,9 +65,10 @@ def read_codes(graph: Graph, features: FeatureEncoding, names: Sequence[str]) ->
 
 
 def unreadable(features: FeatureEncoding, codes: Tensor) -> Tensor:
-    """Which codes the estimator would refuse: infinite numbers, and dates beyond the calendar."""
+    """Which codes the estimator would refuse: infinite ones, dates past the calendar, no time."""
     most = [MOST_SECONDS if c.kind == "date" else np.finfo(float).max for c in features.columns]
-    return codes.abs() > _doubles(most)
+    is_time = _doubles([place == features.time for place in range(len(most))]) > 0
+    return (codes.abs() > _doubles(most)) | (codes.isnan() & is_time)
 
 
 def network_inputs(features: FeatureEncoding, codes: Tensor) -> Tensor:
@@ -80,7 +81,7 @@ def network_inputs(features: FeatureEncoding, codes: Tensor) -> Tensor:
             numbers.append(scaled[place])
             indicators += [own.isnan()[:, None]] * column.has_missing
         elif isinstance(column, NumberColumn):
-            column = TracedDate(**dict(column)) if column.cycles else column
+            column = traced(column)
             numbers += [number[:, None] for number in column.numbers(own)]
             indicators += [column.indicators(own)] if column.n_indicators else []
         else:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spqr.data.columns import NumberColumn
+from spqr.data.timeline import TimeColumn
 
 # From 1678 to 2261, which is about all that pandas can hold.
 MOST_SECONDS = 9_200_000_000
@@ -32,6 +33,17 @@ class TracedDate(NumberColumn):
             "time of day": ((local - day * _DAY) / _MINUTE).floor() * _MINUTE / _DAY,
         }
         return {cycle: phase for cycle, phase in phases.items() if cycle in self.cycles}
+
+
+class TracedTime(TracedDate, TimeColumn):
+    """The same, for a date that is the model's time."""
+
+
+def traced(column: NumberColumn) -> NumberColumn:
+    """One that a stand-in can pass through."""
+    if not column.cycles:
+        return column
+    return (TracedTime if isinstance(column, TimeColumn) else TracedDate)(**dict(column))
 
 
 def _look_up(x: Tensor, changes: np.ndarray, values: np.ndarray) -> Tensor:

@@ -131,7 +131,7 @@ def forecasts_of(
     fitted: FittedModel, codes: np.ndarray, y: np.ndarray, coverage: float
 ) -> Forecasts:
     """Those of a model with `time`, from its last training time. Their one score is coverage."""
-    column, origin = _clock(fitted)
+    column = fitted.features.timeline
     if not (later := is_later(fitted, codes)).any():
         raise InputError("No row is later than the model's training rows, so none is a forecast.")
     tails = fitted.curves(codes[later], "quantile", central_levels(coverage, "coverage"))
@@ -141,7 +141,7 @@ def forecasts_of(
     return Forecasts(
         times=as_times(codes[:, fitted.features.time], *clock),
         y=pd.Series(y, name=fitted.target.name),
-        origins=as_times(np.array([origin]), *clock),
+        origins=as_times(np.array([column.last]), *clock),
         fan=fitted.curves(codes[later], "quantile", FAN_LEVELS),
         scores=pd.DataFrame({"coverage": is_inside, "weight": 1.0}),
         level=coverage,
@@ -150,15 +150,8 @@ def forecasts_of(
 
 def is_later(fitted: FittedModel, codes: np.ndarray) -> np.ndarray:
     """Whether each row's time is after those of training."""
-    return codes[:, fitted.features.time] > _clock(fitted)[1]
-
-
-def _clock(fitted: FittedModel) -> tuple[Any, float]:
-    """The time column, and its last code in training."""
-    features = fitted.features
-    if features.time is None or features.last_time is None:
-        raise InputError("The model has no time. Fit AdaptiveSPQR(time=COLUMN), or backtest it.")
-    return features.columns[features.time], features.last_time
+    last = fitted.features.timeline.last
+    return codes[:, fitted.features.time] > last
 
 
 def times_of(table: Table, time: Any, used: np.ndarray) -> pd.Index:

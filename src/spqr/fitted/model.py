@@ -79,7 +79,13 @@ class FittedModel:
             members = forward_pass(self.network, self.features.inputs(codes[rows]))
             if isinstance(members, WarpedSplineMixture):
                 members = compiled(members)._stretched(self.stretch)._only(self.chosen)
-            yield rows, widened(members, self.widening)
+            yield rows, widened(members, self.widening_at(codes[rows]))
+
+    def widening_at(self, codes: Any) -> float | Tensor:
+        """`widening`, and for each row more if its time lies outside the training data."""
+        if (time := self.features.time) is None:
+            return self.widening
+        return self.widening * torch.as_tensor(self.features.timeline.widening(codes[:, time]))
 
     def collect(
         self,
@@ -187,7 +193,7 @@ class FittedModel:
         return torch.from_numpy(z), torch.from_numpy(log_jacobian)
 
 
-def widened(members: Members, factor: float) -> Members:
+def widened(members: Members, factor: float | Tensor) -> Members:
     """The paper's model has no scale to move."""
     return members._spread_by(factor) if isinstance(members, WarpedSplineMixture) else members
 

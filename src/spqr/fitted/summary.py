@@ -23,6 +23,7 @@ class Summary:
         likelihood: what the losses are logs of. They compare only where this text is the same.
         effective_rows: as how many independent rows a posterior counted them, if that is fewer.
         constraints: by monotone feature, 1 if the target rises with it and −1 if it falls.
+        forecasts: under `time`, how the model goes on past its last row, in words.
         kept_features: under the horseshoe prior, those that matter, from the most useful down.
         notes: advice that follows from the rows, which the summary does not keep.
     """
@@ -40,6 +41,7 @@ class Summary:
     likelihood: str = "density"
     effective_rows: float | None = None
     constraints: dict[str, int] = field(default_factory=dict)
+    forecasts: str | None = None
     kept_features: list[str] | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -64,9 +66,12 @@ class Summary:
         lines = {"target": self.target, "network": network}
         if self.constraints:
             lines["monotone"] = self._constraints_in_words()
+        if self.forecasts:
+            lines["forecasts"] = self.forecasts
         if self.effective_rows is not None:
             worth = f"{self.effective_rows:,.0f}"
-            lines["rows"] = f"count as {worth} independent ones, given their groups and weights"
+            causes = "times, groups" if self.forecasts else "groups"
+            lines["rows"] = f"count as {worth} independent ones, given their {causes} and weights"
         if self.kept_features is not None:
             lines["kept"] = ", ".join(self.kept_features) or "no feature"
         return lines | self._details()

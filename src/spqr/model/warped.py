@@ -105,12 +105,12 @@ class WarpedSplineMixture(InvertibleDistribution):
         """With s times `factor`."""
         return self._moved(self.loc, factor * self.scale)
 
-    def _spread_by(self, factor: float) -> Self:
+    def _spread_by(self, factor: float | Tensor) -> Self:
         """With s times `factor`, about the y at the spline's mean u, which μ may be far from.
 
         That point is taken without the bounds, so its distance from μ does not depend on μ.
         """
-        if factor == 1:
+        if not isinstance(factor, Tensor) and factor == 1:
             return self
         g = self._spline.mean.logit()
         c = self._tail_index(g)
