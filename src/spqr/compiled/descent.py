@@ -194,12 +194,13 @@ def _gather(space: Workspace, rows: Rows, step: int, for_mean: bool) -> tuple[in
     n_rows, weight = len(index), 0.0
     while n_rows and not keys[n_rows - 1]:
         n_rows -= 1
-    for place in range((n_rows + WIDTH - 1) // WIDTH * WIDTH):
-        # Padding repeats a real row, so that it is as finite as they are.
+    n_places = (n_rows + WIDTH - 1) // WIDTH * WIDTH
+    # Padding repeats a real row, so that it is as finite as they are.
+    for place in range(0, n_places, 4):
+        _copy_four(table, index[:n_rows], place, space.blocks)
+    for place in range(n_places):
         source, block, lane = min(place, n_rows - 1), np.uintp(place // WIDTH), place % WIDTH
         row = np.uintp(index[source])
-        for column in range(np.uintp(table.shape[1])):
-            space.blocks[block, column, lane] = table[row, column]
         if len(rows.own_input):
             space.blocks[block, space.network.shape.n_dense - 1, lane] = rows.own_input[row]
         relative = table[row, WEIGHT] / rows.mean_weight if place < n_rows else 0.0
@@ -207,6 +208,18 @@ def _gather(space: Workspace, rows: Rows, step: int, for_mean: bool) -> tuple[in
         space.keys[block, lane] = keys[source]
         weight += relative
     return n_rows, weight
+
+
+@inlined
+def _copy_four(table: np.ndarray, index: np.ndarray, place: int, blocks: np.ndarray) -> None:
+    """The rows from `place` on. Side by side, their waits for memory overlap."""
+    block, lane, last = np.uintp(place // WIDTH), place % WIDTH, len(index) - 1
+    a, b = np.uintp(index[min(place, last)]), np.uintp(index[min(place + 1, last)])
+    c, d = np.uintp(index[min(place + 2, last)]), np.uintp(index[min(place + 3, last)])
+    for column in range(np.uintp(table.shape[1])):
+        values = table[a, column], table[b, column], table[c, column], table[d, column]
+        for k in range(4):
+            blocks[block, column, np.uintp(lane + k)] = values[k]
 
 
 @inlined

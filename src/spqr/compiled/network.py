@@ -214,23 +214,14 @@ def _backward(network: Network, blocks: np.ndarray, block: int) -> None:
 @inlined
 def _add_gradient(network: Network, blocks: np.ndarray, first_block: int, n_blocks: int) -> None:
     shape, layers, _, gradient, _, weights, values, deltas, _ = network
+    step = shape.n_units
     for depth in range(len(layers)):
         unit, n_inputs, n_outputs, start = _layer(layers, depth)
         first, stride = unit + _tiled(n_inputs + 1), _tiled(n_outputs)
         for i in range(0, n_inputs + 1, TILE):
             for j in range(0, n_outputs, TILE):
-                at = start + i * stride + j
-                add_tile(
-                    gradient,
-                    at,
-                    stride,
-                    values,
-                    unit + i,
-                    deltas,
-                    first + j,
-                    shape.n_units,
-                    n_blocks,
-                )
+                at, source, target = start + i * stride + j, unit + i, first + j
+                add_tile(gradient, at, stride, values, source, deltas, target, step, n_blocks)
 
     for term in range(shape.n_embedded * shape.n_terms):
         unit, at = shape.n_dense + term, shape.embedding + 3 * term

@@ -17,7 +17,7 @@ class Window(NamedTuple):
         own_inputs: one more input, in which the members differ, (S, n), or None. It comes before
             the lookups.
         rows: each member's row indices.
-        seeds: each member's, for the order of those rows.
+        seeds: each member's, for the order in which it trains on them.
     """
 
     x: np.ndarray
@@ -55,6 +55,7 @@ class Runs:
         counts: each member's rows, over all windows and ranks.
         epoch: gives the current epoch; None keeps the rows in order.
         passes: how many times an epoch deals each row.
+        is_noisy: whether a step draws noise from its keys. If not, every real row's key is one.
         world_size: of the ranks that share each window. Batches are padded to a multiple of it.
     """
 
@@ -68,10 +69,12 @@ class Runs:
         *,
         epoch: Callable[[], int] | None = None,
         passes: int = 1,
+        is_noisy: bool = True,
         world_size: int = 1,
     ) -> None:
         self._windows, self._n_windows = windows, n_windows
         self._epoch, self._passes, self.world_size = epoch, passes, world_size
+        self._is_noisy = is_noisy
         counts = [passes * count for count in counts]
         self._steps = [-(-count // (n_windows * batch_size)) for count in counts]
         self.n_batches = n_windows * max(self._steps)
@@ -113,7 +116,7 @@ class Runs:
             else:
                 rng = np.random.default_rng([*window.seeds[member], epoch])
                 order[: len(rows)] = rng.permutation(rows)
-                keys[: len(rows)] = rng.integers(1, 2**62, len(rows))
+                keys[: len(rows)] = rng.integers(1, 2**62, len(rows)) if self._is_noisy else 1
             run.rows[member, :steps] = order.reshape(-1, steps).T
             run.keys[member, :steps] = keys.reshape(-1, steps).T
         return run

@@ -48,7 +48,9 @@ class CompiledDataModule(SPQRDataModule):
     """Serves the indices of many batches at once."""
 
     def train_dataloader(self) -> Any:
-        return self._runs(True, _ROWS_AT_ONCE)
+        module = self.trainer.lightning_module  # type: ignore[union-attr]
+        is_noisy = module.hparams["variational"] or any(module.hparams["network"]["dropout"])
+        return self._runs(True, _ROWS_AT_ONCE, is_noisy)
 
 
 class CompiledModule(SPQRModule):

@@ -93,6 +93,7 @@ class SPQRDataModule(LightningDataModule):
             held_out = check_folds(folds, sample.used)
             self.valid_rows = [rows for rows in held_out for _ in range(options.members)]
         self.train_rows = [np.delete(np.arange(len(sample)), rows) for rows in self.valid_rows]
+        self._seeds = [(seed, zlib.crc32(own.data)) for own in self.train_rows]
         self._validates = len(self.valid_rows[0]) > 0
         self._greatest_weight = sample.weight.max()
         # As arrays, because tensors would be moved to shared memory for spawned ranks.
@@ -172,9 +173,8 @@ class SPQRDataModule(LightningDataModule):
     def _windows(self, learning: bool, epoch: int) -> Iterator[Window]:
         """Each member's training or validation rows."""
         rows, guide = self.train_rows if learning else self.valid_rows, self._guide
-        seeds = [(self.seed, zlib.crc32(own.data)) for own in rows]
         if self._spool is None:
-            yield Window(*self._arrays, guide.predictions if guide else None, rows, seeds)
+            yield Window(*self._arrays, guide.predictions if guide else None, rows, self._seeds)
             return
         is_own = np.zeros((len(rows), len(self._arrays[0])), bool)
         for mask, own in zip(is_own, rows, strict=True):
@@ -190,10 +190,10 @@ class SPQRDataModule(LightningDataModule):
                 weight,
                 guide.predict(self._features, x, places) if guide else None,
                 [np.flatnonzero(mask[leaders]) for mask in is_own],
-                [(*seed, rank, number) for seed in seeds],
+                [(*seed, rank, number) for seed in self._seeds],
             )
 
-    def _runs(self, learning: bool, rows_at_once: int) -> Runs:
+    def _runs(self, learning: bool, rows_at_once: int, is_noisy: bool = True) -> Runs:
         return Runs(
             partial(self._windows, learning),
             self._spool.n_windows if self._spool else 1,
@@ -202,6 +202,7 @@ class SPQRDataModule(LightningDataModule):
             rows_at_once,
             epoch=self._epoch if learning else None,
             passes=self._passes if learning else 1,
+            is_noisy=is_noisy,
             world_size=self.trainer.world_size if self.trainer and not self._spool else 1,
         )
 
