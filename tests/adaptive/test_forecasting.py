@@ -144,7 +144,7 @@ def test_a_saved_model_forecasts_alike(trending, tmp_path):
 
 def test_a_row_to_forecast_needs_its_time(trending):
     model, X, _ = trending
-    with pytest.raises(InputError, match="row 2 .* is missing"):
+    with pytest.raises(InputError, match=r"row 2 .* is missing"):
         model.predict(X[:3].assign(day=X["day"][:3].mask([False, True, False])))
 
 
