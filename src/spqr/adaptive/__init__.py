@@ -6,8 +6,10 @@
 4. `selection`: every job is trained on the same folds, and the held-out rows choose one.
 5. `out_of_fold`: those rows calibrate its width, and score it.
 6. `advice`: what they show to be wrong with it, such as `contradictions` of a constraint.
-7. `forecasting`: under `time`, trial forecasts show how it should go on past its last row.
 
-`SPQR` has one job, with no width to calibrate, and takes steps 4 to 6 for its summary.
+Under `time`, `forecasting` comes before step 4: trial forecasts choose the one job to train, and
+how it goes on past the last row.
+
+`SPQR` has one job, with no width to calibrate, and takes the last three steps for its summary.
 docs/benchmarks.md shows what each rule here is worth.
 """

@@ -1,12 +1,14 @@
-"""How a model goes on past its last time, learned from trial forecasts within the training rows.
+"""What trial forecasts within the training rows decide for a model with a time.
 
-Held-out blocks of time have training rows on both sides, so they cannot show it. A few small fits
-to the earlier rows alone can: how much of the trend to carry on, and how fast errors grow.
+Held-out blocks of time have training rows on both sides, so they cannot show how a fit goes on past
+its last row. A few small fits to the earlier rows alone can: which recipe to use, how much of the
+trend to carry on, and how fast errors grow.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,15 +17,15 @@ from scipy import special
 from spqr.adaptive.out_of_fold import normal_scores
 from spqr.adaptive.selection import choose, model_of
 from spqr.compiled.quantiles import mix
-from spqr.data.features import FeatureEncoding
 from spqr.data.sample import Sample
+from spqr.data.units import Units
 from spqr.errors import DivergenceError
 from spqr.fitted.model import FittedModel, log_likelihood, widened
 from spqr.job import Job
-from spqr.training.fit import train
+from spqr.training.fit import Trained, train
 
-# The share of the rows that each trial is fitted to.
-_ORIGINS = 0.6, 0.75, 0.9
+# The share of the rows that each trial is fitted to, and its share of the members.
+_ORIGINS, _MEMBERS = (0.6, 0.75, 0.9), 0.3
 _LEAST_ROWS, _MOST_SCORED_ROWS, _MOST_DRAWS = 20, 1000, 12
 _PERSISTENCES = np.array([0, 0.5, 1])
 _GROWTHS = np.geomspace(0.1, 300, 10)
@@ -31,60 +33,110 @@ _GROWTHS = np.geomspace(0.1, 300, 10)
 _USUAL_GROWTH, _GROWTH_PRIOR = 5.0, 1.5
 
 
-def for_later_rows(job: Job) -> FeatureEncoding:
-    """The job's encoding, with the posterior means of its time's persistence and growth."""
+class _Outcome(NamedTuple):
+    """Of one trial. Losses are mean negative log-likelihoods.
+
+    Attributes:
+        losses: on the later rows, (persistences, growths).
+        worth: of those rows, in independent ones.
+        block_loss: on its own held-out blocks.
+    """
+
+    losses: np.ndarray
+    worth: float
+    block_loss: float
+
+
+def for_later_rows(jobs: Sequence[Job], margin: float) -> list[Job]:
+    """The job that forecasts best, with its time's persistence and growth; all, if none was tried.
+
+    Args:
+        margin: as for `choose`.
+    """
+    tried = _tried([job.pilot or job for job in jobs])
+    # The later rows are few futures, so the steadier score of the blocks has half the say.
+    scores = {
+        index: np.mean([(each.losses.min() + each.block_loss) / 2 for each in outcomes])
+        for index, outcomes in enumerate(tried)
+        if outcomes
+    }
+    if not scores:
+        return [_going_on(job, []) for job in jobs]
+    best = min(scores, key=lambda index: scores[index] - margin * index)
+    return [_going_on(jobs[best], tried[best])]
+
+
+def _going_on(job: Job, outcomes: Sequence[_Outcome]) -> Job:
+    """With the posterior means. The trials forecast many of the same rows, and count as one."""
     log_prior = -((np.log(_GROWTHS / _USUAL_GROWTH) / _GROWTH_PRIOR) ** 2) / 2
-    # The trials forecast many of the same rows, so together they count as one.
-    evidence = list(_trials(job.pilot or job)) or [np.zeros((len(_PERSISTENCES), 1))]
-    posterior = special.softmax(log_prior + np.mean(evidence, axis=0))
-    return job.sample.features.with_timeline(
+    misfit = sum(each.worth * each.losses / len(outcomes) for each in outcomes)
+    posterior = special.softmax(np.tile(log_prior, (len(_PERSISTENCES), 1)) - misfit)
+    features = job.sample.features.with_timeline(
         persistence=float(posterior.sum(1) @ _PERSISTENCES),
         growth=float(posterior.sum(0) @ _GROWTHS),
     )
+    return replace(job, sample=replace(job.sample, features=features))
 
 
-def _trials(job: Job) -> Iterator[np.ndarray]:
-    """The `_evidence` of the same job with a third of its members, up to each origin."""
-    design = job.architecture.with_members(math.ceil(0.3 * job.architecture.members))
-    options = job.options.model_copy(update={"draws": _MOST_DRAWS} if job.method.posterior else {})
-    small = replace(job, architecture=design, options=options, folder=None, recipe="trial")
-    trials = [replace(small, sample=past) for past in _pasts(job.sample)]
+def _tried(jobs: Sequence[Job]) -> list[list[_Outcome]]:
+    """Each job's outcome at every origin, or none if it diverged at any."""
+    origins = _origins(jobs[0].sample)
+    # Jobs of one sample share each of its pasts, and so their encoded rows.
+    pasts = {id(job.sample): list(map(job.sample.until, origins)) for job in jobs}
+    trials = [_trial(job, pasts[id(job.sample)][at]) for at in range(len(origins)) for job in jobs]
     try:
-        stacks = train(trials)
+        trained = list(zip(trials, train(trials), strict=True))
     except DivergenceError:
-        return  # A trial must not cost the fit that it serves.
-    for trial, stack in zip(trials, stacks, strict=True):
-        if not stack.diverged.any():
-            model = model_of(trial, stack, choose([trial], [stack])[1])
-            later = np.flatnonzero(job.sample.times > trial.sample.times.max())
-            rows = np.random.default_rng(0).permutation(later)[:_MOST_SCORED_ROWS]
-            yield _evidence(model, job.sample, rows)
+        trained = []  # A trial must not cost the fit that it serves.
+    by_job = (trained[index :: len(jobs)] for index in range(len(jobs)))
+    return [
+        []
+        if any(stack.diverged.any() for _, stack in own)
+        else [_outcome(trial, stack, job.sample) for trial, stack in own]
+        for job, own in zip(jobs, by_job, strict=True)
+    ]
 
 
-def _pasts(sample: Sample) -> list[Sample]:
-    """The rows up to each origin. They have two times or more, and another follows."""
-    distinct = np.unique(sample.times)
+def _origins(sample: Sample) -> list[float]:
+    """Each has two times and two units or more up to it, and a time after it."""
+    times, distinct = sample.times, np.unique(sample.times)
     if len(distinct) < 3:
         return []
-    origins = np.quantile(sample.times, _ORIGINS, method="lower").clip(distinct[1], distinct[-2])
-    pasts = map(sample.until, np.unique(origins))
-    return [past for past in pasts if len(past) >= _LEAST_ROWS and past.units.count > 1]
+    origins = np.quantile(times, _ORIGINS, method="lower").clip(distinct[1], distinct[-2])
+    units = {origin: sample.units.index[times <= origin] for origin in origins}
+    return [origin for origin, own in units.items() if len(own) >= _LEAST_ROWS and np.ptp(own)]
 
 
-def _evidence(model: FittedModel, sample: Sample, rows: np.ndarray) -> np.ndarray:
-    """The log-likelihood of later rows, tempered to their worth, (persistences, growths)."""
-    codes, times, units = sample.codes[rows], sample.times[rows], sample.units[rows]
-    y, timeline = sample.y[rows], model.features.timeline
-    z = torch.from_numpy(sample.target.intervals(y))
+def _trial(job: Job, past: Sample) -> Job:
+    design = job.architecture.with_members(math.ceil(_MEMBERS * job.architecture.members))
+    options = job.options.model_copy(update={"draws": _MOST_DRAWS} if job.method.posterior else {})
+    name = f"{job.recipe} trial".strip()
+    return replace(job, sample=past, architecture=design, options=options, folder=None, recipe=name)
+
+
+def _outcome(trial: Job, stack: Trained, sample: Sample) -> _Outcome:
+    _, held_out = choose([trial], [stack])
+    later = np.flatnonzero(sample.times > trial.sample.times.max())
+    rows = np.random.default_rng(0).permutation(later)[:_MOST_SCORED_ROWS]
+    losses, worth = _scored(model_of(trial, stack, held_out), sample, rows)
+    return _Outcome(losses, worth, held_out.loss if held_out else 0.0)
+
+
+def _scored(model: FittedModel, sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """An outcome's `losses` and `worth`."""
+    codes, times, y = sample.codes[rows], sample.times[rows], sample.y[rows]
+    blocks = Units(sample.weight).in_blocks_of(sample.times, least_times=2)[rows]
+    timeline, z = model.features.timeline, torch.from_numpy(sample.target.intervals(y))
     factors = [timeline.model_copy(update={"growth": g}).widening(times) for g in _GROWTHS]
     logs, worth = np.empty((len(_PERSISTENCES), len(_GROWTHS), len(rows))), 0.0
     for by_growth, persistence in zip(logs, _PERSISTENCES, strict=True):
         model = replace(model, features=model.features.with_timeline(persistence=persistence))
-        for block, members in model.blocks(codes):
+        for run, members in model.blocks(codes):
             for own, factor in zip(by_growth, factors, strict=True):
-                mixture = mix(widened(members, torch.from_numpy(factor[block])))
-                own[block] = log_likelihood(mixture, *z[block].T)
+                mixture = mix(widened(members, torch.from_numpy(factor[run])))
+                own[run] = log_likelihood(mixture, *z[run].T)
         # A bias that a whole block shares is one error, however many rows show it.
         errors = normal_scores(model.pit(codes, y))
-        worth = max(worth, units.worth(units.correlation(errors, centre=0.0)))
-    return worth * logs @ units.shares
+        worth = max(worth, blocks.worth(blocks.correlation(errors, centre=0.0)))
+    is_possible = np.isfinite(logs).all((0, 1))
+    return -logs[..., is_possible] @ blocks.shares[is_possible], worth

@@ -20,7 +20,6 @@ from spqr.training.fit import Trained, train
 class Selected(NamedTuple):
     """`diverged` is a mask of the model's members. If any has, there was no choice to make."""
 
-    job: Job
     model: FittedModel
     summary: TrainingSummary
     diverged: np.ndarray
@@ -35,7 +34,7 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
     model = model_of(job, stack, rows)
     diverged = stack.diverged.repeat(len(stack.networks))
     if rows is None:
-        return Selected(job, model, stack.summary, diverged)
+        return Selected(model, stack.summary, diverged)
 
     # Cross-validation scores each fold's members alone, and a posterior's spread is its purpose.
     is_ensemble = folds is None and not job.method.posterior
@@ -51,7 +50,7 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
         stretch=rows.widening * stretch,
         notes=advice.on_held_out_rows(rows, scores),
     )
-    return Selected(job, replace(model, stretch=stretch), summary, diverged)
+    return Selected(replace(model, stretch=stretch), summary, diverged)
 
 
 def choose(

@@ -24,8 +24,9 @@ from spqr.options import Options
 _MOST_DENSE_LEVELS = 16
 # Over all lookups, for a model that needs their indicators.
 _MOST_PLAIN_LEVELS = 250
-# The correlation above which a column is the time again, in another form.
-_TWIN = 0.999
+# The correlation above which a column is the time again, as a decimal year is. The lag of a
+# trending series comes close, and must stay below it.
+_TWIN = 1 - 1e-6
 
 
 class FeatureEncoding(Options):

@@ -43,7 +43,8 @@ class TimeColumn(NumberColumn):
         """The same column, over the span of these times."""
         span = span_of(codes)
         n_inner = len(np.unique(codes[(span["first"] < codes) & (codes < span["last"])]))
-        return cls(**dict(column) | span, n_bends=min(_MOST_BENDS, n_inner))
+        fields: dict[str, Any] = dict(column) | span
+        return cls(**fields, n_bends=min(_MOST_BENDS, n_inner))
 
     @property
     def n_indicators(self) -> int:

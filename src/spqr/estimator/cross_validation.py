@@ -79,7 +79,7 @@ def cross_validate(
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
     with model._planned(sample, held_out) as jobs:
-        _, stack, summary, diverged = train_and_select(jobs, folds)
+        stack, summary, diverged = train_and_select(jobs, folds)
         members = np.arange(stack.n_members).reshape(len(held_out), -1)
         errors = [
             np.nan if diverged[own].any() else _error(stack.select(own), sample, rows)

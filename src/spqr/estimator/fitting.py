@@ -17,28 +17,28 @@ _MIXING_MARGIN = 0.02
 
 def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """The jobs are one method's, for each of an estimator's recipes."""
-    started = time.perf_counter()
-    job, model, summary = _sample(jobs) if jobs[0].method.runs_chains else _train(jobs)
-    if model.features.time is not None:
+    started, runs_chains, forecasts = time.perf_counter(), jobs[0].method.runs_chains, None
+    if jobs[0].sample.features.time is not None:
         from spqr.adaptive.forecasting import for_later_rows
 
-        model = replace(model, features=for_later_rows(job))
-        recency = "; recent rows count more" if job.sample.halvings else ""
-        summary = replace(summary, forecasts=model.features.timeline.describe() + recency)
-    return model, replace(summary, seconds=time.perf_counter() - started)
+        jobs = for_later_rows(jobs, _MIXING_MARGIN * runs_chains)
+        recency = "; recent rows count more" if jobs[0].sample.halvings else ""
+        forecasts = jobs[0].sample.features.timeline.describe() + recency
+    model, summary = _sample(jobs) if runs_chains else _train(jobs)
+    return model, replace(summary, forecasts=forecasts, seconds=time.perf_counter() - started)
 
 
-def _train(jobs: Sequence[Job]) -> tuple[Job, FittedModel, Summary]:
+def _train(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     from spqr.adaptive.selection import train_and_select
     from spqr.training.module import DIVERGED
 
-    job, model, summary, diverged = train_and_select(jobs)
+    model, summary, diverged = train_and_select(jobs)
     if diverged.any():
         raise DivergenceError(DIVERGED)
-    return job, model, summary
+    return model, summary
 
 
-def _sample(jobs: Sequence[Job]) -> tuple[Job, FittedModel, Summary]:
+def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """Where jobs have pilots, the best pilot's job is sampled, from a draw of each member."""
     from spqr.mcmc.fit import check_job, sample_posterior
     from spqr.mcmc.options import SamplerOptions
@@ -60,4 +60,4 @@ def _sample(jobs: Sequence[Job]) -> tuple[Job, FittedModel, Summary]:
         starts = list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
     network, summary = sample_posterior(jobs[best], options[best], starts)
     model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
-    return jobs[best], model, replace(summary, notes=summary.notes + notes)
+    return model, replace(summary, notes=summary.notes + notes)
