@@ -169,7 +169,7 @@ class EncodingOptions(Options):
     )
     y_step: Positive | Literal["auto"] | None = option(
         None,
-        "the target is a multiple of this; None for continuous. auto looks for whole numbers",
+        "the target is a multiple of this; None for continuous. auto looks for one",
         only="adaptive",
         adaptive="auto",
     )

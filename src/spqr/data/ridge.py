@@ -17,13 +17,14 @@ class Ridge:
     λ is the greater of the one that best predicts units left out, and the one of the greatest
     marginal likelihood. The first alone barely minds how large the slopes are, and so gives twin
     columns huge opposite ones whenever their difference fits some noise. The second alone takes
-    the rows as independent.
+    the rows as independent. And λ is at least `least_penalty`.
 
     Attributes:
         shares: the weights, scaled to sum to one.
     """
 
-    def __init__(self, x: np.ndarray, units: Units) -> None:
+    def __init__(self, x: np.ndarray, units: Units, least_penalty: float = 0.0) -> None:
+        self._least = int(PENALTIES.searchsorted(least_penalty))
         self._x, self.shares = x, units.shares
         weight = len(x) * self.shares
         self._whole = _Path(x, weight)
@@ -42,7 +43,11 @@ class Ridge:
             residuals[:, ~kept] = z[~kept] - slopes @ self._x[~kept].T - intercepts[:, None]
         if not self._folds:
             residuals = self._whole.one_out_residuals(z)
-        best = int(max((residuals**2 @ self.shares).argmin(), self._whole.evidence(z).argmax()))
+        by_error, by_evidence = (
+            (residuals**2 @ self.shares).argmin(),
+            self._whole.evidence(z).argmax(),
+        )
+        best = int(max(by_error, by_evidence, self._least))
         return z - residuals[best], best
 
     def coefficients(self, z: np.ndarray, penalty: int) -> tuple[np.ndarray, float]:
