@@ -9,6 +9,7 @@ from scipy import signal, stats
 
 import spqr
 from spqr import AdaptiveSPQR, DataWarning, InputError
+from spqr.training.guide import Guide
 
 QUICK = {"members": 4, "random_state": 0, "verbose": False}
 TINY = QUICK | {"members": 2, "hidden": (16,), "embedding": 0, "epochs": 3}
@@ -89,7 +90,6 @@ def test_a_meaningless_date_costs_little():
         X["day"] = np.r_[np.arange(PAST), PAST + np.arange(2000) % FUTURE].astype("M8[D]")
         plain = AdaptiveSPQR(random_state=0, verbose=False).fit(X[:PAST], y[:PAST])
         timed = forecaster(X, y)
-        assert "recent rows" not in timed.summary().forecasts
         ratios.append(crps(timed, X[PAST:], y[PAST:]) / crps(plain, X[PAST:], y[PAST:]))
     assert np.mean(ratios) < 1.02
 
@@ -131,7 +131,22 @@ def test_a_wandering_level_widens_faster_than_a_steady_trend(trending):
     model = forecaster(X, y + rng.normal(0, 0.5, len(y)).cumsum(), **QUICK)
     wandering, steady = (each._fitted.features.timeline.growth for each in (model, trending[0]))
     assert wandering > 3 * steady
-    assert "recent rows count more" in model.summary().forecasts
+
+
+@pytest.mark.parametrize(("change", "is_weighted"), [(0, False), (4, True)])
+def test_recent_rows_count_more_where_an_effect_changes(change, is_weighted):
+    X, y = daily(np.random.default_rng(0))
+    model = forecaster(X, y + change * X["x"] * np.arange(len(y)) / PAST, **TINY)
+    assert ("recent rows count more" in model.summary().forecasts) == is_weighted
+
+
+def test_the_guide_takes_no_huge_slopes_where_the_bends_mimic_a_season():
+    for seed in range(100, 110):
+        X, y = autocorrelated(np.random.default_rng(seed))
+        sample = AdaptiveSPQR(time="day")._prepare(X[:PAST], y[:PAST], None, None)
+        features, guide = sample.features, Guide.fit(sample, [np.arange(PAST)])
+        later = features.inputs(features.codes(X[PAST:])) @ guide.slopes[0] + guide.intercepts[0]
+        assert np.abs(later).max() < np.ptp(sample.intervals)
 
 
 def test_a_saved_model_forecasts_alike(trending, tmp_path):

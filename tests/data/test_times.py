@@ -111,8 +111,10 @@ def test_a_stray_date_does_not_stretch_the_span():
     assert (timeline.first, timeline.last) == (DAYS[0].timestamp(), DAYS[-1].timestamp())
 
 
-def test_a_column_that_repeats_the_time_gives_no_input():
-    features = prepare(DAYS, again=2023 + np.arange(200) / 365, half=np.arange(200) // 100).features
+def test_a_column_that_repeats_the_time_gives_no_input_but_a_lag_does():
+    trending = np.random.default_rng(0).normal(1, 0.3, 200).cumsum()
+    assert np.corrcoef(trending, np.arange(200))[0, 1] > 0.999
+    features = prepare(DAYS, again=2023 + np.arange(200) / 365, lag=trending).features
     assert [column.spread > 0 for column in features.columns] == [True, True, False, True]
 
 

@@ -18,6 +18,7 @@ from spqr.adaptive.out_of_fold import normal_scores
 from spqr.adaptive.selection import choose, model_of
 from spqr.compiled.quantiles import mix
 from spqr.data.sample import Sample
+from spqr.data.timeline import origins_at
 from spqr.data.units import Units
 from spqr.errors import DivergenceError
 from spqr.fitted.model import FittedModel, log_likelihood, widened
@@ -26,7 +27,7 @@ from spqr.training.fit import Trained, train
 
 # The share of the rows that each trial is fitted to, and its share of the members.
 _ORIGINS, _MEMBERS = (0.6, 0.75, 0.9), 0.3
-_LEAST_ROWS, _MOST_SCORED_ROWS, _MOST_DRAWS = 20, 1000, 12
+_MOST_SCORED_ROWS, _MOST_DRAWS = 1000, 12
 _PERSISTENCES = np.array([0, 0.5, 1])
 _GROWTHS = np.geomspace(0.1, 300, 10)
 # The median of the prior on the growth, and the standard deviation of its logarithm.
@@ -80,7 +81,9 @@ def _going_on(job: Job, outcomes: Sequence[_Outcome]) -> Job:
 
 def _tried(jobs: Sequence[Job]) -> list[list[_Outcome]]:
     """Each job's outcome at every origin, or none if it diverged at any."""
-    origins = _origins(jobs[0].sample)
+    times, units = jobs[0].sample.times, jobs[0].sample.units.index
+    # Rows that are all of one unit have none to validate on.
+    origins = [at for at in origins_at(times, _ORIGINS) if np.ptp(units[times <= at])]
     # Jobs of one sample share each of its pasts, and so their encoded rows.
     pasts = {id(job.sample): list(map(job.sample.until, origins)) for job in jobs}
     trials = [_trial(job, pasts[id(job.sample)][at]) for at in range(len(origins)) for job in jobs]
@@ -95,16 +98,6 @@ def _tried(jobs: Sequence[Job]) -> list[list[_Outcome]]:
         else [_outcome(trial, stack, job.sample) for trial, stack in own]
         for job, own in zip(jobs, by_job, strict=True)
     ]
-
-
-def _origins(sample: Sample) -> list[float]:
-    """Each has two times and two units or more up to it, and a time after it."""
-    times, distinct = sample.times, np.unique(sample.times)
-    if len(distinct) < 3:
-        return []
-    origins = np.quantile(times, _ORIGINS, method="lower").clip(distinct[1], distinct[-2])
-    units = {origin: sample.units.index[times <= origin] for origin in origins}
-    return [origin for origin, own in units.items() if len(own) >= _LEAST_ROWS and np.ptp(own)]
 
 
 def _trial(job: Job, past: Sample) -> Job:

@@ -5,6 +5,7 @@ and a few slow bends that vanish at both ends of the training span. The line the
 change over that span, and it alone goes on past the end. Cycles simply repeat.
 """
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +14,15 @@ import pandas as pd
 from spqr.data.columns import NumberColumn
 from spqr.data.times import refuse_missing_times
 
+# Of a ridge regression on these inputs. The bends can mimic a season, and huge slopes that cancel
+# within the span would no longer cancel past its end.
+LEAST_PENALTY = 0.9
 _MOST_BENDS, _HARMONICS = 8, 3
 # In spans. A trend that has run for longer than this beyond the data stops.
 _FARTHEST = 3.0
 # The share of the rows at each end that may be strays, such as a placeholder of 1970-01-01.
 _STRAYS = 0.02
+_LEAST_ROWS = 20
 
 
 class TimeColumn(NumberColumn):
@@ -120,6 +125,15 @@ def span_of(times: np.ndarray) -> dict[str, float]:
     if low < high:
         times = times[(2 * low - high <= times) & (times <= 2 * high - low)]
     return {"first": float(times.min()), "last": float(times.max())}
+
+
+def origins_at(times: np.ndarray, shares: Sequence[float]) -> list[float]:
+    """Times with about these shares of the rows up to them, and enough of them to forecast from."""
+    distinct = np.unique(times)
+    if len(distinct) < 3:
+        return []
+    origins = np.unique(np.quantile(times, shares, method="lower").clip(distinct[1], distinct[-2]))
+    return [origin for origin in origins if np.sum(times <= origin) >= _LEAST_ROWS]
 
 
 def harmonics(turns: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """SPQR with a learned location and scale, and defaults that follow the data."""
 
-from spqr.adaptive.dependence import effective_share, with_recency
+from spqr.adaptive.dependence import effective_share
 from spqr.adaptive.jobs import jobs_for
+from spqr.adaptive.recency import with_recency
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError

@@ -19,6 +19,7 @@ from spqr.data.features import FeatureEncoding
 from spqr.data.observations import typical
 from spqr.data.ridge import PENALTIES, Ridge
 from spqr.data.sample import Sample
+from spqr.data.timeline import LEAST_PENALTY
 from spqr.model.network import Architecture, SplineNetwork
 
 # Enough for a linear fit. A wide table gets fewer: time grows with the cube of its lesser side.
@@ -26,8 +27,6 @@ _MOST_ROWS, _MOST_OF_BOTH = 5000, 1000
 # In robust standard deviations, so that an outlier cannot steer the fit.
 _REACH = 6.0
 _IMPUTATIONS = 8
-# A time's bends can mimic a season. Huge slopes that cancel within the span would not past its end.
-_LEAST_PENALTY_FOR_FORECASTS = 0.9
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ def _regress(
     rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:most])]
     x, columns = features.plain(inputs[rows].astype(float))
     slopes, directions = np.zeros(features.width), features.directions
-    least_penalty = 0.0 if features.time is None else _LEAST_PENALTY_FOR_FORECASTS
+    least_penalty = 0.0 if features.time is None else LEAST_PENALTY
     while True:
         ridge = Ridge(x, sample.units[rows], least_penalty)
         z, left_out, penalty, error = _filled_in(ridge, intervals[rows, :2])
