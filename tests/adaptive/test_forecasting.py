@@ -141,12 +141,12 @@ def test_recent_rows_count_more_where_an_effect_changes(change, is_weighted):
 
 
 def test_the_guide_takes_no_huge_slopes_where_the_bends_mimic_a_season():
-    for seed in range(100, 110):
-        X, y = autocorrelated(np.random.default_rng(seed))
-        sample = AdaptiveSPQR(time="day")._prepare(X[:PAST], y[:PAST], None, None)
-        features, guide = sample.features, Guide.fit(sample, [np.arange(PAST)])
-        later = features.inputs(features.codes(X[PAST:])) @ guide.slopes[0] + guide.intercepts[0]
-        assert np.abs(later).max() < np.ptp(sample.intervals)
+    X, y = autocorrelated(np.random.default_rng(104))  # Unchecked, it ran off on these rows.
+    sample = AdaptiveSPQR(time="day")._prepare(X[:PAST], y[:PAST], None, None).forgetting(3)
+    held_out = sample.units.validation_rows(0.1, members=10, seed=0)
+    guide = Guide.fit(sample, [np.delete(np.arange(PAST), rows) for rows in held_out])
+    later = sample.features.inputs(sample.features.codes(X[PAST:]))
+    assert np.abs(later @ guide.slopes.T + guide.intercepts).max() < np.ptp(sample.intervals)
 
 
 def test_a_saved_model_forecasts_alike(trending, tmp_path):
