@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spqr import InputError
+from spqr import AdaptiveSPQR, DataWarning, InputError
 from spqr.data.periods import find_periods
 from spqr.data.sample import Sample
 
@@ -111,6 +111,30 @@ def test_a_stray_date_does_not_stretch_the_span():
     assert (timeline.first, timeline.last) == (DAYS[0].timestamp(), DAYS[-1].timestamp())
 
 
+def test_a_stray_date_gives_no_yearly_season():
+    assert prepare(with_third(DAYS, pd.Timestamp(0))).features.timeline.cycles == ("weekday",)
+
+
+def test_a_stray_number_hides_no_period():
+    years = 2000 + np.arange(240) / 12
+    y = np.sin(2 * np.pi * years) + np.random.default_rng(0).normal(0, 0.5, 240)
+    assert prepare(with_third(years, 0), y).features.timeline.periods == pytest.approx((1,))
+
+
+@pytest.mark.parametrize(("form", "step"), [("%Y%m%d", "D"), ("%Y%m", "MS")])
+@pytest.mark.parametrize("dtype", [int, float, str])
+def test_dates_written_as_digits_are_pointed_out(form, step, dtype):
+    digits = pd.date_range("2003-01-01", periods=200, freq=step).strftime(form).astype(dtype)
+    with pytest.warns(DataWarning, match=f"seems to hold dates.*format='{form}'"):
+        prepare(digits)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("start", [1900, 200_301, 20_030_101])
+def test_a_count_that_starts_like_a_date_is_not(start):
+    assert prepare(start + np.arange(200)).features.timeline.first == start
+
+
 def test_a_column_that_repeats_the_time_gives_no_input_but_a_lag_does():
     trending = np.random.default_rng(0).normal(1, 0.3, 200).cumsum()
     assert np.corrcoef(trending, np.arange(200))[0, 1] > 0.999
@@ -140,3 +164,12 @@ def test_the_periods_of_a_number_are_found_beside_a_trend(times, periods):
 def test_noise_and_a_wandering_level_seldom_have_one(shape):
     noises = np.random.default_rng(0).normal(size=(40, 500))
     assert sum(bool(find_periods(np.arange(500), shape(noise))) for noise in noises) <= 4
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_date_that_no_validation_row_has_gives_no_advice():
+    x, noise = np.random.default_rng(0).normal(size=(2, 240))
+    days = pd.date_range("2022-01-01", periods=240)
+    X = pd.DataFrame({"day": days.where(np.arange(240) < 2), "x": x})
+    model = AdaptiveSPQR(epochs=3, members=2, hidden=(8,), embedding=0, random_state=0)
+    assert not any("To forecast" in note for note in model.fit(X, x + noise).summary().notes)

@@ -86,6 +86,8 @@ def _on_dates(rows: OutOfFold) -> str | None:
         if column.kind != "date" or not column.spread or features.time is not None:
             continue
         errors = rows.normal_scores()[np.argsort(dates)[: np.sum(~np.isnan(dates))]]
+        if len(errors) < 2:
+            continue
         errors -= errors.mean()
         if errors[1:] @ errors[:-1] > max(0.05, 4 / np.sqrt(len(errors))) * (errors @ errors):
             return (

@@ -29,6 +29,7 @@ _CYCLES = {
 _EPOCH, _A_MONDAY = np.datetime64("1970-01-01"), np.datetime64("1970-01-05")
 _SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
 _LAST_SECOND = pd.Timestamp.max.timestamp()
+LONGEST_YEAR = 366 * 86_400
 
 
 class NumberColumn(Options):
@@ -206,7 +207,7 @@ def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
         with suppress(ValueError, LookupError):  # A zone with no name that can be saved.
             zone = str(pd.Timestamp(0, tz=str(values.dtype.tz)).tz)
     cycles = [cycle for cycle, phase in _phases(seconds, zone).items() if np.ptp(phase)]
-    has_years = np.ptp(seconds) > 366 * 86_400
+    has_years = np.ptp(seconds) > LONGEST_YEAR
     return {"cycles": [cycle for cycle in cycles if has_years or cycle != "season"], "zone": zone}
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spqr.data.timeline import harmonics
+from spqr.data.timeline import harmonics, span_of
 
 _MOST_PERIODS, _LEAST_CYCLES, _MOST_CELLS = 2, 3, 2**15
 _FREQUENCIES_PER_CYCLE = 32
@@ -16,6 +16,9 @@ _MOST_PEAKS = 20
 
 def find_periods(times: np.ndarray, z: np.ndarray) -> tuple[float, ...]:
     """Those at which the periodogram of z stands far above its neighbours, the strongest first."""
+    span = span_of(times)
+    is_within = (span["first"] <= times) & (times <= span["last"])
+    times, z = times[is_within], z[is_within]
     step = max(np.median(np.diff(np.unique(times))), np.ptp(times) / _MOST_CELLS)
     cells = np.round((times - times.min()) / step).astype(int)
     counts = np.bincount(cells)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spqr.data.columns import NumberColumn
+from spqr.data.columns import LONGEST_YEAR, NumberColumn
 from spqr.data.times import refuse_missing_times
 
 # Of a ridge regression on these inputs. The bends can mimic a season, and huge slopes that cancel
@@ -49,6 +49,8 @@ class TimeColumn(NumberColumn):
         span = span_of(codes)
         n_inner = len(np.unique(codes[(span["first"] < codes) & (codes < span["last"])]))
         fields: dict[str, Any] = dict(column) | span
+        if span["last"] - span["first"] <= LONGEST_YEAR:  # A stray may have passed for more years.
+            fields["cycles"] = [cycle for cycle in column.cycles if cycle != "season"]
         return cls(**fields, n_bends=min(_MOST_BENDS, n_inner))
 
     @property

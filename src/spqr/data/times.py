@@ -1,5 +1,6 @@
 """The column that puts the rows in order: finding it, and checking that it can."""
 
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from spqr.data.columns import kind_of, numbers_of
 from spqr.data.inputs import Table, parse_times, refuse_rows
 from spqr.data.names import find_columns
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
 
 
 def with_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple[Table, int]:
@@ -28,6 +29,7 @@ def with_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple
             f"{_called(values)} takes one value only, so it cannot put the rows in order. "
             "Name another column, or leave out time."
         )
+    _warn_of_dates_as_digits(values.dropna())
     frame = table.frame.copy(deep=False)
     frame.isetitem(position, values)
     return Table(frame, table.named), position
@@ -73,6 +75,24 @@ def _typed(values: pd.Series) -> pd.Series:
             "with pd.to_datetime(column, utc=True).dt.tz_convert(zone)."
         )
     return dates.dt.tz_convert(*zones.values())
+
+
+def _warn_of_dates_as_digits(values: pd.Series) -> None:
+    """As numbers, 20231231 and 20240101 lie 8,870 apart, and have no calendar."""
+    if values.dtype.kind not in "iuf" or (values % 1).any():
+        return
+    first, last = values.min(), values.max()
+    for form, year in (("%Y%m%d", 10_000), ("%Y%m", 100)):
+        # Within one hundred they are evenly spaced, and may be a plain count.
+        if 1800 * year < first and last < 2200 * year and first // 100 < last // 100:
+            digits = values.drop_duplicates().astype(int).astype(str)
+            if pd.to_datetime(digits, format=form, errors="coerce").notna().all():
+                message = (
+                    f"{_called(values)} seems to hold dates, such as {digits.iloc[0]}, but is read "
+                    "as numbers, which jump at the turn of a year. Convert it with "
+                    f"pd.to_datetime(column, format={form!r}), or write dates as 2024-01-31."
+                )
+                warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _called(values: pd.Series) -> str:
