@@ -207,6 +207,8 @@ def test_cross_validation_holds_out_whole_days(monkeypatch):
     )
     assert np.isfinite(spqr.cross_validate(AdaptiveSPQR(time="day", **TINY), X, y, 3).error)
     assert sum(X["day"][fold].nunique() for fold in seen) == X["day"].nunique()
+    with pytest.raises(InputError, match="64 blocks of time, too few for 100 folds"):
+        spqr.cross_validate(AdaptiveSPQR(time="day", **TINY), X, y, 100)
 
 
 def test_a_stopped_fit_finds_its_own_folder_again(tmp_path):

@@ -51,6 +51,7 @@ def test_every_form_of_a_date_is_the_same_time(times):
         (with_third(DAYS, pd.Timestamp("2023-01-03", tz="Asia/Tokyo")), "mixes time zones"),
         (with_third(DAYS.strftime("%Y-%m-%dT00:00Z"), "2023-01-03T00:00+01:00"), "mixes time"),
         ([DAYS[0]] * 200, "takes one value only"),
+        (10**18 + np.arange(200) % 2, "takes one value only"),
     ],
 )
 def test_a_time_that_cannot_order_the_rows_is_refused(times, message):
@@ -87,8 +88,9 @@ def test_blocks_are_runs_of_whole_times_in_any_order_of_the_rows():
     assert blocks["size"].between(16, 20).all()
 
 
-def test_a_few_times_make_no_blocks():
-    assert prepare(np.arange(300) % 3).units.are_rows
+@pytest.mark.parametrize("times", [np.arange(300) % 3, np.arange(300).clip(max=20)])
+def test_no_blocks_are_made_of_a_few_times_or_where_most_rows_share_one(times):
+    assert prepare(times).units.are_rows
 
 
 @pytest.mark.parametrize("groups", [np.arange(900) // 3, np.arange(900) % 30])

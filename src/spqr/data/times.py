@@ -24,7 +24,7 @@ def with_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple
     used = np.ones(len(values), bool) if used is None else used
     refuse_missing_times(values, values.isna().to_numpy() & used)
     values = _typed(values.where(used))
-    if values.nunique() < 2:
+    if pd.Series(numbers_of(values, kind_of(values))).nunique() < 2:
         raise InputError(
             f"{_called(values)} takes one value only, so it cannot put the rows in order. "
             "Name another column, or leave out time."

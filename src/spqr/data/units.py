@@ -39,13 +39,14 @@ class Units:
     def in_blocks_of(self, times: np.ndarray, least_times: int = 8) -> Self:
         """Runs of these units in time, since neighbours share their noise. No time is split.
 
-        A group lies at its mean time. With under `least_times`, a block would be too much of the
-        table to hold out, and none are made.
+        A group lies at its mean time. With under `least_times`, or with most rows at one time, a
+        block would be too much of the table to hold out, and none are made.
         """
         if self.groups is not None:
             ranks = pd.Series(times).rank().groupby(self.groups).transform("mean").to_numpy()
             times = ranks + self.groups / self.count / len(ranks)  # Groups that tie stay apart.
-        if len(np.unique(times)) < least_times:
+        _, counts = np.unique(times, return_counts=True)
+        if len(counts) < least_times or 2 * counts.max() > len(times):
             return self
         return self.of(
             self.weight, (pd.Series(times).rank() - 1).to_numpy() * _BLOCKS // len(times)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,8 @@ def _dealt(sample: Sample, n_folds: int, y: Any, groups: Any) -> list[np.ndarray
     """Without a time they are `make_folds`' own, so that every model is scored on the same ones."""
     if sample.features.time is None:
         return make_folds(y, n_folds, groups=groups, random_state=0)
+    if isinstance(n_folds, Integral) and n_folds > (count := sample.units.count):
+        raise InputError(f"The rows lie in {count} blocks of time, too few for {n_folds} folds.")
     return [np.flatnonzero(sample.used)[rows] for rows in sample.units.folds(n_folds, seed=0)]
 
 
