@@ -22,9 +22,9 @@ UNSEEN = [
         ("plm", "Produc", "gsp", "year", "state emp pc unemp"),
         ("Ecdat", "Cigar", "sales", "year", "state price ndi cpi"),
         ("ggplot2", "economics", "uempmed", "date", "unemploy psavert"),
-        ("datasets", "co2", "value", "time", ""),
+        ("datasets", "nottem", "value", "time", ""),
         ("datasets", "AirPassengers", "value", "time", ""),
-        ("ISLR2", "Bikeshare", "bikers", "day", "hr workingday weathersit temp hum"),
+        ("nycflights13", "weather", "humid", "time_hour", "origin temp wind_speed"),
         ("mosaicData", "Births", "births", "date", ""),
     ]
 ]
