@@ -169,7 +169,7 @@ def set_y(potential, intervals):
     if hasattr(potential, "problem"):
         potential.problem.blocks[0, LOWER : LOWER + intervals.shape[1], : len(X)] = intervals.T
     else:
-        potential._observe(torch.tensor(intervals))
+        potential._observe(potential._x, torch.tensor(intervals), potential._weight)
 
 
 def start(model, kind, options, rng):
