@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from spqr.data.sample import Sample
 from spqr.fitted.model import FittedModel
@@ -18,6 +20,9 @@ def kept_features(model: FittedModel, sample: Sample) -> list[str]:
     Shuffling costs twice what leaving out would, so this is one weight's price among p features in
     the extended Bayesian information criterion (Chen and Chen, 2008). Features are tried in the
     order of their weights' size, and returned with the most useful first.
+
+    Row i weighs member s by 1 / p(yᵢ | θₛ), as importance sampling does to leave it out. Otherwise
+    a useless feature would be paid for the noise that it has fitted.
     """
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(sample))[:_MOST_ROWS]
@@ -25,8 +30,14 @@ def kept_features(model: FittedModel, sample: Sample) -> list[str]:
     weight = weight / weight.max()
     few = model.select(np.unique(np.linspace(0, model.n_members - 1, _MOST_MEMBERS).astype(int)))
 
+    def by_member(codes: np.ndarray) -> Tensor:
+        return torch.cat([logs for _, logs in few.member_log_probs(codes, y)], dim=1)
+
+    log_shares = (-by_member(codes)).log_softmax(0)
+
     def log_likelihood(codes: np.ndarray) -> float:
-        return len(y) * float(np.average(few.log_prob(codes, y), weights=weight))
+        logs = (by_member(codes) + log_shares).logsumexp(0)
+        return len(y) * float(np.average(logs.numpy(), weights=weight))
 
     whole, losses, misses = log_likelihood(codes), {}, 0
     for column in _by_weights(few):
