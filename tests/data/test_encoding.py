@@ -40,6 +40,24 @@ def test_every_kind_of_table_encodes_alike(frame):
     assert encode(frame) == ENCODED
 
 
+@pytest.mark.parametrize("dtype", [float, "float32", "uint8", "Int64", str, {"a": bool}])
+def test_a_table_of_numbers_gives_them_as_codes_in_an_array_of_their_own(dtype):
+    frame = pd.DataFrame({"a": [0, 1, 1, 0], "b": [10, 20, 50, 30]})
+    features, new = Sample.prepare(frame, Y).features, frame.astype(dtype)
+    for given in (new, new[["b", "a"]]):
+        codes = features.codes(given)
+        assert codes.tolist() == [[0, 10], [1, 20], [1, 50], [0, 30]]
+        assert not np.shares_memory(codes, given["b"].to_numpy())
+
+
+def test_a_table_of_numbers_is_checked_too():
+    features = Sample.prepare(FRAME[["size"]], Y).features
+    with pytest.raises(InputError, match=r"'size': inf in row 2 .* is infinite"):
+        features.codes(pd.DataFrame({"size": [1, np.inf]}))
+    with pytest.warns(DataWarning, match="training median"):
+        features.codes(pd.DataFrame({"size": [1, np.nan]}))
+
+
 def test_columns_are_matched_by_name():
     new = FRAME[["size", "colour"]].assign(extra="x").rename(columns={"size": " SIZE"})
     assert encode(FRAME, new) == ENCODED

@@ -6,6 +6,7 @@ Arithmetic and comparisons work as in NumPy, and a number on either side is broa
 float32 or float64, as the array that they were loaded from, and the two do not mix.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from itertools import product
@@ -51,7 +52,7 @@ class _VectorModel(models.PrimitiveModel):
 
 def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
     """An array that starts on a cache line, so that no load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)

@@ -242,9 +242,14 @@ def kind_of(values: pd.Series) -> Literal["number", "date", "category"]:
     return "number" if 2 * numbers >= values.count() else "category"
 
 
+def is_plain(dtype: Any) -> bool:
+    """Whether it is one of NumPy's real numbers, which need no parsing."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
 def numbers_of(values: pd.Series, kind: str) -> np.ndarray:
     name = f"Column {values.name!r}"
-    if kind == "number" and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+    if kind == "number" and is_plain(values.dtype):
         numbers = values.to_numpy(dtype=float)
     else:
         numbers = _converted(values, kind, name)

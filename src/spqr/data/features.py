@@ -6,7 +6,14 @@ from typing import Any, Self, TypeGuard
 import numpy as np
 import pandas as pd
 
-from spqr.data.columns import CategoryColumn, Column, NumberColumn, indicators_of, learn_column
+from spqr.data.columns import (
+    CategoryColumn,
+    Column,
+    NumberColumn,
+    indicators_of,
+    is_plain,
+    learn_column,
+)
 from spqr.data.constraints import Monotone, MonotoneColumn, directions_of, learn_monotone
 from spqr.data.expansion import Expansion
 from spqr.data.extremes import Limits, learn_limits, warn_of_far_values, warn_of_later_dates
@@ -183,6 +190,11 @@ class FeatureEncoding(Options):
         frame, positions = table.frame, self._positions(X, table)
         if positions != list(range(frame.shape[1])):
             frame = frame.take(positions, axis=1)
+        # Finite numbers are their own codes, which spares a single row pandas' cost per column.
+        if all(c.kind == "number" for c in self.columns) and all(map(is_plain, frame.dtypes)):
+            numbers = np.asfortranarray(frame.to_numpy(float, copy=True))
+            if np.isfinite(numbers).all():
+                return numbers
         codes = np.empty((len(frame), len(self.columns)), order="F")
         for index, (_, values) in enumerate(frame.items()):
             codes[:, index] = self.columns[index].codes(values)
