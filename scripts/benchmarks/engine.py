@@ -192,8 +192,13 @@ def beside_release(label, function, data, release):
     print(f"=> {before / measure(label, function, data):.1f}x faster\n")
 
 
+def best_in_turns(rivals, rounds, **arguments):
+    """Each one's least seconds for `default_fit`. By taking turns, all meet the same machine."""
+    times = [[call(default_fit, **arguments) for call in rivals] for _ in range(rounds)]
+    return np.array(times, float).min(0)
+
+
 def report_cores(data, release):
-    """The rivals take turns on each table, so that all meet the same machine."""
     entries = json.loads((data / "everyday.json").read_text())
     with process(data, release) as old, process(data) as one, process(data, cores=2) as two:
         for call in old, one, two:  # So that no table pays for importing or compiling.
@@ -201,16 +206,15 @@ def report_cores(data, release):
         one(default_fit, entry=DIAMONDS, n_rows=100, peer="lightgbm")
 
         rivals = old, one, partial(one, peer="lightgbm")
-        times = [[call(default_fit, entry=e, n_rows=2000) for call in rivals] for e in entries]
-        times = [each for each in times if all(each)]
+        times = [best_in_turns(rivals, 3, entry=entry, n_rows=2000) for entry in entries]
+        times = [each for each in times if np.isfinite(each).all()]
         before, ours, peer = map(statistics.geometric_mean, zip(*times, strict=True))
         print(f"2,000 rows of {len(times)} tables: {ours:.2f} s, 0.2.0 {before:.2f} s")
         print(f"=> {before / ours:.2f}x faster (target 1.3)")
         print(f"=> {ours / peer:.2f} of the {peer:.2f} s of LightGBM at 20 levels\n", flush=True)
 
         rivals = partial(one, n_jobs=1), partial(two, n_jobs=2)
-        times = [call(default_fit, entry=DIAMONDS, n_rows=20_000) for call in 2 * rivals]
-        alone, shared = min(times[::2]), min(times[1::2])
+        alone, shared = best_in_turns(rivals, 5, entry=DIAMONDS, n_rows=20_000)
         print(f"20,000 rows of diamonds: {alone:.1f} s on one core, {shared:.1f} s on two")
         print(f"=> {alone / shared:.2f}x faster (target 1.6)\n")
 
