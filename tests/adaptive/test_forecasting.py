@@ -94,6 +94,16 @@ def test_a_meaningless_date_costs_little():
     assert np.mean(ratios) < 1.02
 
 
+def test_a_date_alone_carries_a_steep_trend_through_the_next_year():
+    """The trend moves by twelve standard deviations of the noise in that year."""
+    X = pd.DataFrame({"day": pd.date_range("2018-01-01", "2021-12-31")})
+    y = np.random.default_rng(0).normal(X.index / 30)
+    is_past = X["day"].dt.year < 2021
+    model = AdaptiveSPQR(time="day", random_state=0, verbose=False).fit(X[is_past], y[is_past])
+    assert held(model, X[~is_past], y[~is_past]) > 0.9 - 3 * np.sqrt(0.9 * 0.1 / 365)
+    assert crps(model, X[~is_past], y[~is_past]) < 1.2 / np.sqrt(np.pi)  # The truth's is 1 / √π.
+
+
 @pytest.fixture(scope="module")
 def trending():
     X, y = trend(np.random.default_rng(0))
