@@ -46,6 +46,23 @@ def test_the_time_is_a_feature_of_every_later_verb(run, data, table, result):
     assert 'alt="Coverage by horizon"' in Path("report/report.html").read_text()
 
 
+@pytest.mark.parametrize("stream", ["false", "true"])
+def test_a_time_in_months_starts_on_their_first_days(run, table, stream):
+    months = pd.period_range("2022-01", periods=len(table), freq="M")
+    table.assign(day=months.astype(str)).to_csv("months.csv", index=False)
+    words = ["data.path=months.csv", "data.target=price", f"data.stream={stream}"]
+    run("fit", *words, *TIMED, "out=run")
+    run("predict", "fitted=run", "data.path=months.csv", "out=predict")
+    expected = spqr.load("run/model.spqr").predict(table.assign(day=months.start_time))
+    np.testing.assert_allclose(pd.read_csv("predict/predictions.csv")["mean"], expected)
+
+
+def test_a_month_among_days_is_refused(table):
+    table.assign(day=["2024-01", *table["day"][1:].astype(str)]).to_csv("cut.csv", index=False)
+    with pytest.raises(spqr.InputError, match="'2024-01' is not a date"):
+        spqr.read_table("cut.csv")
+
+
 @pytest.mark.parametrize(
     "words",
     [

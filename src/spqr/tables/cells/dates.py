@@ -17,6 +17,8 @@ _FIRST_DAY, _LAST_DAY = np.datetime64("1677-09-22"), np.datetime64("2262-04-10")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR = r"(?:\d{4}|\d\d)"
 _ISO = r"\d{4}-\d\d-\d\d([T ].*)?"
+# A date only where one is asked for, since 2011-12 may also name a school year.
+_ISO_MONTH = r"\d{4}-\d\d"
 _DAY = "|".join(
     [
         r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -60,7 +62,7 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.nd
     index = np.asarray(pc.index_in(text, distinct))
     cells = distinct.to_pandas()
     # ISO 8601 needs no format, and a format is meant for the columns that do.
-    if matches(distinct.drop_null(), _ISO).all():
+    if any(matches(distinct.drop_null(), shape).all() for shape in (_ISO, _ISO_MONTH)):
         dates = _convert(cells, "ISO8601")
         if format.date_format:
             dates = _convert(cells, format.date_format).fillna(dates)
