@@ -176,10 +176,12 @@ def show(results, names):
 def main():
     parser = loop.command_line(__doc__)
     parser.add_argument("data", type=Path, help="the folder with everyday.json and its peers")
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=["adaptive"])
+    parser.add_argument("--methods", nargs="*", choices=METHODS)
     parser.add_argument("--unseen", action="store_true", help="the ten further tables")
     parser.add_argument("--tables", nargs="+", help="only these")
     args = parser.parse_args()
+    if args.methods is None:  # The peers' scores are stored for the tuning tables only.
+        args.methods = ["adaptive", *PEERS] if args.unseen else ["adaptive"]
 
     entries = UNSEEN if args.unseen else json.loads((args.data / "everyday.json").read_text())
     cases = [

@@ -116,9 +116,11 @@ def main():
     parser = loop.command_line(__doc__)
     parser.add_argument("data", type=Path, help="the folder with forward.json and its peers")
     ours = ["time", "plain"]
-    parser.add_argument("--methods", nargs="*", choices=[*ours, *PEERS], default=ours)
+    parser.add_argument("--methods", nargs="*", choices=[*ours, *PEERS])
     parser.add_argument("--unseen", action="store_true", help="eight tables that tuned nothing")
     args = parser.parse_args()
+    if args.methods is None:  # The peers' scores are stored for the tuning tables only.
+        args.methods = [*ours, *PEERS] if args.unseen else ours
 
     entries = UNSEEN if args.unseen else json.loads((args.data / "forward.json").read_text())
     cases = [
