@@ -2,7 +2,9 @@
 
 import _thread
 import re
+import signal
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -48,6 +50,15 @@ def test_members_of_both_recipes_run_at_once(monkeypatch):
     assert len(sizes) == 2
 
 
+@pytest.fixture
+def _hearing_ctrl_c():
+    """A shell's background job starts deaf to it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_hearing_ctrl_c")
 def test_ctrl_c_stops_every_recipe_and_each_resumes(tmp_path, monkeypatch):
     epochs = []
 
@@ -55,6 +66,7 @@ def test_ctrl_c_stops_every_recipe_and_each_resumes(tmp_path, monkeypatch):
         epochs.append(trainer.current_epoch)
         if len(epochs) == 8:
             _thread.interrupt_main()
+            time.sleep(0.5)  # Or these tiny epochs could all end before the main thread wakes.
 
     monkeypatch.setattr(KeepSigterm, "on_train_epoch_start", press_ctrl_c_once)
     model = adaptive(epochs=60, patience=60, save_path=tmp_path)
