@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from sklearn.model_selection import KFold
 
 import spqr
-from spqr.fitted.survival import brier_times, integrated_brier
+from spqr.fitted.scores.survival import brier_times, integrated_brier
 
 NOISES = {
     "normal": stats.norm(),

@@ -1,8 +1,8 @@
 from . import plots
-from .data.causes import competing
 from .data.folds import make_folds
-from .data.observations import between, censored
 from .data.simulation import simulate, simulation_quantiles
+from .data.target.causes import competing
+from .data.target.observations import between, censored
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
 from .estimator.backtesting import backtest

@@ -8,7 +8,7 @@ import pytest
 import spqr
 from spqr.adaptive import advice
 from spqr.adaptive.out_of_fold import OutOfFold
-from spqr.fitted.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel
 
 N = 30_000
 X = np.random.default_rng(0).normal(size=(N, 1))

@@ -4,9 +4,9 @@ import numpy as np
 
 from spqr.adaptive.contradictions import contradictions
 from spqr.adaptive.out_of_fold import OutOfFold
-from spqr.data.observations import ends, histories
 from spqr.data.sample import Sample
-from spqr.fitted.survival import well_watched_from
+from spqr.data.target.observations import ends, histories
+from spqr.fitted.scores.survival import well_watched_from
 
 # From fewer, a standard error says little.
 _LEAST_UNITS = 30

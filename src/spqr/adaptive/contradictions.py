@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from spqr.adaptive.out_of_fold import OutOfFold
-from spqr.data.constraints import Monotone
-from spqr.data.units import Units
+from spqr.data.features.constraints import Monotone
+from spqr.data.rows.units import Units
 
 _BANDS = 2, 4, 8, 16
 # A reversal must be beyond chance among some dozens of comparisons, in standard errors, and large

@@ -17,11 +17,11 @@ from scipy import special
 from spqr.adaptive.out_of_fold import normal_scores
 from spqr.adaptive.selection import choose, model_of
 from spqr.compiled.quantiles import mix
+from spqr.data.features.timeline import origins_at
+from spqr.data.rows.units import Units
 from spqr.data.sample import Sample
-from spqr.data.timeline import origins_at
-from spqr.data.units import Units
 from spqr.errors import DivergenceError
-from spqr.fitted.model import FittedModel, log_likelihood, widened
+from spqr.fitted.prediction.model import FittedModel, log_likelihood, widened
 from spqr.job import Job
 from spqr.training.fit import Trained, train
 

@@ -13,13 +13,14 @@ from scipy import optimize, special
 from torch import Tensor
 
 from spqr.compiled.quantiles import mix
-from spqr.data.features import FeatureEncoding
-from spqr.data.observations import ends, histories
+from spqr.data.features.encoding import FeatureEncoding
+from spqr.data.rows.units import Units
 from spqr.data.sample import Sample
-from spqr.data.units import Units
-from spqr.fitted import integrals, survival
-from spqr.fitted.model import log_likelihood, pit_range, widened
-from spqr.fitted.tail import Tail
+from spqr.data.target.observations import ends, histories
+from spqr.fitted.prediction import integrals
+from spqr.fitted.prediction.model import log_likelihood, pit_range, widened
+from spqr.fitted.prediction.tail import Tail
+from spqr.fitted.scores import survival
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
 from spqr.model.network import SplineNetwork

@@ -10,8 +10,8 @@ import torch
 
 from spqr.adaptive import advice
 from spqr.adaptive.out_of_fold import OutOfFold
-from spqr.fitted.model import FittedModel
-from spqr.fitted.summary import TrainingSummary
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.storage.summary import TrainingSummary
 from spqr.job import Job
 from spqr.model.network import SplineNetwork
 from spqr.training.fit import Trained, train

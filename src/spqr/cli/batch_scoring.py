@@ -11,7 +11,7 @@ from tqdm import tqdm
 from spqr.cli.inputs import Model
 from spqr.cli.settings import Settings
 from spqr.errors import DataWarning, RowsWarning
-from spqr.fitted import evaluation
+from spqr.fitted.scores import evaluation
 from spqr.tables.dataset import Dataset
 
 T = TypeVar("T")

@@ -13,8 +13,8 @@ import pandas as pd
 import spqr
 from spqr.cli import console, quoting, schema
 from spqr.cli.settings import Settings, is_timed, under
-from spqr.data.columns import CategoryColumn
-from spqr.data.features import FeatureEncoding
+from spqr.data.features.columns import CategoryColumn
+from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
 from spqr.estimator.backtesting import find_origins

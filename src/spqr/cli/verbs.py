@@ -28,8 +28,8 @@ from spqr.cli.predictions import predictions
 from spqr.cli.settings import Settings, as_path, build_estimator, is_timed, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
-from spqr.fitted.model import check_points
-from spqr.fitted.summary import Summary
+from spqr.fitted.prediction.model import check_points
+from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.tables.dataset import Dataset
 from spqr.tables.formats.writing import write_table

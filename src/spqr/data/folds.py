@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from spqr.data.inputs import as_groups
-from spqr.data.observations import as_target, ends, typical
-from spqr.data.units import Units
+from spqr.data.rows.units import Units
+from spqr.data.target.observations import as_target, ends, typical
 from spqr.errors import InputError
 
 

@@ -9,19 +9,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from spqr.data.detection import check_possible, learn_target
-from spqr.data.durations import holds_durations
-from spqr.data.features import FeatureEncoding
+from spqr.data.features.encoding import FeatureEncoding
+from spqr.data.features.periods import find_periods
+from spqr.data.features.timeline import span_of
+from spqr.data.features.times import with_times
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
-from spqr.data.observations import as_target, has_events, is_missing, name_of, typical
-from spqr.data.periods import find_periods
-from spqr.data.ridge import Ridge
+from spqr.data.rows.ridge import Ridge
+from spqr.data.rows.stream import Stream
+from spqr.data.rows.units import Units
 from spqr.data.scaling import Scaling, soften
-from spqr.data.stream import Stream
-from spqr.data.target import TargetScale
-from spqr.data.timeline import span_of
-from spqr.data.times import with_times
-from spqr.data.units import Units
+from spqr.data.target.detection import check_possible, learn_target
+from spqr.data.target.durations import holds_durations
+from spqr.data.target.observations import as_target, has_events, is_missing, name_of, typical
+from spqr.data.target.scale import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
 

@@ -12,14 +12,21 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
-from spqr.data.observations import as_target, name_of
+from spqr.data.target.observations import as_target, name_of
 from spqr.errors import DivergenceError, InputError, RowError
 from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.explain.model_and_rows import known_rows
-from spqr.fitted.forecasts import FAN_LEVELS, Backtest, in_days, series_of, stretches, times_of
-from spqr.fitted.model import central_levels, check_points
-from spqr.fitted.persistence import persistence
+from spqr.fitted.prediction.model import central_levels, check_points
+from spqr.fitted.scores.forecasts import (
+    FAN_LEVELS,
+    Backtest,
+    in_days,
+    series_of,
+    stretches,
+    times_of,
+)
+from spqr.fitted.scores.persistence import persistence
 from spqr.hardware import is_rank_zero
 from spqr.model.scores import pinball
 

@@ -12,7 +12,7 @@ from spqr.data.folds import check_folds, make_folds
 from spqr.data.sample import Sample
 from spqr.errors import InputError
 from spqr.estimator.paper import SPQR
-from spqr.fitted.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel
 from spqr.hardware import is_rank_zero
 from spqr.methods import method_of
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from spqr.adaptive.contradictions import contradictions
 from spqr.errors import DivergenceError
-from spqr.fitted.model import FittedModel
-from spqr.fitted.summary import Summary
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.storage.summary import Summary
 from spqr.job import Job
 from spqr.model.layout import flatten
 

@@ -11,16 +11,23 @@ import numpy as np
 import pandas as pd
 
 from spqr.atomic import user_path
-from spqr.data.causes import Causes, cause_target, has_causes, learn_causes, places_of, split_causes
 from spqr.data.inputs import as_table, as_weights, check_order, with_columns
 from spqr.data.names import fold_name
-from spqr.data.observations import ends, is_missing
+from spqr.data.target.causes import (
+    Causes,
+    cause_target,
+    has_causes,
+    learn_causes,
+    places_of,
+    split_causes,
+)
+from spqr.data.target.observations import ends, is_missing
 from spqr.errors import DataWarning, InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.paper import SPQR, copy_for
-from spqr.fitted.chain import as_features
-from spqr.fitted.file import JointFile, write_model
-from spqr.fitted.joint import JointPredictor, as_targets
+from spqr.fitted.joint.chain import as_features
+from spqr.fitted.joint.predictor import JointPredictor, as_targets
+from spqr.fitted.storage.file import JointFile, write_model
 from spqr.hardware import is_rank_zero
 
 Target: TypeAlias = pd.Series | np.ndarray

@@ -9,7 +9,7 @@ from spqr.errors import InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR
-from spqr.fitted.file import ModelFile, read_model
+from spqr.fitted.storage.file import ModelFile, read_model
 
 ESTIMATORS: dict[str, type[SPQR]] = {kind._name: kind for kind in (SPQR, AdaptiveSPQR)}
 

@@ -21,11 +21,11 @@ from spqr.estimator.plan import planned
 from spqr.estimator.signature import takes_options_of
 from spqr.export.request import Request
 from spqr.export.writing import Export, write_onnx
-from spqr.fitted.file import ModelFile, write_model
-from spqr.fitted.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.relevance import kept_features
-from spqr.fitted.summary import Summary
+from spqr.fitted.scores.relevance import kept_features
+from spqr.fitted.storage.file import ModelFile, write_model
+from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero
 from spqr.job import Job
 from spqr.methods import method_of

@@ -11,10 +11,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import Pipeline
 
-from spqr.data.features import FeatureEncoding
+from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.inputs import Table
 from spqr.data.names import list_names
-from spqr.data.units import Units
+from spqr.data.rows.units import Units
 from spqr.errors import InputError
 from spqr.explain.treatment import Overlap, Population
 

@@ -14,9 +14,9 @@ from sklearn.base import clone
 
 from spqr.data.inputs import as_table, refuse_rows, with_columns
 from spqr.data.names import find_columns
-from spqr.data.observations import as_target, ends, entries, refuse_targets
-from spqr.data.target import TargetScale
-from spqr.data.units import Units
+from spqr.data.rows.units import Units
+from spqr.data.target.observations import as_target, ends, entries, refuse_targets
+from spqr.data.target.scale import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.estimator.plan import seed_of

@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse, spatial
 
-from spqr.data.columns import Column
+from spqr.data.features.columns import Column
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import DRAWS_AT_ONCE, Curves, Subject, subject_of
-from spqr.fitted.model import Kind, central_levels, check_points
+from spqr.fitted.prediction.model import Kind, central_levels, check_points
 from spqr.fitted.predictor import Band, band_of
 from spqr.limits import check_limit
 

@@ -11,14 +11,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spqr.data.columns import Column, learn_column
+from spqr.data.features.columns import Column, learn_column
 from spqr.data.inputs import as_table
 from spqr.data.names import find_columns, list_names
-from spqr.data.observations import as_target, is_missing
+from spqr.data.target.observations import as_target, is_missing
 from spqr.errors import DataWarning, InputError
-from spqr.fitted.model import FittedModel, Kind
+from spqr.fitted.prediction.model import FittedModel, Kind
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.summary import Summary
+from spqr.fitted.storage.summary import Summary
 
 # For each feature that moves, the row whose value each evaluated row takes. Copying a value keeps
 # its type, whatever that is: an integer, a category, a date with its time zone.

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spqr.data.steps import multiples, on_step
+from spqr.data.target.steps import multiples, on_step
 from spqr.errors import InputError
-from spqr.fitted.model import central_levels, check_points
+from spqr.fitted.prediction.model import central_levels, check_points
 
 Population = Literal["all", "treated"]
 

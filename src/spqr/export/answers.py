@@ -11,15 +11,15 @@ import torch
 from onnx import TensorProto, helper
 from torch import Tensor
 
-from spqr.data.target import TargetScale
+from spqr.data.target.scale import TargetScale
 from spqr.export import columns
 from spqr.export.graph import Graph, Value
 from spqr.export.quantiles import ensemble_quantiles
 from spqr.export.request import Request
 from spqr.export.stand_in import ROWS, StandIn
 from spqr.export.tracing import Tracer
-from spqr.fitted import integrals
-from spqr.fitted.model import FittedModel, widened
+from spqr.fitted.prediction import integrals
+from spqr.fitted.prediction.model import FittedModel, widened
 from spqr.fitted.predictor import Predictor
 from spqr.model.ensemble import mix
 from spqr.model.warped import WarpedSplineMixture

@@ -7,9 +7,9 @@ import numpy as np
 import onnxruntime
 import pandas as pd
 
-from spqr.data.columns import CategoryColumn, Column, NumberColumn
+from spqr.data.features.columns import CategoryColumn, Column, NumberColumn
+from spqr.data.features.timeline import TimeColumn
 from spqr.data.scaling import centre_and_spread
-from spqr.data.timeline import TimeColumn
 from spqr.errors import DataWarning, SPQRError
 from spqr.export.cycles import MOST_SECONDS
 from spqr.export.request import Request

@@ -12,8 +12,8 @@ import torch
 from onnx import TensorProto, ValueInfoProto, helper
 from torch import Tensor
 
-from spqr.data.columns import CategoryColumn, Column, NumberColumn
-from spqr.data.features import FeatureEncoding, _is_lookup
+from spqr.data.features.columns import CategoryColumn, Column, NumberColumn
+from spqr.data.features.encoding import FeatureEncoding, _is_lookup
 from spqr.data.scaling import soften
 from spqr.errors import InputError
 from spqr.export.cycles import MOST_SECONDS, traced

@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from spqr.data.columns import NumberColumn
-from spqr.data.timeline import TimeColumn
+from spqr.data.features.columns import NumberColumn
+from spqr.data.features.timeline import TimeColumn
 
 # From 1678 to 2261, which is about all that pandas can hold.
 MOST_SECONDS = 9_200_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from spqr.errors import InputError
-from spqr.fitted.model import central_levels
+from spqr.fitted.prediction.model import central_levels
 from spqr.fitted.predictor import Predictor
 
 

@@ -12,12 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from spqr.data.inputs import as_vector, as_weights, check_order, refuse_rows
-from spqr.data.observations import as_observed, between, exact_values, fields_of, is_complete
+from spqr.data.target.observations import as_observed, between, exact_values, fields_of, is_complete
 from spqr.errors import DataWarning, InputError
-from spqr.fitted import conformal, evaluation, follow_up, integrals
-from spqr.fitted.model import FittedModel, Kind, central_levels, check_points
-from spqr.fitted.summary import Summary
-from spqr.fitted.survivors import Survivors
+from spqr.fitted.prediction import conformal, follow_up, integrals
+from spqr.fitted.prediction.model import FittedModel, Kind, central_levels, check_points
+from spqr.fitted.prediction.survivors import Survivors
+from spqr.fitted.scores import evaluation
+from spqr.fitted.storage.summary import Summary
 from spqr.limits import check_limit
 from spqr.model.ensemble import Members
 

@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 
 from spqr.compiled.quantiles import mix
 from spqr.data.sample import Sample
-from spqr.fitted.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel
 from spqr.mcmc.chain import Chain
 from spqr.mcmc.elpd import RowScores, score_rows
 from spqr.mcmc.options import SamplerOptions

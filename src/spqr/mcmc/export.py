@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from spqr.data.observations import as_observed, ends, enters_late, entries, is_censored
+from spqr.data.target.observations import as_observed, ends, enters_late, entries, is_censored
 from spqr.errors import InputError, SPQRError
-from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.limits import check_limit
 
 

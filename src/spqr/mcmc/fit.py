@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 
 from spqr.compiled.jit import announce_compiling
 from spqr.errors import InputError
-from spqr.fitted.model import FittedModel
-from spqr.fitted.posterior import PosteriorSummary
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.hardware import launched_by_torchrun, torch_threads
 from spqr.job import Job
 from spqr.limits import check_limit

@@ -10,7 +10,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from spqr.data.inputs import as_weights
-from spqr.data.observations import as_target, ends, enters_late, entries
+from spqr.data.target.observations import as_target, ends, enters_late, entries
 from spqr.errors import InputError
 from spqr.mcmc.options import KernelOptions
 from spqr.mcmc.sampler import Posterior, Sampler, State, Statistics

@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import special
 
-from spqr.data.observations import Histories, exact_values, histories
-from spqr.data.steps import multiples
+from spqr.data.target.observations import Histories, exact_values, histories
+from spqr.data.target.steps import multiples
 from spqr.errors import InputError
 from spqr.explain.ale import is_known
 from spqr.explain.model_and_rows import ModelSubject, observed_rows, spaced, written
-from spqr.fitted import survival
-from spqr.fitted.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.survivors import Survivors
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.survivors import Survivors
+from spqr.fitted.scores import survival
 from spqr.model.ensemble import Members
 from spqr.plots import style
 from spqr.plots.uncertainty import Uncertainty

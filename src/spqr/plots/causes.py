@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from spqr.data.observations import histories
+from spqr.data.target.observations import histories
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import known_rows, sample_rows
-from spqr.fitted import survival
-from spqr.fitted.competing import CompetingRisks
-from spqr.fitted.joint import JointPredictor
+from spqr.fitted.joint.competing import CompetingRisks
+from spqr.fitted.joint.predictor import JointPredictor
+from spqr.fitted.scores import survival
 from spqr.plots import style
 from spqr.plots.calibration import draw_estimate, times_to_draw
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from spqr.data.steps import multiples
+from spqr.data.target.steps import multiples
 from spqr.explain.model_and_rows import ModelSubject, one_row
-from spqr.fitted.model import Kind
+from spqr.fitted.prediction.model import Kind
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style
 from spqr.plots.uncertainty import Uncertainty

@@ -8,10 +8,10 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from scipy.ndimage import gaussian_filter
 
 from spqr.data.names import find_columns, list_names
-from spqr.data.target import TargetScale
+from spqr.data.target.scale import TargetScale
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import one_row
-from spqr.fitted.joint import JointPredictor
+from spqr.fitted.joint.predictor import JointPredictor
 from spqr.plots import style
 
 _DRAWS, _CELLS = 2**17, 70

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, one_row, summary_of
-from spqr.fitted.model import Kind, check_points
-from spqr.fitted.posterior import PosteriorSummary
+from spqr.fitted.prediction.model import Kind, check_points
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.summary import TrainingSummary
+from spqr.fitted.storage.posterior import PosteriorSummary
+from spqr.fitted.storage.summary import TrainingSummary
 from spqr.plots import style
 
 

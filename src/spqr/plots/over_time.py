@@ -10,11 +10,11 @@ from matplotlib.ticker import PercentFormatter
 
 from spqr.data.inputs import as_table
 from spqr.data.names import list_names
-from spqr.data.observations import as_target, exact_values
+from spqr.data.target.observations import as_target, exact_values
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
-from spqr.fitted.forecasts import Backtest, Forecasts, forecasts_of, series_of
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.scores.forecasts import Backtest, Forecasts, forecasts_of, series_of
 from spqr.plots import style
 from spqr.plots.quantile_fan import LEVELS, MOST_POINTS, draw_bands
 

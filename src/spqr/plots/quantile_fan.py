@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from spqr.data.observations import ends, is_censored
-from spqr.data.target import TargetScale
+from spqr.data.target.observations import ends, is_censored
+from spqr.data.target.scale import TargetScale
 from spqr.errors import InputError
 from spqr.explain.ale import Bins, is_known
 from spqr.explain.model_and_rows import ModelSubject, observed_rows, one_row, sample_rows, spaced
-from spqr.fitted.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style
 

@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from spqr.data.observations import ends, enters_late, histories, is_complete
+from spqr.data.target.observations import ends, enters_late, histories, is_complete
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
-from spqr.fitted import conformal, evaluation, survival
-from spqr.fitted.model import FittedModel, central_levels
+from spqr.fitted.prediction import conformal
+from spqr.fitted.prediction.model import FittedModel, central_levels
+from spqr.fitted.scores import evaluation, survival
 from spqr.model.scores import pinball
 from spqr.plots.calibration import NO_KAPLAN_MEIER, draw_kaplan_meier, draw_pit
 from spqr.report.content import Section, TextTable, number, picture, sampling_notes

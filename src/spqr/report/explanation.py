@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spqr import plots
-from spqr.data.columns import CategoryColumn, Column
+from spqr.data.features.columns import CategoryColumn, Column
 from spqr.data.names import list_names
-from spqr.data.observations import ends, enters_late, is_censored, typical
-from spqr.data.target import TargetScale
+from spqr.data.target.observations import ends, enters_late, is_censored, typical
+from spqr.data.target.scale import TargetScale
 from spqr.explain.ale import Effect, effect_of
 from spqr.explain.importance import Importance, importance_of
 from spqr.explain.model_and_rows import ModelSubject, sample_rows, written
-from spqr.fitted.model import Kind
+from spqr.fitted.prediction.model import Kind
 from spqr.plots import style
 from spqr.plots.curves import draw_curve
 from spqr.plots.effects import colour_reach, draw_interaction

@@ -4,8 +4,8 @@ from functools import partial
 
 from spqr import plots
 from spqr.explain.model_and_rows import ModelSubject
-from spqr.fitted.posterior import PosteriorSummary
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.plots.history import draw_estimate_trace
 from spqr.report.content import Section, TextTable, number, picture
 

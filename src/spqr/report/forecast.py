@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from spqr.data.observations import ends, is_complete
+from spqr.data.target.observations import ends, is_complete
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
-from spqr.fitted.forecasts import Backtest, Forecasts, forecasts_of, is_later
+from spqr.fitted.scores.forecasts import Backtest, Forecasts, forecasts_of, is_later
 from spqr.plots.over_time import FEW_SERIES, draw_coverage, draw_forecast
 from spqr.report.content import Picture, Section, TextTable, picture, sampling_notes
 

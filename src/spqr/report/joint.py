@@ -10,7 +10,7 @@ from spqr import plots
 from spqr.explain.ale import effect_of
 from spqr.explain.importance import importance_of
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
-from spqr.fitted.joint import JointPredictor, energy
+from spqr.fitted.joint.predictor import JointPredictor, energy
 from spqr.plots.calibration import draw_pit
 from spqr.plots.causes import draw_incidence
 from spqr.plots.dependence import draw_joint

@@ -9,14 +9,14 @@ import numpy as np
 
 from spqr import __version__
 from spqr.atomic import atomic_write, user_path
-from spqr.data.observations import ends
+from spqr.data.target.observations import ends
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, known_rows, observed_rows
 from spqr.explain.treatment import TreatmentEffect
-from spqr.fitted.forecasts import Backtest
-from spqr.fitted.joint import JointPredictor
-from spqr.fitted.model import check_points
+from spqr.fitted.joint.predictor import JointPredictor
+from spqr.fitted.prediction.model import check_points
 from spqr.fitted.predictor import Predictor
+from spqr.fitted.scores.forecasts import Backtest
 from spqr.report import fitting
 from spqr.report.accuracy import accuracy_sections
 from spqr.report.content import Section

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from spqr.data.causes import competing
 from spqr.data.names import fold_name, list_names
-from spqr.data.observations import between, censored
-from spqr.data.stream import Stream
+from spqr.data.rows.stream import Stream
+from spqr.data.target.causes import competing
+from spqr.data.target.observations import between, censored
 from spqr.errors import DataWarning, InputError, RowError, RowWarning
 from spqr.limits import limit_on
 from spqr.tables.cells.kinds import ColumnReader, ColumnValues

@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch import Callback
 
 from spqr.data.sample import Sample
-from spqr.fitted.summary import TrainingSummary, VariationalSummary
+from spqr.fitted.storage.summary import TrainingSummary, VariationalSummary
 from spqr.hardware import torch_threads
 from spqr.job import Job
 from spqr.model.network import SplineNetwork

@@ -15,11 +15,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from spqr.data.features import FeatureEncoding
-from spqr.data.observations import typical
-from spqr.data.ridge import PENALTIES, Ridge
+from spqr.data.features.encoding import FeatureEncoding
+from spqr.data.features.timeline import LEAST_PENALTY
+from spqr.data.rows.ridge import PENALTIES, Ridge
 from spqr.data.sample import Sample
-from spqr.data.timeline import LEAST_PENALTY
+from spqr.data.target.observations import typical
 from spqr.model.network import Architecture, SplineNetwork
 
 # Enough for a linear fit. A wide table gets fewer: time grows with the cube of its lesser side.

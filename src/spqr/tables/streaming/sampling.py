@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from spqr.data.observations import as_target, ends
-from spqr.data.steps import common_step, on_step
+from spqr.data.target.observations import as_target, ends
+from spqr.data.target.steps import common_step, on_step
 from spqr.limits import check_limit
 from spqr.tables.cells.lottery import tickets_of
 from spqr.tables.dataset import Dataset

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from spqr.data.stream import Stream
+from spqr.data.rows.stream import Stream
 from spqr.errors import DataWarning, InputError
 from spqr.tables.cells.kinds import ColumnReader
 from spqr.tables.cells.lottery import Lottery, tickets_of

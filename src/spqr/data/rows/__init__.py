@@ -1,0 +1,1 @@
+"""What rows are worth, which of them are independent, and those that memory cannot hold."""

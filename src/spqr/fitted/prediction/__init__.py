@@ -1,0 +1,1 @@
+"""From a stack of weights to answers in the target's own units."""

@@ -1,0 +1,1 @@
+"""The model file, and the summaries of a fit that it stores."""
