@@ -26,6 +26,15 @@ SWEEPS = {
         1,
     ),
     f"cv -m model=adaptive {QUICK_CV}": (["cv-d833f7b54f"], 0),
+    f"cv -m method=mle,vi {QUICK_CV} trainer.n_jobs=1": (
+        ["method=mle-5137b253f0", "method=vi-ba72728b14"],
+        2,
+    ),
+    "fit -m trainer.n_jobs=1,2 method.epochs=1 method.engine=torch": (
+        ["n_jobs=1-b3a9bc0cd8", "n_jobs=2-3ece443e13"],
+        2,
+    ),
+    "fit -m model=adaptive model.members=2 method.epochs=1": (["fit-574861e3f1"], 1),
 }
 
 

@@ -44,7 +44,13 @@ def assert_resumed(name, results, save_path, rtol):
 
 
 @pytest.mark.parametrize("engine", ["auto", "torch"])
-@pytest.mark.parametrize("name", ["map", "mle-cv", "0.2.0/map", "0.2.0/mle-cv", "0.2.0/vi"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *["map", "mle-cv", "0.2.0/map", "0.2.0/mle-cv", "0.2.0/vi"],
+        *sorted(name for name in RUNS if name.startswith("98352de/")),
+    ],
+)
 def test_training_resumes_in_either_engine(name, engine, tmp_path, monkeypatch):
     epochs, start = [], SPQRModule.on_train_epoch_start
 
