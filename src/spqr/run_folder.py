@@ -71,6 +71,10 @@ def _has_locks(folder: Path) -> bool:
     return True
 
 
+def short_hash(identity: str) -> str:
+    return hashlib.sha256(identity.encode()).hexdigest()[:10]
+
+
 def has_unfinished_release(root: Path) -> bool:
     """Whether spqr 0.1.0, which wrote no `identity.json`, left a fit here to resume."""
     unfinished = root.glob("checkpoints/*/last*")
@@ -108,7 +112,7 @@ class RunFolder:
         """
         root = user_path(root).absolute()
         texts = [json.dumps(identity, indent=2, sort_keys=True) for identity in identities]
-        digests = [hashlib.sha256(text.encode()).hexdigest()[:10] for text in texts]
+        digests = [short_hash(text) for text in texts]
         unfinished = [
             cls(root, name[1], int(name[2]))
             for path in sorted({last.parent for last in root.glob("checkpoints/*/last*")})

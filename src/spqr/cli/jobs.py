@@ -10,23 +10,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from spqr.atomic import atomic_write
-from spqr.cli import console, schema
+from spqr.cli import console
 from spqr.cli.composition import Combination
 from spqr.cli.inputs import read_training
 from spqr.cli.outputs import read_result
 from spqr.cli.settings import as_path
 from spqr.cli.verbs import TRAINING
 from spqr.errors import DataWarning, SPQRError
-from spqr.estimator.signature import POSITIONAL
+from spqr.estimator.identity import sweep_identity
 from spqr.hardware import is_rank_zero, launched_by_torchrun
-from spqr.methods import METHODS
+from spqr.run_folder import short_hash
 from spqr.tables.formats.parquet_folders import parquet_files
-
-# Part of a job's hash. Change a model's when the same settings come to give other results.
-_REVISIONS = {"spqr": "0.1.0", "adaptive": "calibrated by likelihood"}
 
 
 @dataclass(frozen=True)
@@ -89,9 +85,9 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
     file_digest = cache(lambda path: _digest_of(as_path(path)))
     jobs: dict[str, SweepJob] = {}
     for run in runs:
-        revision, path = _REVISIONS[run.settings["model.name"]], run.settings.get("data.path")
-        identity = [revision, verb, _decisive(run), path and file_digest(path)]
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
+        path = run.settings.get("data.path")
+        identity = sweep_identity(verb, run.settings, run.swept, path and file_digest(path))
+        digest = short_hash(json.dumps(identity, sort_keys=True))
         name = ",".join(
             f"{key.rpartition('.')[2]}={re.sub(r'[^A-Za-z0-9.]+', '-', text).strip('-')}"
             for key, text in run.swept.items()
@@ -109,20 +105,3 @@ def _digest_of(path: Path) -> str:
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _decisive(run: Combination) -> dict[str, Any]:
-    """Hardware tells jobs apart only where it is swept, and a later option only once it is used."""
-    method = METHODS[run.settings["method.name"]]
-    incidental = ("trainer", *(f"method.{name}" for name in method.incidental))
-    neutral = {
-        (key, json.dumps(option.default))
-        for key, option in schema.options().items()
-        if schema.is_argument(key) and option.name not in POSITIONAL
-    }
-    return {
-        key: value
-        for key, value in run.settings.items()
-        if not key.startswith(("out", "verbose", *incidental))
-        and (key, json.dumps(value)) not in neutral
-    } | {key: text for key, text in run.swept.items() if key.startswith(incidental)}

@@ -1,34 +1,36 @@
-"""What tells one run from another, so that a fit resumes itself and nothing else."""
+"""What tells one run from another, so that a fit resumes itself and a sweep skips its own jobs."""
 
 import hashlib
-from collections.abc import Collection, Sequence
+import json
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from spqr.estimator.signature import POSITIONAL, arguments_of
 from spqr.job import Job
-from spqr.options import Options
+from spqr.methods import METHODS, Method
+from spqr.options import HardwareOptions, Options
+from spqr.run_folder import short_hash
 
-# Raise it when the same fields come to mean another run.
-VERSION = 1
-# The same for `AdaptiveSPQR` alone, whose guide is fitted again when it resumes.
-_ADAPTIVE_RULES = 2
-# The same network, computed another way.
-_DERIVED = ("lookups",)
+# Change a model's when the same settings come to give other answers: its sweep jobs run again.
+_RESULTS_REVISION = {"spqr": "0.1.0", "adaptive": "calibrated by likelihood"}
+# Raise this too if it comes to train otherwise: its unfinished checkpoints are then not resumed.
+_TRAINING_REVISION = {"spqr": None, "adaptive": 2}
 
 Folds = Sequence[np.ndarray] | None
 
 
 def identity(job: Job, held_out: Folds) -> dict[str, Any]:
-    """Plain JSON. A field at its default is left out, so that a new one orphans no checkpoint."""
+    """Of a fit's checkpoints, as plain JSON."""
     fields = {
-        "version": VERSION,
+        "version": 1,
         "method": job.method.name,
-        "rules": _ADAPTIVE_RULES if job.architecture.warp else None,
+        "rules": _TRAINING_REVISION["adaptive" if job.architecture.warp else "spqr"],
         "data": job.sample.identity(),
-        "network": _chosen(job.architecture, _DERIVED),
+        "network": _chosen(job.architecture, ["lookups"]),  # They only compute it another way.
         "prior": job.prior and _chosen(job.prior),
-        "options": _chosen(job.options, job.method.incidental),
+        "options": _chosen(job.options, _incidental(job.method)),
         "likelihood_weight": None if job.likelihood_weight == 1 else job.likelihood_weight,
         "pilot": job.pilot and _chosen(job.pilot.options),
         "folds": [hashlib.sha256(rows.tobytes()).hexdigest() for rows in held_out or ()] or None,
@@ -36,16 +38,31 @@ def identity(job: Job, held_out: Folds) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
+def sweep_identity(verb: str, settings: Mapping, swept: Mapping, data: str | None) -> list[Any]:
+    """Of a sweep's job, from its settings by key. An incidental one counts where it is swept."""
+    model, method = settings["model.name"], METHODS[settings["method.name"]]
+    options = {option.key: option for option in arguments_of(model).values()}
+    idle = {"out", "trainer", *(k for k, it in options.items() if it.name in _incidental(method))}
+    # The first arguments have always counted, at their defaults too.
+    neutral = {k: json.dumps(it.default) for k, it in options.items() if it.name not in POSITIONAL}
+    kept = {k: v for k, v in settings.items() if k not in idle and json.dumps(v) != neutral.get(k)}
+    kept |= {key: text for key, text in swept.items() if key in idle - {"out", "verbose"}}
+    return [_RESULTS_REVISION[model], verb, kept, data]
+
+
 def _chosen(options: Options, ignored: Collection[str] = ()) -> dict[str, Any]:
+    """A field at its default is left out, so that a new one orphans no run."""
     return options.model_dump(mode="json", exclude_defaults=True, exclude=set(ignored))
 
 
-def released_digest(job: Job, held_out: Folds) -> str:
-    """The name that spqr 0.1.0 gave this run: a hash of the `repr` that its settings had then.
+def _incidental(method: Method) -> set[str]:
+    """The arguments that change a result by rounding at most."""
+    return {"verbose", *HardwareOptions.model_fields, *method.incidental}
 
-    Never change its result. Whatever was added since counts once it leaves its default, and so
-    makes a name that 0.1.0 gave to no run.
-    """
+
+# A frozen migration follows, which only finds the checkpoints of 0.1.0. Never change its result.
+def released_digest(job: Job, held_out: Folds) -> str:
+    """A hash of the settings' `repr` in 0.1.0. A later field counts once it leaves its default."""
 
     def show(name: str, group: Any, fields: str, ignored: Collection[str] = (), **as_: str) -> str:
         if group is None:
@@ -80,7 +97,7 @@ def released_digest(job: Job, held_out: Folds) -> str:
         "Architecture",
         job.architecture,
         "n_features n_knots hidden activation members dropout batchnorm embedding n_embedded warp",
-        _DERIVED,
+        ["lookups"],
         warp=show("Warp", job.architecture.warp, "min_scale lower upper"),
     )
     prior = show("Prior", job.prior, "kind a_lambda b_lambda a_sigma b_sigma")
@@ -99,4 +116,4 @@ def released_digest(job: Job, held_out: Folds) -> str:
     text = as_tuple(
         [repr(data.hexdigest()), repr(job.method.name), architecture, prior, as_tuple(rest)]
     )
-    return hashlib.sha256(text.encode()).hexdigest()[:10]
+    return short_hash(text)
