@@ -34,7 +34,7 @@ SWEEPS = {
         ["n_jobs=1-b3a9bc0cd8", "n_jobs=2-3ece443e13"],
         2,
     ),
-    "fit -m model=adaptive model.members=2 method.epochs=1": (["fit-574861e3f1"], 1),
+    "fit -m model=adaptive model.members=2 method.epochs=1": (["fit-574861e3f1"], 0),
 }
 
 
