@@ -2,6 +2,7 @@ import ast
 import doctest
 import graphlib
 import importlib
+import re
 import subprocess
 import sys
 import tomllib
@@ -14,7 +15,7 @@ import spqr
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src" / "spqr"
 LAYERS = [
-    *["errors", "options", "methods", "atomic", "limits", "hardware", "run_folder"],
+    *["errors", "silence", "options", "methods", "atomic", "limits", "hardware", "run_folder"],
     *["model", "compiled", "data", "job", "tables", "fitted", "export", "training", "mcmc"],
     *["adaptive", "explain", "plots", "report", "estimator", "cli", "__main__"],
 ]
@@ -47,6 +48,13 @@ def test_imports_run_one_way():
             if package == "spqr" and rest:
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), f"{module} imports {imported}"
     graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES}).prepare()
+
+
+def test_only_the_command_swaps_the_warning_filters():
+    """It owns its process. Elsewhere that is not safe from threads, and `silenced` is."""
+    swapping = re.compile(r"warnings\.(catch_warnings|filterwarnings|simplefilter)\(")
+    found = {name for name, file in MODULES.items() if swapping.search(file.read_text("utf-8"))}
+    assert found == {"spqr.cli.console", "spqr.cli.batch_scoring", "spqr.cli.jobs"}
 
 
 def test_every_package_ships():

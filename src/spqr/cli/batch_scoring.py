@@ -12,6 +12,7 @@ from spqr.cli.inputs import Model
 from spqr.cli.settings import Settings
 from spqr.errors import DataWarning, RowsWarning
 from spqr.fitted.scores import evaluation
+from spqr.silence import silenced
 from spqr.tables.dataset import Dataset
 
 T = TypeVar("T")
@@ -63,7 +64,7 @@ def pooled_scores(
         return of(data)  # It says that no row has a weight.
     scores = evaluation.pooled(parts)
     if len(parts) > 1 and (names := scores.keys() & evaluation.UNPOOLED):
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with silenced(DataWarning):
             sampled = of(data)
         scores |= {name: sampled[name] for name in names}
     return scores

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -31,6 +30,7 @@ from spqr.errors import DivergenceError, InputError
 from spqr.fitted.prediction.model import check_points
 from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
+from spqr.silence import silenced
 from spqr.tables.dataset import Dataset
 from spqr.tables.formats.writing import write_table
 
@@ -116,8 +116,8 @@ def cv(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write result.json, and return the lines to print."""
     _refuse_several(data, "cv", "`spqr fit -m` ranks joint models by their validation loss.")
     model, folds = build_estimator(settings, folder), _folds(settings, data)
-    with data.naming_file_rows(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Folds .* diverged")  # An error here, just below.
+    # Folds that diverged are an error here, just below.
+    with data.naming_file_rows(), silenced(message="Folds .* diverged"):
         scores = spqr.cross_validate(
             model, data.X, data.target, folds, data.weight, groups=data.groups
         )

@@ -25,6 +25,7 @@ from spqr.explain.model_and_rows import spaced
 from spqr.explain.treatment import Overlap, Population, TreatmentEffect, check_levels
 from spqr.methods import method_of
 from spqr.options import EffectOptions
+from spqr.silence import silenced
 
 _BOOTSTRAP_DRAWS, _POSTERIOR_DRAWS = 1000, 400
 # The levels at which each arm's observed quantiles enter the grid. They crowd in the tails.
@@ -185,7 +186,7 @@ class _Study:
             both = X.take(np.tile(run, 2))
             both[self.treatment] = np.repeat([0.0, 1.0], len(run))
             # That a fold lacks a rare level says nothing about the caller's data.
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
+            with silenced(DataWarning):
                 figures = np.column_stack(
                     [model.predict_cdf(both, self.points), model.predict(both)]
                 )

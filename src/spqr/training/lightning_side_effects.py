@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -19,6 +18,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from spqr.errors import SPQRError
 from spqr.hardware import launched_by_torchrun
+from spqr.silence import silenced
 
 _LIGHTNING = r"lightning\."
 
@@ -26,7 +26,7 @@ _LIGHTNING = r"lightning\."
 @contextmanager
 def contained() -> Iterator[None]:
     """Silence Lightning, let Ctrl-C be a KeyboardInterrupt, and undo what it leaves changed."""
-    with ExitStack() as undo, warnings.catch_warnings():
+    with ExitStack() as undo, silenced(module=_LIGHTNING):
         undo.enter_context(_QUIET)
         # Each Trainer restores what it found, which goes wrong if they end in another order.
         undo.enter_context(torch.autograd.set_detect_anomaly(False))
@@ -44,7 +44,6 @@ def contained() -> Iterator[None]:
             # In a joblib worker. Spawned ranks inherit the default method, and know no loky.
             undo.callback(multiprocessing.set_start_method, "loky", force=True)
             multiprocessing.set_start_method("spawn", force=True)
-        warnings.filterwarnings("ignore", module=_LIGHTNING)
         try:
             yield
         except SystemExit as stop:
@@ -90,9 +89,9 @@ def _as_rank(function: Callable, failures: Any, *args: Any, **kwargs: Any) -> An
     # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     _QUIET.__enter__()
-    warnings.filterwarnings("ignore", module=_LIGHTNING)
     try:
-        return function(*args, **kwargs)
+        with silenced(module=_LIGHTNING):
+            return function(*args, **kwargs)
     except (SPQRError, OSError) as error:
         failures.put(error)
         raise

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from spqr.data.names import fold_name, list_names
 from spqr.errors import DataWarning, InputError
+from spqr.silence import silenced
 from spqr.tables.cells.unparsed import RawColumn, RawTable
 from spqr.tables.formats.header_and_totals import HEAD_ROWS, Row, find_header
 from spqr.tables.options import TableFormat, cite
@@ -21,9 +22,8 @@ Sheet = list[Sequence[Any]]
 def read_xlsx(data: bytes, format: TableFormat) -> RawTable:
     import openpyxl
 
-    with warnings.catch_warnings():
-        # Its warnings are about styles and extensions, which do not touch the values.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # Its warnings are about styles and extensions, which do not touch the values.
+    with silenced(module="openpyxl"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some programs record too small a size.

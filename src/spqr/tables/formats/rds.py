@@ -1,7 +1,6 @@
 """A data frame that R saved with saveRDS."""
 
 import io
-import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spqr.errors import InputError
+from spqr.silence import silenced
 from spqr.tables.cells.unparsed import RawColumn, RawTable
 from spqr.tables.formats.stored_columns import (
     DAY,
@@ -41,8 +41,7 @@ def read_rds(data: bytes, format: TableFormat) -> RawTable:
         "Surv": _r_survival,
     }
     # rdata warns of each class it passes over, and R's NA is a NaN on which arithmetic warns.
-    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-        warnings.filterwarnings("ignore", module="rdata")
+    with silenced(module="rdata"), np.errstate(invalid="ignore"):
         parsed = rdata.parser.parse_file(io.BytesIO(data), extension=".rds")
         frame = rdata.conversion.convert(
             parsed, classes, default_encoding=format.encoding or "utf-8"

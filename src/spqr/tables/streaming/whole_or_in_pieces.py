@@ -1,7 +1,6 @@
 """Reading a table of any size: whole if it is small, and otherwise as a sample and a stream."""
 
 import hashlib
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ import pyarrow as pa
 
 from spqr.data.rows.stream import Stream
 from spqr.errors import DataWarning, InputError
+from spqr.silence import silenced
 from spqr.tables.cells.kinds import ColumnReader
 from spqr.tables.cells.lottery import Lottery, tickets_of
 from spqr.tables.cells.numbers import MARK_ROWS
@@ -171,7 +171,7 @@ class _LargeTable:
         def pieces() -> Iterator[Dataset]:
             for piece in self._pieces():
                 # The sample and its deciding rows give the same warnings, and only once.
-                with warnings.catch_warnings(action="ignore", category=DataWarning):
+                with silenced(DataWarning):
                     data = self._read(piece, read)
                 yield data
 
