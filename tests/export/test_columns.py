@@ -1,3 +1,4 @@
+from itertools import product
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 
 import spqr
+from spqr.export.tracing import Tracer
 
 QUICK = {"epochs": 2, "members": 1, "hidden": (8,), "random_state": 0, "verbose": False}
 Y = np.random.default_rng(0).normal(size=60)
@@ -101,3 +103,40 @@ def test_a_forecast_goes_on_and_widens_as_the_estimators_does(times, agrees):
     served = agrees(model, X, y.std())
     without_time = served(X[:2].assign(when=X["when"][:2].mask([True, False])))["mean"]
     np.testing.assert_array_equal(np.isnan(without_time), [True, False])
+
+
+@pytest.fixture(scope="module")
+def forecaster():
+    """Its members differ and have two modes, so that a quantile takes several steps to find."""
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"t": np.arange(300.0), "x": rng.normal(size=300)})
+    y = X["t"] / 30 + rng.standard_t(3, 300) + rng.choice([0, 0, 9], 300)
+    options = QUICK | {"members": 3, "epochs": 20}
+    return spqr.AdaptiveSPQR(time="t", **options).fit(X, y), X[:12]
+
+
+def test_a_bad_row_changes_no_other(forecaster, serve):
+    model, X = forecaster
+    served = serve(model, tau=[0.01, 0.5, 0.99], coverage=0.9, at=[3])
+    before = served(X)
+    for name, value, row in product(X, [np.nan, np.inf, 1e308, -1e308, 1e160], [0, 5, 11]):
+        spoilt = X.copy()
+        spoilt.loc[row, name] = value
+        for output, answer in served(spoilt).items():
+            others = X.index != row
+            np.testing.assert_allclose(answer[others], before[output][others], 0, 1e-7, False)
+
+
+def test_the_check_finds_a_bad_row_that_stops_the_search(forecaster, path, monkeypatch):
+    repeat = Tracer.repeat
+
+    def stopping_at_nan(tracer, step, state, most):
+        def hasty(*now):
+            goes_on, low, y, high = step(*now)
+            return goes_on & (y.isnan().sum((0, 1)) < 1), low, y, high
+
+        return repeat(tracer, hasty, state, most)
+
+    monkeypatch.setattr(Tracer, "repeat", stopping_at_nan)
+    with pytest.raises(spqr.SPQRError, match="Nothing was written"):
+        forecaster[0].to_onnx(path, tau=[0.01, 0.5, 0.99])

@@ -1,7 +1,8 @@
 """Comparing an exported graph with the estimator, on made-up rows that span the encoding."""
 
-import warnings
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
+from itertools import cycle
 
 import numpy as np
 import onnxruntime
@@ -13,14 +14,17 @@ from spqr.data.scaling import centre_and_spread
 from spqr.errors import DataWarning, SPQRError
 from spqr.export.cycles import MOST_SECONDS
 from spqr.export.request import Request
+from spqr.export.text import WHITE_SPACE
 from spqr.fitted.predictor import Predictor
+from spqr.silence import silenced
 
 # In the target's standard deviations, and for survival in probability.
 _TOLERANCE = 1e-5
 _ROUNDING = 1e-14
 _LEAST_ROWS, _MOST_ROWS = 48, 256
-# Each column has this many odd values: missing, and unseen or far out.
-_ODD_ROWS = 8
+# Each column has this many odd values: missing, respelled, and unseen or far out.
+_ODD_ROWS = 16
+_ROWS_PER_BAD_ROW = 4
 _FAR_SPREADS = 10
 
 
@@ -34,21 +38,20 @@ class Trial:
         self.n_rows, rng = self._n_usual + _ODD_ROWS, np.random.default_rng(0)
         self._inputs = [_made_up(column, self._n_usual, rng) for column in self._columns]
         self._expected = self._answers_of(model)
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with silenced(DataWarning):
             sample = model.sample(self._frame()[: self._n_usual], 8, rng)
         self._centre, self._spread = _centre_and_deviation(sample, model._fitted.target.spread)
 
     def check(self, graph: bytes, names: Sequence[str]) -> float:
-        """The largest difference of the graph's answers, for all rows at once and for one alone."""
+        """The largest difference of the graph's answers from the model's."""
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
         largest = 0.0
-        for rows in slice(None), slice(1):
-            feed = {name: values[rows] for name, values in zip(names, self._inputs, strict=True)}
-            answers = session.run(list(self._expected), feed)
-            for name, answer in zip(self._expected, answers, strict=True):
-                difference = self._difference(name, answer, self._expected[name][rows])
+        for inputs, expected in self._calls():
+            answers = session.run(list(expected), dict(zip(names, inputs, strict=True)))
+            for name, answer in zip(expected, answers, strict=True):
+                difference = self._difference(name, answer, expected[name])
                 if not difference <= _TOLERANCE:
                     raise SPQRError(
                         f"Nothing was written: in ONNX Runtime {onnxruntime.__version__}, the "
@@ -68,17 +71,29 @@ class Trial:
         ]
         return np.concatenate(distances) / self._spread
 
+    def _calls(self) -> Iterator[tuple[list[np.ndarray], dict[str, np.ndarray]]]:
+        """Inputs and their answers: all rows, one alone, and all with bad ones among them."""
+        yield self._inputs, self._expected
+        yield [each[:1] for each in self._inputs], {k: v[:1] for k, v in self._expected.items()}
+        inputs, expected = copy.deepcopy((self._inputs, self._expected))
+        bad_rows = range(0, self.n_rows, _ROWS_PER_BAD_ROW)
+        for row, (place, value) in zip(bad_rows, cycle(_refused(self._columns))):
+            inputs[place][row] = value
+            for answers in expected.values():
+                answers[row] = np.nan
+        yield inputs, expected
+
     def _difference(self, name: str, answer: np.ndarray, expected: np.ndarray) -> float:
         if name == "survival":
             return float(_distance(answer, expected).max())
         # Far out in a tail, only a relative precision can be had.
-        finite = np.where(np.isinf(expected), self._centre, expected)
+        finite = np.where(np.isfinite(expected), expected, self._centre)
         unit = np.maximum(self._spread, np.abs(finite - self._centre) / _FAR_SPREADS)
         excess = _distance(answer, expected) - _ROUNDING * np.abs(finite)
         return float((excess.clip(0) / unit).max())
 
     def _answers_of(self, model: Predictor) -> dict[str, np.ndarray]:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with silenced(DataWarning):
             return self._request.put_to(model, self._frame())
 
     def _frame(self) -> pd.DataFrame:
@@ -91,7 +106,7 @@ def _made_up(column: Column, n_usual: int, rng: np.random.Generator) -> np.ndarr
     if isinstance(column, CategoryColumn):
         levels = np.array(column.levels or [""], dtype=object)
         usual = levels[np.linspace(0, len(levels), n_usual, endpoint=False).astype(int)]
-        odd = np.array(["", max(levels, key=len) + "?", levels[0], levels[-1]], dtype=object)
+        odd = np.array(_odd_texts(levels), dtype=object)
     else:
         # Where a number is not softened, its spread is its range.
         spread = column.spread if column.softened else column.spread / 4
@@ -102,10 +117,31 @@ def _made_up(column: Column, n_usual: int, rng: np.random.Generator) -> np.ndarr
     return values.clip(-MOST_SECONDS, MOST_SECONDS).round() if column.kind == "date" else values
 
 
+def _odd_texts(levels: np.ndarray) -> list[object]:
+    """Each missing value, other spellings of levels, and texts that only look like either."""
+    first, last = levels[0], levels[-1]
+    missing = ["", None, np.nan, pd.NA, pd.NaT]
+    padded = [f" {first} ", WHITE_SPACE + last + WHITE_SPACE, f"{first}\t"]
+    respelled = [f"{first}.0", f"{last}.0\n", first.upper(), last.lower()]
+    unseen = [max(levels, key=len) + "?", " ", " None", f"{first}\t{last}"]
+    return [*missing, *padded, *respelled, *unseen]
+
+
+def _refused(columns: Sequence[Column]) -> list[tuple[int, float]]:
+    """Values that the estimator refuses, each with its column's place. No time comes first."""
+    times = [(at, np.nan) for at, column in enumerate(columns) if isinstance(column, TimeColumn)]
+    dates = [(at, 2.0 * MOST_SECONDS) for at, column in enumerate(columns) if column.kind == "date"]
+    numbers = [at for at, column in enumerate(columns) if isinstance(column, NumberColumn)]
+    return [*times, *dates, *((at, end) for at in numbers for end in (np.inf, -np.inf))]
+
+
 def _for_python(column: Column, values: np.ndarray) -> np.ndarray:
+    """The file sees only a value's text, so a missing one that is spelled as a level is that."""
     if isinstance(column, NumberColumn):
         return column.values(values)
-    return values if "" in column.levels else np.where(values == "", np.nan, values)
+    texts = np.array(list(map(str, values)), dtype=object)
+    is_level = pd.Index(texts).isin(column.levels)
+    return np.where(is_level, texts, np.where(texts == "", np.nan, values))
 
 
 def _centre_and_deviation(sample: np.ndarray, fallback: float) -> tuple[float, float]:
@@ -117,5 +153,6 @@ def _centre_and_deviation(sample: np.ndarray, fallback: float) -> tuple[float, f
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Equal infinities have none."""
-    return np.abs(np.subtract(a, b, out=np.zeros_like(a), where=a != b))
+    """Equal infinities have none, and nor have two NaNs."""
+    differ = (a != b) & ~(np.isnan(a) & np.isnan(b))
+    return np.abs(np.subtract(a, b, out=np.zeros_like(a), where=differ))

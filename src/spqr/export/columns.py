@@ -1,10 +1,9 @@
 """The graph's inputs: from raw columns to codes, and from those to the network's inputs.
 
-The codes are those of `FeatureEncoding`, but that a category's is its place in `_every_code`.
+The codes are those of `FeatureEncoding`, but that a category's is its place in `every_code`.
 """
 
 from collections.abc import Collection, Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,9 @@ from torch import Tensor
 from spqr.data.features.columns import CategoryColumn, Column, NumberColumn
 from spqr.data.features.encoding import FeatureEncoding, _is_lookup
 from spqr.data.scaling import soften
-from spqr.errors import InputError
 from spqr.export.cycles import MOST_SECONDS, traced
 from spqr.export.graph import Graph, Value
-
-_MISSING, _UNSEEN, _FIRST_LEVEL = range(3)
+from spqr.export.text import every_code, missing_texts, read_levels
 
 
 def input_names(features: FeatureEncoding, outputs: Collection[str]) -> list[str]:
@@ -45,7 +42,7 @@ def describe(features: FeatureEncoding, names: Sequence[str]) -> list[dict[str, 
     for column, name, own_limits in zip(features.columns, names, limits, strict=True):
         inputs.append({"name": name, "column": column.name, "kind": column.kind})
         if isinstance(column, CategoryColumn):
-            inputs[-1]["levels"] = column.levels
+            inputs[-1] |= {"levels": column.levels, "missing": missing_texts(column)}
         if column.kind == "date":
             inputs[-1]["unit"] = "seconds since 1970-01-01T00:00:00Z"
         if own_limits:
@@ -55,12 +52,9 @@ def describe(features: FeatureEncoding, names: Sequence[str]) -> list[dict[str, 
 
 def read_codes(graph: Graph, features: FeatureEncoding, names: Sequence[str]) -> Value:
     """From the graph's inputs, (n, p)."""
-    columns = [
-        _read_levels(graph, column, Value(name))
-        if isinstance(column, CategoryColumn)
-        else graph.add("Unsqueeze", Value(name), [1])
-        for column, name in zip(features.columns, names, strict=True)
-    ]
+    pairs = zip(names, features.columns, strict=True)
+    levels = read_levels(graph, {name: c for name, c in pairs if isinstance(c, CategoryColumn)})
+    columns = [graph.add("Unsqueeze", levels.get(name, Value(name)), [1]) for name in names]
     return graph.add("Concat", *columns, axis=1)
 
 
@@ -85,7 +79,7 @@ def network_inputs(features: FeatureEncoding, codes: Tensor) -> Tensor:
             numbers += [number[:, None] for number in column.numbers(own)]
             indicators += [column.indicators(own)] if column.n_indicators else []
         else:
-            every = _every_code(column)
+            every = every_code(column)
             numbers += [_tabulated(rank, own) for rank in column.numbers(every)]
             if _is_lookup(column):
                 lookups.append(_tabulated(column.level(every), own))
@@ -112,44 +106,9 @@ def _scale_at_once(columns: Sequence[Column], codes: Tensor) -> dict[int, Any]:
     return dict(zip(plain, scaled.split(1, dim=1), strict=True))
 
 
-def _every_code(column: CategoryColumn) -> np.ndarray:
-    return np.r_[np.nan, -1, : len(column.levels)]
-
-
 def _tabulated(table: np.ndarray, codes: Tensor) -> Any:
-    """Each row's entry of a table over `_every_code`, (n, width)."""
+    """Each row's entry of a table over `every_code`, (n, width)."""
     return _doubles(table.reshape(len(table), -1)).index_select(0, codes.long())
-
-
-def _read_levels(graph: Graph, column: CategoryColumn, text: Value) -> Value:
-    """A category's codes, (n, 1)."""
-    if "" in column.levels and column.has_missing:
-        raise InputError(
-            f"Column {column.name!r} has both missing values and empty text, which an ONNX input "
-            "cannot tell apart. Replace one of them, and fit again."
-        )
-    levels = {level: code for code, level in enumerate(column.levels, _FIRST_LEVEL)}
-    spellings = {other: code for level, code in levels.items() for other in _spellings(level)}
-    known = {"": _MISSING} | spellings | levels
-    # This only strips spaces. Where every row is blank it gives (n, 0), which is padded below.
-    words, _ = graph.add_with_outputs(2, "StringSplit", text, maxsplit=0)
-    codes = graph.add(
-        "LabelEncoder",
-        words,
-        keys_strings=list(known),
-        values_int64s=list(known.values()),
-        default_int64=_UNSEEN,
-    )
-    codes = graph.add("Slice", graph.add("Pad", codes, [0, 0, 0, 1], known[""]), [0], [1], [1])
-    return graph.add("Cast", codes, to=TensorProto.DOUBLE)
-
-
-def _spellings(level: str) -> list[str]:
-    """The other texts that `CategoryColumn.codes` takes for this level, as in 1.0 or TRUE."""
-    if level in ("True", "False"):
-        cases = product(*zip(level.lower(), level.upper(), strict=True))
-        return [f"{level}.0", *map("".join, cases)]
-    return [f"{level}.0"]
 
 
 def _doubles(values: Any) -> Tensor:

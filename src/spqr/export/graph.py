@@ -61,12 +61,22 @@ class Graph:
         return self._known[key]
 
     def repeat(
-        self, step: Callable[..., Sequence[Value]], state: Sequence[Value], most: int
+        self,
+        step: Callable[..., Sequence[Value]],
+        state: Sequence[Value],
+        most: int = 2**62,
+        *,
+        start: Value | None = None,
+        kind: TypeProto = _MATRIX,
     ) -> list[Value]:
-        """The last state of some matrices. `step(*state)` gives whether to go on, and the next."""
-        carried = [_CONDITION] + [_MATRIX] * len(state)
+        """The last state of some tensors. `step(*state)` gives whether to go on, and the next.
+
+        Args:
+            start: whether to take the first step. By default it is taken.
+        """
+        carried = [_CONDITION] + [kind] * len(state)
         body = self._body(lambda _, __, *now: step(*now), [_COUNTER, *carried], carried)
-        inputs = [self.constant(most), self.constant(True), *state]
+        inputs = [self.constant(most), start or self.constant(True), *state]
         return self._append(len(self._scopes) - 1, len(state), "Loop", inputs, {"body": body})
 
     def map(self, function: Callable[[Value], Value], stack: Value) -> Value:

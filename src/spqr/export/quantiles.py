@@ -41,7 +41,8 @@ def ensemble_quantiles(tracer: Tracer, members: WarpedSplineMixture, tau: Tensor
         low, high = y.where(error > 0, low), high.where(error > 0, y)
         step = (spacing * halley).clamp((low - y) / 2, (high - y) / 2)
         distance = (step / small_step).abs().maximum((error / small_error).abs())
-        return distance.amax((0, 1)) > 1, low, y + step, high
+        # Counted, since the largest distance may be a bad row's NaN, which would stop all rows.
+        return (distance > 1).sum((0, 1)) > 0, low, y + step, high
 
     return tracer.repeat(improve, [low, start, high], _MOST_STEPS)[1]
 
