@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import spqr
 from spqr import SPQR, AdaptiveSPQR, DataWarning, InputError, JointSPQR
-from spqr.fitted.joint.chain import as_features
+from spqr.fitted.joint.codes import as_features
 
 QUICK = SPQR("mle", epochs=2, random_state=0, verbose=False)
 PLACES = pd.DataFrame({"x": [-0.8, 0.0, 0.8], "noise": 0.0})

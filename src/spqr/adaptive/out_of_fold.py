@@ -130,7 +130,7 @@ class OutOfFold:
         normal_cost = math.log(wanted) + (wanted**-2 - 1) / 2
         below, at, above = (self.few._loss(self.widening * wanted**power) for power in (1, 0, -1))
         cost = (below + above) / 2 - at  # It grows as the square of the log factor.
-        return wanted ** math.sqrt(normal_cost / cost) if cost > normal_cost else wanted
+        return wanted ** math.sqrt(normal_cost / cost) if cost > normal_cost > 0 else wanted
 
     def _disagreement(self) -> float:
         """The variance over members of a row's normal score, averaged over some rows."""

@@ -25,8 +25,9 @@ from spqr.data.target.observations import ends, is_missing
 from spqr.errors import DataWarning, InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.paper import SPQR, copy_for
-from spqr.fitted.joint.chain import as_features
+from spqr.fitted.joint.codes import as_features
 from spqr.fitted.joint.predictor import JointPredictor, as_targets
+from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.storage.file import JointFile, write_model
 from spqr.hardware import is_rank_zero
 
@@ -82,7 +83,7 @@ class JointSPQR(JointPredictor):
             fit = partial(_fit_causes, link, causes) if links and causes else link.fit
             fit(X, y, own, groups)
             links.append(link)
-            X = with_columns(as_table(X).frame, as_features(link._fitted.target, _values(y)))
+            X = _for_the_next_link(link._fitted, as_table(X).frame, _values(y))
         scales = [_scale(_values(y), own) for y, own in zip(targets, weights[1:], strict=True)]
         self._adopt(links, scales, {})
         if (folder := templates[0].get_params()["save_path"]) is not None and is_rank_zero():
@@ -126,6 +127,14 @@ def _columns(X: Any, Y: Any) -> list[Target]:
     if named and (both := [name for name in targets if fold_name(name) in features]):
         raise InputError(f"{both[0]!r} is a target, so it cannot be a column of X too.")
     return [values.set_axis(frame.index) for _, values in targets.items()]
+
+
+def _for_the_next_link(link: FittedModel, frame: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
+    """With this link's target. A category stays one, even if the rows that are left hold digits."""
+    categories = [column.name for column in link.features.columns if column.kind == "category"]
+    texts = frame[categories].select_dtypes(exclude="category").columns
+    frame = frame.astype(dict.fromkeys(texts, "category"))
+    return with_columns(frame, as_features(link.target, y))
 
 
 def _time_and_cause(Y: Any, weight: np.ndarray) -> tuple[list[Target], Causes]:

@@ -201,18 +201,20 @@ def sample_rows(count: int, most: int) -> np.ndarray:
 
 
 def one_row(model: Predictor, row: Any) -> ModelSubject:
-    """From a table of one row, a series, a dict, or a flat list of values."""
+    return ModelSubject.of(model, as_row(row))
+
+
+def as_row(row: Any) -> Any:
+    """A table of one row, from that or from a series, a dict, or a flat list of values."""
     if isinstance(row, pd.Series | Mapping):
         row = pd.DataFrame([dict(row)])
     elif not hasattr(row, "columns"):
         row = np.array(row, dtype=object, ndmin=2)
-    subject = ModelSubject.of(model, row)
-    if len(subject.codes) != 1:
+    if (n_rows := len(as_table(row).frame)) != 1:
         raise InputError(
-            f"This plot shows one row, but got {len(subject.codes):,}. "
-            "Call it once for each, with the same ax."
+            f"This plot shows one row, but got {n_rows:,}. Call it once for each, with the same ax."
         )
-    return subject
+    return row
 
 
 def observed_rows(model: Predictor, X: Any, y: Any) -> tuple[ModelSubject, np.ndarray]:

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from spqr.data.names import find_columns, list_names
 from spqr.data.target.scale import TargetScale
 from spqr.errors import InputError
-from spqr.explain.model_and_rows import one_row
+from spqr.explain.model_and_rows import as_row
 from spqr.fitted.joint.predictor import JointPredictor
 from spqr.plots import style
 
@@ -36,7 +36,7 @@ def joint(
         raise InputError(f"model must be a fitted JointSPQR, but got a {type(model).__name__}.")
     model._refuse_causes("density")
     pair = _positions(targets, model.target_names_)
-    return draw_joint(model, one_row(model.estimators_[0], row).codes, pair, ax)
+    return draw_joint(model, model._codes(as_row(row)), pair, ax)
 
 
 def draw_joint(

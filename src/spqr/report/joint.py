@@ -56,7 +56,7 @@ def competing_sections(
 ) -> list[Section]:
     some, notes = _some_rows(len(timed))
     codes, timed, places = codes[some], timed[some], places[some]
-    risks, time = model._risks, ModelSubject.of_codes(model.estimators_[0], codes)
+    risks, time = model._risks, ModelSubject.of_codes(model.estimators_[0], codes[:, 0])
     plot = partial(draw_incidence, risks, codes, timed, places)
     return [
         _summary(model),

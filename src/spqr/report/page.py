@@ -79,7 +79,7 @@ def write_report(
         values = model._in_order(y, "Y", len(codes)).to_numpy()
         observed = values[known := known_rows(np.isnan(values).any(1))]
         subject, n_censored = ", ".join(model.target_names_), 0
-        first = ModelSubject.of_codes(model.estimators_[0], codes[known])
+        first = ModelSubject.of_codes(model.estimators_[0], codes[known, 0])
         sections = joint_sections(model, codes[known], observed, levels)
         sections += forecast_sections(first, observed[:, 0])
     else:

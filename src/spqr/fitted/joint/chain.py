@@ -2,10 +2,10 @@
 
 An integral takes each earlier target to its quantiles at fixed levels, and the last one exactly.
 The levels crowd towards 0 and 1, where rare claims and small probabilities come from, and each
-weighs as much as the stratum that it stands for.
+weighs as much as the stratum that it stands for. All `codes` are those of `codes_by_link`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,12 +13,11 @@ from scipy.stats import qmc
 
 from spqr.compiled.quantiles import mix
 from spqr.data.target.scale import TargetScale
+from spqr.fitted.joint.codes import Links, extended
 from spqr.fitted.prediction import integrals
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.prediction.survivors import Survivors
 from spqr.limits import check_limit
-
-Links = Sequence[FittedModel]
 
 PATHS_AT_ONCE = 2**15
 # For a mean given one earlier target, and given several.
@@ -29,25 +28,13 @@ _BOX_PATHS, _ENOUGH_PATHS = (512, 4096, PATHS_AT_ONCE), 32
 _EDGE = 2.0**-53
 
 
-def as_features(target: TargetScale, y: np.ndarray) -> dict[str, np.ndarray]:
-    """A target as later links see it: on its own network's scale, and whether it is at a mass."""
-    at_masses = {f"{target.name} is {mass!r}": 1.0 * (y == mass) for mass in target.masses}
-    return {target.name: target.to_model(y), **at_masses}
-
-
-def extended(links: Links, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The codes of the link after those whose targets y holds, (n, k). A number is its own code."""
-    earlier = (as_features(link.target, values) for link, values in zip(links, y.T, strict=False))
-    return np.column_stack([codes, *(code for each in earlier for code in each.values())])
-
-
 def walk(links: Links, codes: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Take each target in turn to its quantile at `levels` (n, k, d), given the earlier ones."""
     paths = np.empty(levels.shape)
     for j, link in enumerate(links):
-        # The paths of a row are alike until the first target is drawn.
-        values = _Side(link, codes).quantiles(levels[..., j].reshape(len(codes), -1))
-        paths[..., j], codes = values.reshape(paths.shape[:2]), _given(link, codes, values)
+        given = _given(links, codes, paths[..., :j])
+        values = _Side(link, given).quantiles(levels[..., j].reshape(len(given), -1))
+        paths[..., j] = values.reshape(paths.shape[:2])
     return paths
 
 
@@ -79,7 +66,7 @@ def box_probability(links: Links, codes: np.ndarray, box: np.ndarray) -> np.ndar
     for depth in np.unique(depths):
         rows = np.flatnonzero(depths == depth)
         if depth == 1:
-            result[rows] = _Side(links[0], codes[rows], box[:, rows, 0]).chance[:, 0]
+            result[rows] = _Side(links[0], codes[rows, 0], box[:, rows, 0]).chance[:, 0]
             continue
         for n_paths in _BOX_PATHS:
             result[rows], spread = _box_by(n_paths, links[:depth], codes[rows], box[:, rows]).T
@@ -148,7 +135,7 @@ def _box_by(n_paths: int, links: Links, codes: np.ndarray, box: np.ndarray) -> n
 
     def block(rows: slice) -> np.ndarray:
         paths, weights = _weighted_paths(earlier, codes[rows], n_paths, box[:, rows])
-        given = extended(earlier, codes[rows].repeat(n_paths, 0), paths.reshape(weights.size, -1))
+        given = _given(earlier, codes[rows], paths)
         terms = weights * _Side(last, given, box[:, rows, len(earlier)]).chance.reshape(
             weights.shape
         )
@@ -175,8 +162,9 @@ def _weighted_paths(
     paths = np.empty((n_rows, n_paths, n_links))
     weights, inside = np.ones((2, n_rows, n_paths))
     for j, link in enumerate(links):
-        side = _Side(link, codes, None if box is None else box[..., j])
-        own, turns = (cells[:, column].reshape(len(codes), -1) for column in (j, n_links + j))
+        given = _given(links, codes, paths[..., :j])
+        side = _Side(link, given, None if box is None else box[..., j])
+        own, turns = (cells[:, column].reshape(len(given), -1) for column in (j, n_links + j))
         tau, widths = (edges[own] + edges[own + 1]) / 2, n_paths * np.diff(edges)[own]
         if n_links > 1:
             tau, widths = _beside_a_mass(side, tau, widths, turns < n_paths / n_links, 1 / n_links)
@@ -185,7 +173,7 @@ def _weighted_paths(
             widths = np.diff(on_jumps(edges, link.target, values, side.levels))
         weights *= widths.reshape(n_rows, -1)
         inside *= side.chance.reshape(n_rows, -1)
-        paths[..., j], codes = values.reshape(n_rows, -1), _given(link, codes, values)
+        paths[..., j] = values.reshape(n_rows, -1)
     return paths, inside * weights / weights.sum(1, keepdims=True)
 
 
@@ -239,6 +227,9 @@ def _beside_a_mass(
     return np.where(is_crowded, levels, tau), np.where(is_crowded, weights, widths)
 
 
-def _given(link: FittedModel, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The next link's codes for each of this one's values, (len(codes), k)."""
-    return extended([link], codes.repeat(values.shape[1], axis=0), values.reshape(-1, 1))
+def _given(links: Links, codes: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The next link's codes for each path (n, k, j). Before the first target, for each row."""
+    _, n_paths, n_drawn = paths.shape
+    if not n_drawn:
+        return codes[:, 0]
+    return extended(links, codes.repeat(n_paths, axis=0), paths.reshape(-1, n_drawn))

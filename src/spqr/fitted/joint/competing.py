@@ -8,6 +8,7 @@ import numpy as np
 from spqr.data.target.causes import Causes, cause_target
 from spqr.data.target.observations import histories
 from spqr.fitted.joint import chain
+from spqr.fitted.joint.codes import extended
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.prediction.survivors import Survivors
 from spqr.fitted.scores import evaluation, survival
@@ -19,7 +20,8 @@ _STRATA = 256
 class CompetingRisks:
     """The two links, for K causes.
 
-    A target is given as a censored time and as `places`, each row's index into the causes or −1.
+    Rows are given as `codes_by_link`. A target is given as a censored time and as `places`, each
+    row's index into the causes or −1.
     """
 
     time: FittedModel
@@ -38,10 +40,10 @@ class CompetingRisks:
         edges, points = chain.strata(_STRATA), np.broadcast_to(y, (len(codes), y.shape[-1]))
 
         def block(rows: slice) -> np.ndarray:
-            alive = Survivors(self.time, codes[rows], after[rows])
+            alive = Survivors(self.time, codes[rows, 0], after[rows])
             times = alive.quantiles((edges[:-1] + edges[1:]) / 2)
             own = chain.on_jumps(edges, self.time.target, times, lambda z: 1 - alive.share_above(z))
-            shares = self._shares(alive.codes.repeat(_STRATA, axis=0), times.ravel())
+            shares = self._shares(codes[rows].repeat(_STRATA, axis=0), times.ravel())
             masses = shares.reshape(*times.shape, -1) * np.diff(own)[..., None]
             totals = np.pad(masses.cumsum(1), ((0, 0), (1, 0), (0, 0)))
             return np.array(
@@ -57,9 +59,9 @@ class CompetingRisks:
 
     def log_prob(self, codes: np.ndarray, timed: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Of the time, and where a cause was seen of that too, (n,)."""
-        result, seen = self.time.log_prob(codes, timed), places >= 0
+        result, seen = self.time.log_prob(codes[:, 0], timed), places >= 0
         if seen.any():
-            given = chain.extended([self.time], codes[seen], timed["time"][seen, None])
+            given = extended([self.time], codes[seen], timed["time"][seen, None])
             result[seen] += self.cause.log_prob(given, cause_target(places[seen], len(self.causes)))
         return result
 
@@ -78,7 +80,7 @@ class CompetingRisks:
         own = zip(self.causes, briers, strict=True)
         return (
             evaluation.likelihood_scores(nll, np.isfinite(nll), weight)
-            | evaluation.survival_scores(self.time, codes, timed, weight)
+            | evaluation.survival_scores(self.time, codes[:, 0], timed, weight)
             | {"causes": {cause: {"integrated_brier": brier} for cause, brier in own}}
         )
 
@@ -91,6 +93,6 @@ class CompetingRisks:
 
     def _shares(self, codes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """P(cause | time, x), (n, K)."""
-        given = chain.extended([self.time], codes, times[:, None])
+        given = extended([self.time], codes, times[:, None])
         below = self.cause.curves(given, "cdf", np.arange(1, len(self.causes)) / len(self.causes))
         return np.diff(below, prepend=0, append=1).clip(0)

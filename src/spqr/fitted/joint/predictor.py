@@ -16,6 +16,7 @@ from spqr.data.target.causes import Causes, places_of, split_causes
 from spqr.data.target.observations import as_observed
 from spqr.errors import InputError
 from spqr.fitted.joint import chain
+from spqr.fitted.joint.codes import codes_by_link, extended
 from spqr.fitted.joint.competing import CompetingRisks
 from spqr.fitted.prediction.model import FittedModel, central_levels, check_points
 from spqr.fitted.predictor import Predictor
@@ -85,7 +86,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_points = int(np.clip(2 ** np.ceil(np.log2(8 / rarest)), _POINTS, chain.PATHS_AT_ONCE))
         quantiles = self._at_sobol_points(codes, n_points, lambda paths: _quantiles(paths, levels))
         quantiles[..., is_end] = self._supports[:, levels[is_end].astype(int)]
-        quantiles[:, 0] = self._links[0].curves(codes, "quantile", levels)
+        quantiles[:, 0] = self._links[0].curves(codes[:, 0], "quantile", levels)
         return quantiles
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
@@ -111,7 +112,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         risks, first = self._risks, self._estimators[0]
         rows = first._survivors(X, after)
-        return risks.incidence(rows.codes, rows.after, first._points("cdf", y))
+        return risks.incidence(self._codes(X), rows.after, first._points("cdf", y))
 
     def predict_survival(self, X: Any, y: Any, *, after: Any = None) -> np.ndarray:
         """P(first target > y) at each of G values, (n, G): the chance of no event by then."""
@@ -272,7 +273,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return codes, as_observed(timed), places
 
     def _codes(self, X: Any) -> np.ndarray:
-        return self._estimators[0]._codes(X)
+        return codes_by_link(self._links, X)
 
     def _targets(self, Y: Any, name: str, X: Any, *, infinite: bool = False) -> np.ndarray:
         """Complete rows in the order of the chain, (n, d)."""
@@ -306,7 +307,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _conditioned(self, codes: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         """Each link's codes, for rows whose targets are known."""
-        return [chain.extended(self._links, codes, y[:, :j]) for j in range(len(self._links))]
+        return [extended(self._links, codes, y[:, :j]) for j in range(len(self._links))]
 
     def _log_probs(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of each target given the earlier ones, (n, d)."""
