@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 
 import spqr
 from spqr.compiled import descent
-from spqr.model.network import TAIL_BOOST
+from spqr.model.head import TAIL_BOOST
 from spqr.training import callbacks
 from spqr.training.compiled import CompiledDataModule, CompiledModule
 from spqr.training.optimizer import StackedAdam

@@ -16,7 +16,7 @@ from spqr.adaptive.recipes import Recipe
 from spqr.data.sample import Sample
 from spqr.job import Given, Job
 from spqr.methods import VI, method_of
-from spqr.model.network import Warp
+from spqr.model.head import Warp
 from spqr.model.priors import Prior
 from spqr.options import (
     ChainOptions,

@@ -29,7 +29,8 @@ from spqr.compiled.lanes import (
 from spqr.compiled.layout import LOWER, WEIGHT, Layout, Network, padded
 from spqr.compiled.network import log_likelihood, validate
 from spqr.compiled.noncentred import Scaling, centre, pull_back, scaling
-from spqr.model.network import TAIL_BOOST, SplineNetwork
+from spqr.model.head import TAIL_BOOST
+from spqr.model.network import SplineNetwork
 from spqr.model.noncentred import FIRST_NOISE, MeanField, NonCentred
 
 _SPEED, _POWER, _RATE, _TAPER, _KNEE = range(5)

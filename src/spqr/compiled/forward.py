@@ -61,7 +61,7 @@ def forward_pass(network: SplineNetwork, x: np.ndarray) -> Members:
     activation = ACTIVATIONS.index(design.acting_activation)
     padded = (*layers, *layers[-1:] * (_USUAL_LAYERS - len(layers)))
     _run(inputs, waves, looked_up, padded, len(layers), activation, units, outputs)
-    return network._distribution(torch.from_numpy(outputs[..., : len(x)]))
+    return design.head(torch.from_numpy(outputs[..., : len(x)]), network.tails)
 
 
 def _arrays_of(layer: Any) -> _Layer:

@@ -1,4 +1,4 @@
-"""The network: features in, a distribution out."""
+"""The built-in network: fully connected layers under the head."""
 
 import math
 from collections.abc import Mapping
@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spqr.limits import check_limit
-from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
+from spqr.model.head import Head, Warp
 from spqr.model.layers import (
     CosineEmbedding,
     Lookup,
@@ -22,8 +22,7 @@ from spqr.model.layers import (
     keyed_dropout,
 )
 from spqr.model.monotone import Direction, hidden_directions, mask_between, rising_silu
-from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
-from spqr.options import Count, NetworkOptions, Options, Positive
+from spqr.options import Count, NetworkOptions
 
 _ACTIVATIONS = {
     "tanh": torch.tanh,
@@ -32,27 +31,6 @@ _ACTIVATIONS = {
     "silu": functional.silu,
     "rising_silu": rising_silu,
 }
-
-# Few rows speak of the tails, so early stopping would come before they are learned. Training adds
-# this many times the mean of the two sides' steps to both. Where the sides disagree, the cause is
-# mostly skew, and a quick tail index would take that over from the spline.
-TAIL_BOOST = 12.0
-
-
-class Warp(Options):
-    """Two more outputs (m, r), which give μ = m and s = min_scale + softplus(r).
-
-    With `learn_tails` each member also has a weight t per side, for the tail index
-    c₀ + (8 − c₀) exp t, where c₀ is `least_tail`.
-    `end_logits` are added to the starting biases of the outermost basis functions, from each end.
-    """
-
-    min_scale: Positive = 1e-3
-    lower: float | None = None
-    upper: float | None = None
-    learn_tails: bool = False
-    least_tail: Annotated[float, Field(ge=1, lt=TAIL_INDEX)] = 1.0
-    end_logits: tuple[float, ...] = ()
 
 
 class Architecture(NetworkOptions):
@@ -80,6 +58,10 @@ class Architecture(NetworkOptions):
         return self
 
     @property
+    def head(self) -> Head:
+        return Head(self.n_knots, self.warp)
+
+    @property
     def acting_activation(self) -> str:
         """SiLU alone is not monotone, and gives way where an order is to hold."""
         return "rising_silu" if self.directions and self.activation == "silu" else self.activation
@@ -95,7 +77,7 @@ class Architecture(NetworkOptions):
     def widths(self) -> tuple[int, ...]:
         """Units per layer, from the inputs to the outputs."""
         inputs = self.n_features + self.embedding * self.embedded_features
-        return inputs, *self.hidden, self.n_knots + (2 if self.warp else 0)
+        return inputs, *self.hidden, self.head.n_outputs
 
     @property
     def dense_inputs(self) -> list[int]:
@@ -113,14 +95,11 @@ class Architecture(NetworkOptions):
     @property
     def support(self) -> tuple[float, float]:
         """The ends of the network's distribution."""
-        if self.warp is None:
-            return 0.0, 1.0
-        lower, upper = self.warp.lower, self.warp.upper
-        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+        return self.head.support
 
     @property
     def n_tails(self) -> int:
-        return 2 if self.warp and self.warp.learn_tails else 0
+        return self.head.n_tails
 
     @property
     def n_weights(self) -> int:
@@ -185,9 +164,7 @@ class SplineNetwork(nn.Module):
                 self.layers.append(StackedLinear(*layer))
         for masked, mask in zip(self.layers, design.masks(), strict=False):
             masked.mask = mask
-        for inwards, logit in enumerate(design.warp.end_logits if design.warp else ()):
-            ends = [inwards, design.n_knots - 1 - inwards]
-            self.layers[-1].get_parameter("bias").data[:, ends] += logit
+        self.layers[-1].get_parameter("bias").data += design.head.starting_offsets()[:, None]
         self.raw_tails = nn.Parameter(torch.zeros(members, 2)) if design.n_tails else None
         self.norms = nn.ModuleList(
             StackedBatchNorm(members, units, rising=bool(design.directions))
@@ -208,9 +185,7 @@ class SplineNetwork(nn.Module):
     @property
     def tails(self) -> Tensor | None:
         """The left and right tail index, (S, 2), if they are learned."""
-        if self.raw_tails is None or (warp := self.architecture.warp) is None:
-            return None
-        return warp.least_tail + (TAIL_INDEX - warp.least_tail) * self.raw_tails.exp()
+        return self.architecture.head.tail_indices(self.raw_tails)
 
     @torch.no_grad()
     def _masked_state(self) -> dict[str, Tensor]:
@@ -228,6 +203,10 @@ class SplineNetwork(nn.Module):
             keys: a random positive integer per row, shaped like x without its last axis. It fixes
                 the row's dropout mask; zero marks padding, which batch normalisation skips.
         """
+        return self.architecture.head(self._outputs(x, keys), self.tails)
+
+    def _outputs(self, x: Tensor, keys: Tensor | None = None) -> Tensor:
+        """The backbone: what the head is given, (S, outputs, n)."""
         design = self.architecture
         x = x.mT if x.ndim == 3 else x.mT.expand(self.members, -1, -1)
         x = self._first_layer(x)
@@ -235,7 +214,7 @@ class SplineNetwork(nn.Module):
             if design.batchnorm:
                 x = self.norms[depth](x, None if keys is None else keys.unsqueeze(-2) > 0)
             x = layer(self._drop(_ACTIVATIONS[design.acting_activation](x), depth, keys))
-        return self._distribution(x)
+        return x
 
     def _first_layer(self, x: Tensor) -> Tensor:
         layer, design = self.layers[0], self.architecture
@@ -252,13 +231,3 @@ class SplineNetwork(nn.Module):
         if keys is None:
             return functional.dropout(x, rate)
         return keyed_dropout(x, rate, keys.unsqueeze(-2), depth)
-
-    def _distribution(self, outputs: Tensor) -> Members:
-        warp = self.architecture.warp
-        if warp is None:
-            return SplineMixture(outputs.mT)
-        logits, loc, raw_scale = outputs.split([self.architecture.n_knots, 1, 1], dim=1)
-        scale = warp.min_scale + functional.softplus(raw_scale.squeeze(1))
-        tails = None if (both := self.tails) is None else (both[:, :1], both[:, 1:])
-        ends = warp.lower, warp.upper
-        return WarpedSplineMixture(logits.mT, loc.squeeze(1), scale, *ends, tails=tails)

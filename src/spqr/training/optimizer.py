@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spqr.model.network import TAIL_BOOST
+from spqr.model.head import TAIL_BOOST
 
 _BETAS = (0.9, 0.999)
 
