@@ -10,13 +10,12 @@ link's tensors start with its place: `0.network.*`.
 import hashlib
 import json
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import safetensors
 import safetensors.numpy
 import torch
@@ -27,6 +26,7 @@ from spqr.data.target.scale import TargetScale
 from spqr.errors import InputError
 from spqr.fitted.prediction.conformal import Calibration
 from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.storage.arguments import storable
 from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.fitted.storage.summary import Summary, TrainingSummary, VariationalSummary
 from spqr.model.network import Architecture, SplineNetwork
@@ -61,7 +61,7 @@ class JointFile:
 
 def write_model(contents: ModelFile | JointFile, path: str | os.PathLike[str]) -> None:
     description, tensors = _encode(contents)
-    text = json.dumps(description, default=_plain)
+    text = json.dumps(description, default=partial(storable, "a part of the model"))
     metadata = {"spqr_format": str(FORMAT), "spqr": text, "sha256": _checksum(text, tensors)}
     with atomic_write(path) as file:
         file.write(safetensors.numpy.save(tensors, metadata))
@@ -88,7 +88,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
 
     description = {
         "estimator": contents.estimator,
-        "params": contents.params,
+        "params": {name: storable(name, value) for name, value in contents.params.items()},
         "features": model.features.model_dump(),
         "target": model.target.model_dump(),
         "architecture": model.network.architecture.model_dump(exclude={"lookups"}),
@@ -177,14 +177,3 @@ def _checksum(text: str, tensors: dict[str, np.ndarray]) -> str:
         digest.update(f"{name} {value.dtype.str} {value.shape}".encode())
         digest.update(value.tobytes())
     return digest.hexdigest()
-
-
-def _plain(value: Any) -> Any:
-    """An argument that JSON has no type for. A random generator's state is not kept."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping | pd.Series):
-        return {str(name): each for name, each in value.items()}
-    if isinstance(value, range):
-        return list(value)
-    return os.fspath(value) if isinstance(value, os.PathLike) else None
