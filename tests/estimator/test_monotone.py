@@ -13,6 +13,7 @@ from sklearn.base import clone
 
 import spqr
 from spqr import AdaptiveSPQR, InputError
+from spqr.adaptive.out_of_fold import OutOfFold
 
 # The rows that are tried lie far outside the data on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::spqr.DataWarning")
@@ -282,6 +283,23 @@ def test_the_summary_says_when_held_out_rows_contradict_a_constraint(effect, opt
 )
 def test_a_true_constraint_is_not_doubted_even_if_it_is_fitted_badly(effect):
     assert not advice_for(effect, epochs=5)
+
+
+def test_rows_are_predicted_again_only_for_a_constraint_in_doubt(monkeypatch):
+    moved, with_feature = set(), OutOfFold.with_feature
+
+    def counted(rows, position, values):
+        moved.add(position)
+        return with_feature(rows, position, values)
+
+    monkeypatch.setattr(OutOfFold, "with_feature", counted)
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(600, 40))
+    y = table[:, 0] - 2 * table[:, 7] + rng.normal(size=600)
+    model = AdaptiveSPQR(monotonic_cst=[1] * 40, members=5, epochs=5, random_state=0, verbose=False)
+    notes = model.fit(table, y).summary().notes
+    assert sum("contradict" in note for note in notes) == 1
+    assert moved == {7}
 
 
 def test_the_summary_lists_the_constraints():

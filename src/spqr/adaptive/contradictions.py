@@ -4,6 +4,9 @@ The rows are cut into a few bands of the feature, and then into finer ones. Thos
 neighbouring bands are all predicted as if they had the value at which the bands meet. If the
 constraint is true, the PITs of the band that should have the greater outcomes are no lower, however
 well or badly the feature's effect was fitted.
+
+Moving the rows there can only shrink a reversal, since the model obeys the constraint. So they are
+predicted again only for bands whose own PITs show one, which keeps many constraints cheap.
 """
 
 import math
@@ -48,12 +51,13 @@ def contradictions(rows: OutOfFold) -> list[str]:
 
 
 def _reversals(rows: OutOfFold, position: int, direction: int) -> Iterator[_Reversal]:
-    values, spread = rows.sample.codes[rows.rows, position], rows.pit().std()
+    values, pit = rows.sample.codes[rows.rows, position], rows.pit()
+    spread = pit.std()
     # By mid-ranks, so that tied rows share a band and a rare value at an end gets its own.
     ranks = (pd.Series(values).rank().to_numpy() - 0.5) / max(np.isfinite(values).sum(), 1)
     for count in _BANDS:
         band = pd.factorize(np.floor(count * ranks), sort=True)[0]
-        if band.max() < 1:
+        if not _may_be_reversed(direction * pit, band, rows.units):
             continue
         starts = np.array([values[band == each].min() for each in range(band.max() + 1)])
         at_own_start, at_next_start = (
@@ -67,6 +71,15 @@ def _reversals(rows: OutOfFold, position: int, direction: int) -> Iterator[_Reve
             size, noise = direction * (before - after), math.hypot(noise_before, noise_after)
             if size > max(_BEYOND_CHANCE * noise, _LEAST_SIZE * spread):
                 yield _Reversal(size / noise, starts[upper - 1], values[above].max())
+
+
+def _may_be_reversed(rising: np.ndarray, band: np.ndarray, units: Units) -> bool:
+    """Whether these values fall from a band to the next, by the least noise that `_mean` gives."""
+    bands = [(rising[band == each], units[band == each]) for each in range(band.max() + 1)]
+    means = np.array([own.shares @ values for values, own in bands])
+    variances = np.array([1 / own.worth() for _, own in bands])
+    least = np.maximum(_BEYOND_CHANCE * np.sqrt(variances[:-1] + variances[1:]), _LEAST_SIZE)
+    return bool((-np.diff(means) > least * rising.std()).any())
 
 
 def _mean(pit: np.ndarray, units: Units, spread: float) -> tuple[float, float]:
