@@ -122,9 +122,14 @@ def test_the_horseshoe_keeps_nothing_of_pure_noise():
 @pytest.mark.parametrize(
     ("prior", "option"), [("half_t", "a_lambda"), ("horseshoe", "b_lambda"), ("ard", "a_sigma")]
 )
-def test_an_option_that_the_prior_has_no_use_for_is_warned_of(prior, option):
-    with pytest.warns(UserWarning, match=f"{option} has no effect under the prior '{prior}'"):
-        SPQR(prior=prior, epochs=1, **{option: 2.0}, **QUIET).fit(X, Y)
+@pytest.mark.parametrize("kind", [SPQR, AdaptiveSPQR])
+def test_an_option_that_the_prior_has_no_use_for_is_warned_of_once(kind, prior, option):
+    message = f"{option} has no effect under the prior '{prior}'"
+    with pytest.warns(UserWarning, match=message) as caught:
+        kind(prior=prior, epochs=1, members=2, **{option: 2.0}, **QUIET).fit(X, Y)
+    assert len(caught) == 1
+    with pytest.warns(UserWarning, match=message):
+        spqr.Prior(kind=prior, **{option: 2.0})
     with warnings.catch_warnings(action="error"):
         spqr.Prior(kind="gsm", **{option: 2.0})
 

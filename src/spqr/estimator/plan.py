@@ -28,6 +28,8 @@ def planned(
     seed, verbose = seed_of(run.random_state), bool(run.verbose) and is_rank_zero()
     with announce_compiling(verbose):
         jobs = make_jobs()
+        if jobs[0].prior:
+            jobs[0].prior._warn_of_unused_options()
         if run.save_path is None:
             yield [_placed(job, seed, None, verbose) for job in jobs]
             return

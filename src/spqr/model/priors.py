@@ -8,13 +8,13 @@ Gibbs step, for MCMC, follow from that.
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
-from pydantic import Field, model_validator
+from pydantic import Field
 from torch import Tensor, nn
 
 from spqr.model.layout import layer_shapes
@@ -44,6 +44,10 @@ class Prior(PriorOptions):
     # The family and size of each run of inputs that stand for one thing. By default each is alone.
     groups: tuple[tuple[Family, int], ...] = Field(default=(), repr=False)
 
+    def __init__(self, /, **values: Any) -> None:
+        super().__init__(**values)
+        self._warn_of_unused_options()
+
     @property
     def _form(self) -> type["Variances"]:
         """The class of this kind, whose traits say what it needs."""
@@ -60,14 +64,17 @@ class Prior(PriorOptions):
             return self._form(self, layer_shapes(network), network)
         return self._form(self, network, None)
 
-    @model_validator(mode="after")
-    def _warn_of_unused_options(self) -> Self:
+    @classmethod
+    def pick(cls, settings: Mapping[str, Any], **defaults: Any) -> Self:
+        """Without a warning. A fit picks its prior many times, and warns once itself."""
+        return cls().model_copy(update=dict(PriorOptions.pick(settings, **defaults)))
+
+    def _warn_of_unused_options(self) -> None:
         changed = self.model_dump(exclude_defaults=True, exclude={"kind", "groups"})
         for name in sorted(changed.keys() - self._form.options):
             users = " or ".join(repr(k) for k, form in _KINDS.items() if name in form.options)
             message = f"{name} has no effect under the prior {self.kind!r}. It is for {users}."
-            warnings.warn(message, stacklevel=4)
-        return self
+            warnings.warn(message, stacklevel=3)
 
 
 class Hyperprior(NamedTuple):
