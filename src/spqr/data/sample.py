@@ -18,7 +18,7 @@ from spqr.data.rows.ridge import Ridge
 from spqr.data.rows.stream import Stream
 from spqr.data.rows.units import Units
 from spqr.data.scaling import Scaling, soften
-from spqr.data.target.detection import check_possible, learn_target
+from spqr.data.target.detection import check_possible, learn_target, with_possible_values
 from spqr.data.target.durations import holds_durations
 from spqr.data.target.observations import as_target, has_events, is_missing, name_of, typical
 from spqr.data.target.scale import TargetScale
@@ -86,6 +86,7 @@ class Sample:
 
         target = learn_target(values, used, name, scaling, options, ridge_of)
         target = target.model_copy(update={"in_days": holds_durations(y)})
+        values = with_possible_values(target, values, used)
         if features.constraints:
             target = target.over_the_whole_line(values[used])
         if time is not None and features.timeline.kind == "number":
@@ -141,7 +142,7 @@ class Sample:
             if not (n_rows := len(piece.rows)):
                 continue
             with piece.naming_file_rows():
-                y, used = as_target(piece.target), np.ones(n_rows, bool)
+                y, used = self.target.nearest(as_target(piece.target)), np.ones(n_rows, bool)
                 check_possible(self.target, y, used)
                 codes, weight = self.features.codes(piece.X), as_weights(piece.weight, n_rows)
             rows = type(self)(self.features, self.target, codes, y, Units(weight), used)

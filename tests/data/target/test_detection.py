@@ -25,7 +25,7 @@ CASES = {
     "months in years": (COUNTS / 12, 1 / 12, (0,), (0, INF)),
     "inches in centimetres": (COUNTS * 2.54, 2.54, (0,), (0, INF)),
     "a fine step": ((500 * NORMAL).round() / 4, None, (), (-INF, INF)),
-    "halves but for one row": (np.r_[(2 * NORMAL[1:]).round() / 2, 0.123], None, (), (-INF, INF)),
+    "mostly halves": (np.r_[(12 * NORMAL[30:]).round() / 2, NORMAL[:30]], None, (), (-INF, INF)),
     "repeated rows": (RNG.choice(NORMAL[:200], N), None, (), (-INF, INF)),
     "positive by luck": (NORMAL - NORMAL.min() + 0.1, None, (), (-INF, INF)),
     "far above zero": (NORMAL + 100, None, (), (0, INF)),

@@ -19,6 +19,7 @@ from spqr.data.target.observations import (
     refuse_targets,
     typical,
 )
+from spqr.data.target.odd_rows import below_zero, ends_a_tail, far_out, off_a_step, usual_ends
 from spqr.data.target.scale import Curve, TargetScale
 from spqr.data.target.steps import common_step, multiples, next_multiple, on_step
 from spqr.errors import InputError
@@ -56,7 +57,7 @@ def learn_target(
         lower, upper = 0.0, 1.0
     _check_support(kept, name, lower, upper, scaling)
     if scaling == "robust":
-        fields = _any_outcome(kept, lower, upper, options, ridge_of)
+        fields = _usual_outcome(kept, lower, upper, options, ridge_of)
     else:
         fields = _unit_interval(kept, lower, upper, scaling, options.y_range is not None)
     if not fields["spread"]:
@@ -66,7 +67,9 @@ def learn_target(
     if not np.isfinite(fields["spread"]):
         raise InputError(f"The target {name!r} spans more than a float holds. Rescale it.")
     target = TargetScale(name=name, **_how_watched(kept), **fields)
-    check_possible(target, y, used)
+    if has_events(y) and options.y_range is None and target.support[0] < 0:
+        cure = "Mend it, or set y_range if times can be negative."
+        warn_of_rows(pd.Series(y["time"]), used & (y["time"] < 0), "time", "is negative", cure)
     low, high = ends(kept)
     margins = target.find_margins(low[low == high], least_rows=max(5, len(kept) / 50))
     return target if margins == target.support else target.model_copy(update={"margins": margins})
@@ -79,6 +82,22 @@ def check_possible(target: TargetScale, y: np.ndarray, used: np.ndarray) -> None
     if target.censored:
         impossible = used & np.isposinf(target.intervals(y)[:, 0])
         refuse_targets(y, impossible, f"holds no value of a target that is {target.describe()}")
+
+
+def with_possible_values(target: TargetScale, y: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """y with its odd rows moved to the nearest value that the target can take, and a warning."""
+    possible = target.nearest(y)
+    given, name = ends(y)[0], "time" if has_events(y) else "y"
+    moved, is_below = used & (given != ends(possible)[0]), given < min(target.support[0], 0)
+    repair = f"The other rows are {target.describe()}, so the fit takes the nearest such value."
+    for rows, fault, setting in (
+        (moved & is_below, "is negative", "y_range=(None, None)"),
+        (moved & ~is_below, "is off the step", "y_step=None"),
+    ):
+        cure = f"{repair} If this one can occur, set {setting}."
+        warn_of_rows(pd.Series(given), rows, name, fault, cure)
+    check_possible(target, possible, used)
+    return possible
 
 
 def _how_watched(y: np.ndarray) -> dict[str, Any]:
@@ -108,6 +127,47 @@ def _unit_interval(
     return {"centre": lower, "spread": spread, "lower": lower, "upper": upper}
 
 
+def _usual_outcome(
+    y: np.ndarray,
+    lower: float | None,
+    upper: float | None,
+    options: EncodingOptions,
+    ridge_of: RidgeOf,
+) -> dict[str, Any]:
+    """`_any_outcome`, without any few rows that alone would undo a step or a bound at zero."""
+
+    def without(odd: np.ndarray) -> dict[str, Any]:
+        kept = np.flatnonzero(~odd)
+        return _any_outcome(y[kept], lower, upper, options, lambda rows: ridge_of(kept[rows]))
+
+    odd, (low, _) = np.zeros(len(y), bool), ends(y)
+    if np.isinf(low).any() or not _is_inferring(options):
+        return without(odd)
+    is_declared = np.isin(low, () if options.y_masses == "auto" else options.y_masses or ())
+    if options.y_step == "auto" and (strays := off_a_step(low) & ~is_declared).any():
+        step = without(strays).get("step")
+        odd = strays & ~on_step(low, step) if step else odd
+    if options.y_range is None and (negative := below_zero(low) & ~is_declared).any():
+        fields = without(odd | negative)
+        if fields.get("lower") is not None and _needs_zero(fields, low[negative], low[low >= 0]):
+            return fields
+    return without(odd)
+
+
+def _is_inferring(options: EncodingOptions) -> bool:
+    return "auto" in (options.y_step, options.y_masses, options.y_transform)
+
+
+def _needs_zero(fields: dict[str, Any], negative: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the `fields` of the other rows are worth more than a few negative values."""
+    curve, (low, high) = fields["curve"], np.quantile(others, [0.1, 0.9])
+    if 0 in fields["masses"] or (curve and high > 10 * low):
+        return True
+    # A bound that is far from the other rows would change nothing.
+    matters = curve or _expected_below_zero(others) > 5 * len(negative)
+    return bool(matters) and not ends_a_tail(negative, others, fields["step"])
+
+
 def _any_outcome(
     y: np.ndarray,
     lower: float | None,
@@ -131,7 +191,6 @@ def _any_outcome(
         masses = tuple(_on_grid(mass, step, np.round) for mass in masses)
     masses = tuple(sorted({mass + 0.0 for mass in masses}))
 
-    inferring = "auto" in (options.y_step, options.y_masses, options.y_transform)
     if options.y_range is None:
         lower = masses[0] if masses and masses[0] <= low.min() else _first_entry(y, step)
         capped = masses and masses[-1] >= high.max()
@@ -148,11 +207,11 @@ def _any_outcome(
             )
         curve = _curve(options.y_transform, values)
     elif options.y_transform and non_negative and (free or (lower is not None and lower >= 0)):
-        # A mass says nothing of the scale, and nor does a row with an open end.
+        # A mass says nothing of the scale, and nor does a wild row or one with an open end.
         telling = np.isfinite(high[rows]) & (bool(step) | ~np.isin(values, masses))
-        curve = _find_curve(values, rows, telling, step, ridge_of)
-    plainly = inferring and free and non_negative and (has_events(y) or _stops_at_zero(values))
-    if lower is None and (curve or plainly):
+        curve = _find_curve(values, rows, telling & ~far_out(values), step, ridge_of)
+    plainly = free and non_negative and (has_events(y) or _stops_at_zero(values))
+    if lower is None and (curve or (plainly and _is_inferring(options))):
         lower = 0.0
 
     scaled = curve.forward(values) if curve else values
@@ -169,7 +228,7 @@ def _find_step(exact: np.ndarray, finite: np.ndarray) -> float | None:
     if len(exact) < _LEAST_ROWS or np.abs(finite).max() >= 2**45:
         return None
     distinct, (_, spread) = np.unique(finite), centre_and_spread(finite, "robust")
-    if (step := common_step(distinct)) is None:
+    if (step := common_step(distinct)) is None or _hides_noise(distinct, step, spread):
         return None
     is_decimal = np.log10(step).is_integer()
     if spread <= (_MOST_DECIMAL_STEPS if is_decimal else _MOST_COARSE_STEPS) * step:
@@ -180,6 +239,14 @@ def _find_step(exact: np.ndarray, finite: np.ndarray) -> float | None:
     return step if spread <= _MOST_STEPS_IN_A_SPREAD * step else None
 
 
+def _hides_noise(distinct: np.ndarray, step: float, spread: float) -> bool:
+    """Whether values on one multiple differ by more than rounding, as a GPS station's do."""
+    is_single = (np.frexp(distinct)[0] * 2**24 % 1 == 0).all()
+    rounding = (1e-3 if is_single else 1e-9) * min(step, spread)
+    on_each = pd.Series(distinct).groupby(np.round(distinct / step))
+    return bool((on_each.max() - on_each.min()).max() > rounding)
+
+
 def _find_masses(exact: np.ndarray, step: float | None) -> tuple[float, ...]:
     """Values that far more rows share than their neighbours, and the ends of a rating scale."""
     if len(exact) < _LEAST_ROWS:
@@ -187,7 +254,8 @@ def _find_masses(exact: np.ndarray, step: float | None) -> tuple[float, ...]:
     values, counts = np.unique(exact, return_counts=True)
     padded = np.pad(counts, 1, constant_values=1)
     neighbours = np.maximum(padded[:-2], padded[2:])
-    at_an_end = np.isin(values, values[[0, -1]])
+    at_an_end = np.isin(values, usual_ends(exact, step))
+    at_an_end[[0, -1]] = True
     # An end rules out what lies past it, so it takes more than a few ties, unless it is zero.
     share = np.where(at_an_end, np.where(values == 0, 0, 0.02), 0.05)
     spikes = (counts >= np.maximum(5, share * len(exact))) & (counts > 4 * neighbours)
@@ -217,9 +285,13 @@ def _gaps(plain: TargetScale, masses: tuple[float, ...], values: np.ndarray) -> 
 
 def _stops_at_zero(values: np.ndarray) -> bool:
     """For values that are all ≥ 0: false if a bell shape could well have gone either way."""
+    return values.min() == 0 or not 0.01 < np.exp(-_expected_below_zero(values)) < 0.99
+
+
+def _expected_below_zero(values: np.ndarray) -> float:
+    """How many rows a bell shape of their centre and spread has there."""
     centre, spread = centre_and_spread(values, "robust")
-    expected_below_zero = len(values) * special.ndtr(-centre / spread)
-    return values.min() == 0 or not 0.01 < np.exp(-expected_below_zero) < 0.99
+    return len(values) * float(special.ndtr(-centre / spread))
 
 
 def _curve(kind: Literal["sqrt", "log"], values: np.ndarray) -> Curve:
@@ -287,9 +359,6 @@ def _check_rows(y: np.ndarray, used: np.ndarray, options: EncodingOptions) -> No
                 f"There is no observed event: all {used.sum()} rows are censored on the {side}, "
                 "so nothing shows where y lies. Check which value marks an event."
             )
-    if has_events(y) and options.y_range is None:
-        cure = "Mend it, or set y_range if times can be negative."
-        warn_of_rows(pd.Series(low), used & (low < 0), "time", "is negative", cure)
     if isinstance(step := options.y_step, float):
         _check_step(y, used, step)
     if options.y_transform in ("sqrt", "log"):

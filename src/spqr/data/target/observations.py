@@ -130,6 +130,14 @@ def ends(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return y["lower"].copy(), y["upper"].copy()
 
 
+def with_values(y: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A copy, in which the rows of this mask are exactly their `values`."""
+    y = y.copy()
+    for field in (y[name] for name in fields_of(y) if name != "entry") if fields_of(y) else [y]:
+        field[rows] = True if field.dtype == bool else values[rows]
+    return y
+
+
 def entries(y: np.ndarray) -> np.ndarray:
     """The value that each row had to exceed to be seen at all; −∞ where there is none."""
     return y["entry"].copy() if "entry" in fields_of(y) else np.full(len(y), -np.inf)

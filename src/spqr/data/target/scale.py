@@ -14,7 +14,7 @@ import torch
 
 from spqr.data.names import list_names
 from spqr.data.target.durations import holds_durations, in_days
-from spqr.data.target.observations import ends, entries, fields_of, has_events
+from spqr.data.target.observations import ends, entries, fields_of, has_events, with_values
 from spqr.data.target.steps import multiples, on_step
 from spqr.errors import InputError
 from spqr.options import Options, Positive
@@ -301,6 +301,13 @@ class TargetScale(Options):
         if not self.step:
             return y
         return np.where(on_step(y, self.step), multiples(np.round(y / self.step), self.step), y)
+
+    def nearest(self, y: np.ndarray) -> np.ndarray:
+        """A checked target, with rows that this one rules out moved to its nearest value."""
+        (low, high), (lower, upper) = map(self.snap, ends(y)), self.support
+        value = multiples(np.round(low / self.step), self.step) if self.step else low
+        is_odd = (high < lower) | (low > upper) | ((low == high) & (low != value))
+        return with_values(y, is_odd, value.clip(lower, upper))
 
     def find_margins(self, y: np.ndarray, least_rows: float) -> tuple[float, float]:
         """The y up to which each end of the support reaches: itself, unless rows are piled on it.
