@@ -11,6 +11,8 @@ import spqr
 TIMED = ["data.time=day", "model=adaptive", "model.members=2"]
 BACKTEST = ["backtest", "data.time=day", "method=mle", "backtest.origins=2"]
 DAYS = pd.date_range("2024-01-01", periods=20)
+# The clocks change after the 40th.
+AROUND_CHANGE = pd.date_range("2024-02-21", periods=60, tz="Europe/Berlin")
 
 
 @pytest.fixture
@@ -139,6 +141,67 @@ def test_backtest_writes_what_python_gives(run, data, table, result):
     written = pd.read_csv("run/predictions.csv")
     np.testing.assert_allclose(written["q0.5"], expected.predictions["q0.5"])
     assert Path("run/backtest.html").read_text().count('src="data:image/svg') == 2
+
+
+def write(table, path):
+    (table.to_csv if path.endswith("csv") else table.to_parquet)(path, index=False)
+    return f"data.path={path}"
+
+
+@pytest.mark.parametrize(
+    ("path", "n_past", "words"),
+    [
+        ("rows.parquet", 30, []),
+        ("rows.parquet", 30, ["data.stream=true"]),
+        ("rows.csv", 50, []),
+        ("rows.csv", 50, ["data.stream=true"]),
+        ("rows.csv", 30, ["data.time_zone=Europe/Berlin"]),
+    ],
+)
+def test_a_zone_goes_from_the_file_to_the_model(run, table, path, n_past, words):
+    table = table.assign(day=AROUND_CHANGE)
+    run("fit", write(table[:n_past], path), "data.target=price", *TIMED, *words, "out=run")
+    model = spqr.load("run/model.spqr")
+    assert model._fitted.features.timeline.zone == "Europe/Berlin"
+    outcome = run("predict", "fitted=run", write(table[n_past:], path), "keep=[day]", "out=new")
+    assert "zone" not in outcome.err
+    written = pd.read_csv("new/predictions.csv")
+    np.testing.assert_allclose(written["mean"], model.predict(table[n_past:]))
+    assert written["day"].str.match(r".* 00:00:00.*\+0[12]:?00").all()
+
+
+@pytest.mark.parametrize("path", ["rows.parquet", "rows.csv"])
+def test_a_backtest_goes_by_the_files_clock(run, table, path):
+    words = [write(table.assign(day=AROUND_CHANGE), path), "data.target=price", "method.epochs=2"]
+    run(*BACKTEST, *words, "backtest.origins=[2024-03-25]", "out=run")
+    written = pd.read_csv("run/predictions.csv")
+    assert set(written["origin"]) == {"2024-03-25 00:00:00+01:00"}
+    assert list(written["time"]) == [str(day) for day in AROUND_CHANGE[34:]]
+
+
+@pytest.mark.parametrize("shops", [["007", "7", "NA"], [7, 8, 90]])
+def test_the_series_is_a_label_also_in_a_refit(run, data, table, shops):
+    write(table.assign(shop=shops * 20), "table.csv")
+    run(*BACKTEST, *data, "backtest.series=shop", "backtest.origins=1", "-m", "out=grid")
+    (path,) = Path("grid").glob("*/predictions.csv")
+    written = pd.read_csv(path, dtype=str, keep_default_na=False)
+    assert list(written["series"]) == list(map(str, shops * 10))
+    run("fit", "experiment=grid/best.yaml", "out=final")
+    assert spqr.load("final/model.spqr")._fitted.features.columns[2].kind == "category"
+
+
+def test_the_series_need_not_be_a_feature(run, data):
+    run(*BACKTEST, *data, "backtest.series=shop", "data.groups=shop", "out=run")
+    assert set(pd.read_csv("run/predictions.csv")["series"]) == {"north", "south", "east"}
+
+
+@pytest.mark.parametrize("is_plain", [False, True])
+def test_durations_in_a_file_are_told_from_plain_numbers(run, table, is_plain):
+    waits = table.assign(x1=pd.to_timedelta(table["x1"], unit="h"))
+    trained = write(table if is_plain else waits, "old.parquet")
+    run("fit", trained, "data.target=price", "method.epochs=2", "out=run")
+    outcome = run("predict", "fitted=run", write(waits, "new.parquet"), "out=new")
+    assert ("'x1' holds durations" in outcome.err) == is_plain
 
 
 def test_later_rows_have_no_say_in_the_features(run, refused, data, table, result):

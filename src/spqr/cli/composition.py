@@ -85,6 +85,9 @@ def compose(verb: str, overrides: Sequence[str]) -> DictConfig:
 def write_experiment(settings: Settings, path: Path) -> None:
     """Write what decides a fit's result, so that it can be repeated from any folder or machine."""
     left_out = "out", "verbose", *["data.time"] * (not is_timed(settings))
+    labels = settings.get("data.categorical", [])
+    if (series := settings.get("backtest.series")) not in (None, *labels):
+        settings = settings | {"data.categorical": [*labels, series]}  # As the backtest read it.
     kept = {
         key: quoting.escape(str(as_path(value).absolute()) if key == "data.path" else value)
         for key, value in settings.items()

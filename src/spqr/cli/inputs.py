@@ -74,9 +74,10 @@ def _read_for_backtest(settings: Settings, roles: dict[str, Any]) -> Dataset:
     if not {"data.path", "data.time"} <= settings.keys():
         raise InputError("backtest needs data.path=FILE, data.target=COLUMN and data.time=COLUMN.")
     table = read_raw(settings["data.path"], roles["format"])
+    roles = roles | {"series": settings.get("backtest.series")}
     only_time: dict[str, Any] = roles | {"features": [roles["time"]]}
     timed = read_dataset(table, **only_time).weighted()
-    times = pd.Index(timed.time, name=roles["time"])
+    times = pd.Index(timed.time)
     first = find_origins(times, settings["backtest.origins"])[0]
     return read_dataset(table, **roles, deciding=timed.rows[times <= first])
 

@@ -113,7 +113,7 @@ class BacktestOptions(Options):
     origins: Any = option(
         4, "how many, over the later half of the times; or a list, such as [2023-12-31,2024-06-30]"
     )
-    series: Text = option(None, "a feature that tells a panel's series apart, for the baseline")
+    series: Text = option(None, "the column of labels that tells a panel's series apart")
     rank_by: Literal["crps", "pinball"] = option("crps", "what a sweep ranks by")
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Sized
+from collections.abc import Iterable, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
+from spqr.data.names import fold_name
 from spqr.errors import DataWarning, InputError, RowError, RowWarning
 from spqr.limits import check_limit
 
@@ -35,7 +36,8 @@ def as_table(X: Any) -> Table:
     if not isinstance(X, pd.DataFrame):
         # As objects, so that a list mixing text and numbers does not become all text.
         X = pd.DataFrame(_as_matrix(np.array(X, dtype=object) if isinstance(X, list) else X))
-    if 0 in X.shape:
+    # A named index may hold the time, which needs no other feature.
+    if not len(X) or not (X.shape[1] or any(X.index.names)):
         raise InputError(f"X is empty: it has {X.shape[0]} rows and {X.shape[1]} columns.")
     labels = X.columns.tolist()
     if all(type(label) is str for label in labels):
@@ -44,6 +46,20 @@ def as_table(X: Any) -> Table:
     frame = X.copy(deep=False)
     frame.columns = pd.Index([str(label) if named else f"x{label}" for label in labels])
     return Table(frame, named)
+
+
+def with_index(table: Table, wanted: Iterable[Any]) -> Table:
+    """With each `wanted` level of the index in front, unless a column has its name."""
+    frame = table.frame
+    levels = {at: str(name) for at, name in enumerate(frame.index.names) if name is not None}
+    if not levels:
+        return table
+    lacking = {fold_name(str(name)) for name in wanted}.difference(map(fold_name, frame.columns))
+    for level, name in reversed(levels.items()):
+        if fold_name(name) in lacking:
+            table = Table(table.frame.copy(deep=False), named=True)
+            table.frame.insert(0, name, frame.index.get_level_values(level), allow_duplicates=True)
+    return table
 
 
 def with_columns(frame: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -71,7 +71,9 @@ class Sample:
         table, time = Table(frame, named), None
         if options.time is not None:
             table, time = with_times(table, options.time, used)
-        table = table if used.all() else Table(table.frame[used], named)
+        if table.frame.columns.empty:
+            raise InputError("X is empty: it has no columns, and time does not name its index.")
+        table = table if used.all() else Table(table.frame[used], table.named)
         features = FeatureEncoding.learn(table, scaling, options.monotonic_cst, time)
         codes = features.codes(table)
         features = features.limited_to(codes)
@@ -168,8 +170,9 @@ class Sample:
 
     def identity(self) -> dict[str, str]:
         """A hash of each part that tells this data from any other. What is absent is left out."""
+        only_for_warnings: Any = {"limits": True, "columns": {"__all__": {"is_duration"}}}
         parts = {
-            "features": self.features.model_dump(exclude_defaults=True, exclude={"limits"}),
+            "features": self.features.model_dump(exclude_defaults=True, exclude=only_for_warnings),
             "target": self.target.model_dump(
                 exclude_defaults=True, exclude={"margins", "last_seen"}
             ),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
+from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order, with_index
 from spqr.data.target.observations import as_target, name_of
 from spqr.errors import DivergenceError, InputError, RowError
 from spqr.estimator.joint import JointSPQR
@@ -22,6 +22,7 @@ from spqr.fitted.scores.forecasts import (
     FAN_LEVELS,
     Backtest,
     in_days,
+    series_column,
     series_of,
     stretches,
     times_of,
@@ -54,7 +55,7 @@ def backtest(
         origins: a list of times, or how many equal stretches to make of the later half of them.
         time: for a model without its own: a column of X, or a date or a number for each row.
         series: a column of X, or a label for each row, that tells a panel's series apart. It is
-            for the baseline and the plots.
+            for the baseline and the plots. Such a column is a category, whatever it holds.
         sample_weight, groups: as for `fit`. The scores are weighted too.
         tau, coverage: of the quantiles and the interval that are scored and kept.
     """
@@ -62,7 +63,8 @@ def backtest(
     _refuse_unscorable(model, y)
     levels = check_points("quantile", tau).unique().numpy()
     tails = central_levels(coverage, "coverage")
-    frame, _ = table = as_table(X)
+    table = as_table(X)
+    frame = _features(model, table, series)
     check_order(X, y=y, time=time, series=series, sample_weight=sample_weight, groups=groups)
     values, weight = as_target(y, len(frame)), as_weights(sample_weight, len(frame))
     used, name = (weight > 0) & known_rows(np.isnan(values)), name_of(y) or "y"
@@ -107,7 +109,7 @@ def backtest(
             pd.DataFrame(where, predicted.index).join(predicted).set_axis(frame.index[fan.index])
         ),
         pinball=dict(zip(levels.tolist(), losses.tolist(), strict=True)),
-        features=Table(frame[used], table.named),
+        features=Table(table.frame[used], table.named),
         series=labels,
         seconds=perf_counter() - started,
     )
@@ -138,7 +140,10 @@ def find_origins(times: pd.Index, origins: Any) -> pd.Index:
 
 
 def _like(times: pd.Index, given: Any) -> pd.Index:
-    """A caller's times, of the same type. Dates without a zone are by the clock of `times`."""
+    """A caller's times, of the same type. Dates without a zone are by the clock of `times`.
+
+    One that the clock shows twice is the first, and one that it skips is the next that it shows.
+    """
     is_date = isinstance(times, pd.DatetimeIndex)
 
     def convert(time: Any) -> Any:
@@ -147,7 +152,9 @@ def _like(times: pd.Index, given: Any) -> pd.Index:
         if not is_date:
             return float(time)
         date = time.start_time if isinstance(time, pd.Period) else pd.Timestamp(time)
-        return date.tz_convert(times.tz) if date.tz else date.tz_localize(times.tz)
+        if date.tz:
+            return date.tz_convert(times.tz)
+        return date.tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
 
     with suppress(TypeError, ValueError):
         if len(given):
@@ -186,6 +193,15 @@ def _times(model: SPQR, table: Table, time: Any, used: np.ndarray) -> pd.Index:
     if others and not first.equals(others[0]):
         raise InputError(f"time differs from the model's own, {own!r}. Leave it out.")
     return first
+
+
+def _features(model: SPQR, table: Table, series: Any) -> pd.DataFrame:
+    """With a time from the index, which the fits will not see, and the series as a category."""
+    frame = with_index(table, [model.get_params().get("time")]).frame
+    if series is None or np.ndim(series):
+        return frame
+    name = series_column(table, series).name
+    return frame.astype({name: "category"}) if name in frame else frame
 
 
 def _fit(model: SPQR, frame: pd.DataFrame, past: pd.DataFrame, name: str) -> SPQR:

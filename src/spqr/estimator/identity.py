@@ -75,10 +75,11 @@ def released_digest(job: Job, held_out: Folds) -> str:
         return f"({', '.join(texts)}{',' if len(texts) == 1 else ''})"
 
     sample, options = job.sample, job.options
+    of_numbers = "kind name centre spread fill has_missing softened"
     columns = [
         show("CategoryColumn", column, "kind name levels shares")
         if column.kind == "category"
-        else show("NumberColumn", column, "kind name centre spread fill has_missing softened")
+        else show("NumberColumn", column, of_numbers, ["is_duration"])
         for column in sample.features.columns
     ]
     encoding = show(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spqr.atomic import user_path
-from spqr.data.inputs import as_table, as_weights, check_order, with_columns
+from spqr.data.inputs import as_table, as_weights, check_order, with_columns, with_index
 from spqr.data.names import fold_name
 from spqr.data.target.causes import (
     Causes,
@@ -77,6 +77,10 @@ class JointSPQR(JointPredictor):
             _refuse_constraints(templates[1:])
             _warn_of_gaps(weights)
 
+        # Each link starts with the same columns, also if only one of them takes the index as time.
+        table = as_table(X)
+        timed = with_index(table, [each.get_params().get("time") for each in templates])
+        X = X if timed is table else timed.frame
         links: list[SPQR] = []
         for y, own, template in zip(targets, weights[1:], templates, strict=True):
             link = copy_for(template, f"target-{len(links) + 1}")

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import logit
 from sklearn.base import clone
 
-from spqr.data.inputs import as_table, refuse_rows, with_columns
+from spqr.data.inputs import as_table, refuse_rows, with_columns, with_index
 from spqr.data.names import find_columns
 from spqr.data.rows.units import Units
 from spqr.data.target.observations import as_target, ends, entries, refuse_targets
@@ -67,8 +67,9 @@ def treatment_effect(
     if not isinstance(model, SPQR):
         raise InputError(f"treatment_effect needs an SPQR or AdaptiveSPQR, but got {model!r}.")
     asked = EffectOptions(population=population, folds=folds, level=level)
-    levels, frame = check_levels(tau), as_table(X).frame
-    name = _column_name(treatment, list(frame.columns))
+    levels, table = check_levels(tau), as_table(X)
+    name = _column_name(treatment, list(table.frame.columns))
+    frame = with_index(table, [model.get_params().get("time")]).frame
     checked = as_target(y, len(frame))
     reason = "A treatment effect needs each row's value: the weights do not correct for censoring."
     refuse_targets(checked, np.less(*ends(checked)), "is censored", reason)

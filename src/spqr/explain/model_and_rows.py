@@ -182,7 +182,8 @@ def written(column: Column, codes: np.ndarray) -> list[str]:
         if pd.isna(value):
             return "unknown"
         if column.kind == "date":
-            return str(pd.Timestamp(value).round("s")).removesuffix(" 00:00:00")
+            time = pd.Timestamp(value, tz="UTC").round("s").tz_convert(column.zone)
+            return str(time.tz_localize(None)).removesuffix(" 00:00:00")
         if column.kind == "number":
             return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
         return str(value)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from spqr.data.features.zones import OFFSET
 from spqr.data.names import fold_name, list_names
 from spqr.data.rows.stream import Stream
 from spqr.data.target.causes import competing
@@ -27,7 +28,7 @@ from spqr.tables.targets import Observation, read_target, read_targets
 Names = Iterable[str] | str
 # What pandas, readr, Arrow and Dask call a column that had no name.
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__|__null_dask_index__")
-_ZONED = r".*\d:\d\d(\.\d+)? ?(z|utc|[-+]\d\d:?(\d\d)?)"
+_MOST_SECONDS = pd.Timedelta.max.total_seconds()
 _FEW_ROWS = 5
 _FEW_LEVELS = 20
 
@@ -41,9 +42,9 @@ def read_table(
         path: The file, whose contents tell its format, or a folder of Parquet files.
         columns: The columns to read, by default all but unnamed row numbers. Letter case and stray
             spaces do not matter, and a fault in another column does not stop the read.
-        categorical: Columns to read as their literal text, so that 007 stays 007.
-        **format: `sep`, `decimal`, `thousands`, `encoding`, `header_row`, `sheet`, `na_values` or
-            `date_format`, for what the file leaves open. See `TableFormat`.
+        categorical: Columns to read as their literal text, whatever that looks like.
+        **format: `sep`, `decimal`, `thousands`, `encoding`, `header_row`, `sheet`, `na_values`,
+            `date_format` or `time_zone`, for what the file leaves open. See `TableFormat`.
 
     Returns:
         A frame of float64 (booleans too), datetime64 and category columns, without blank rows.
@@ -83,7 +84,7 @@ class Dataset:
     """What a verb takes from a file. Everything has one entry per row of `X`.
 
     Attributes:
-        X: The features, as float64, datetime64 or category columns.
+        X: The features, as float64, datetime64, timedelta64 or category columns.
         rows: Their positions among the file's.
         y: The target under its name, or a frame of several. With `upper` it is the lower end, −∞
             where that is open.
@@ -95,6 +96,7 @@ class Dataset:
         groups: Group labels, as text.
         fold: Fold labels, as numbers if they all are.
         time: Dates or numbers that put the rows in order.
+        series: The labels of a panel's series, as their literal text.
         kept: Columns to carry over, as their literal text or as the file stores them.
         left_out: Why each column that was not chosen as a feature was left out.
         dropped_rows: How many rows had no target.
@@ -111,7 +113,8 @@ class Dataset:
     weight: np.ndarray | None = None
     groups: np.ndarray | None = None
     fold: np.ndarray | None = None
-    time: np.ndarray | None = None
+    time: pd.Series | None = None
+    series: np.ndarray | None = None
     kept: pd.DataFrame = field(default_factory=pd.DataFrame)
     left_out: dict[str, str] = field(default_factory=dict)
     dropped_rows: int = 0
@@ -196,6 +199,7 @@ def read_dataset(
     groups: str | None = None,
     fold: str | None = None,
     time: str | None = None,
+    series: str | None = None,
     also: Names = (),
     deciding: np.ndarray | None = None,
     format: TableFormat = DETECT,
@@ -205,6 +209,7 @@ def read_dataset(
     Args:
         listed: The names in `target`, if that is written as a list. They are the targets unless a
             column has that very name.
+        series: A column of labels. As a feature it is a category.
         also: Columns that are chosen as features whatever they hold.
         deciding: The positions of the only rows that choose the features and their kinds.
     """
@@ -218,6 +223,7 @@ def read_dataset(
     taken = dict.fromkeys(table.positions(targets), "target")
     taken |= {table.positions([name])[0]: role for role, name in roles.items() if name is not None}
     times = {} if time is None else _times(table, time, reader, taken, as_text)
+    as_text += table.positions([] if series is None else [series])
     sample = table if deciding is None else table.where(np.isin(outcome["rows"], deciding))
     if features is None:
         wanted = [*as_text, *table.positions(as_names(also))]
@@ -228,18 +234,21 @@ def read_dataset(
         _refuse_no_features({})
 
     def feature(at: int) -> ColumnValues:
+        if at in times:
+            return times[at]
         if at in as_text:
             return reader.finite(table.columns[at], "category")
         kind = reader.detect(sample.columns[at])
         return reader.finite(replace(table.columns[at], kind=kind), None)
 
-    values = {name: times[at] if at in times else feature(at) for name, at in chosen.items()}
+    values = {name: _as_feature(feature(at), table.columns[at]) for name, at in chosen.items()}
     return Dataset(
         X=pd.DataFrame(values, copy=False),
         weight=_complete(table, weight, reader, "number"),
         groups=_complete(table, groups, reader, "category"),
         fold=_complete(table, fold, reader, None),
-        time=next(iter(times.values()), None),
+        time=next((pd.Series(values, name=time) for values in times.values()), None),
+        series=None if series is None else np.asarray(table.column(series).text()),
         left_out=left_out,
         row_number=table.columns[0].row_number,
         **outcome,
@@ -288,8 +297,8 @@ def read_like(
         if kinds[name] == "category":
             values[name] = reader.categories(column, (levels or {}).get(name))
         else:
-            values[name] = reader.finite(column, kinds[name])
-    kept = {name: _carried(table.column(name), keep_types) for name in as_names(keep)}
+            values[name] = _as_feature(reader.finite(column, kinds[name]), column)
+    kept = {name: _carried(table, name, keep_types) for name in as_names(keep)}
     return Dataset(
         X=pd.DataFrame(values, copy=False),
         weight=_complete(table, weight, reader, "number"),
@@ -303,9 +312,23 @@ def targets_in(table: RawTable, target: str, listed: Sequence[str]) -> Sequence[
     return listed if listed and fold_name(target) not in map(fold_name, table.names) else [target]
 
 
-def _carried(column: RawColumn, keep_type: bool) -> Any:
+def _as_feature(values: ColumnValues, column: RawColumn) -> ColumnValues:
+    """Seconds as durations again, so that a model can tell them from plain numbers."""
+    if not column.is_duration or values.dtype != float:
+        return values
+    seconds = np.asarray(values)
+    unit, count = ("s", 1) if (np.abs(seconds) > _MOST_SECONDS).any() else ("ns", 1e9)
+    return (count * seconds).round().astype(f"m8[{unit}]")
+
+
+def _carried(table: RawTable, name: str, keep_type: bool) -> Any:
+    column = table.column(name)
     if not keep_type:
         return np.asarray(column.text())
+    # In a workbook each cell has a type of its own.
+    typed = column.stored if column.is_duration else column.dates
+    if table.has_layout and typed is not None and (pd.isna(typed) == column.is_blank()).all():
+        return typed
     return pd.arrays.ArrowExtensionArray(column.text() if column.content else column.cells)
 
 
@@ -375,8 +398,11 @@ def _complete(
     """The values of an optional column in which none may be missing."""
     if name is None:
         return None
-    column = table.column(name)
-    values = np.asarray(reader.finite(column, kind))
+    return np.asarray(_without_gaps(table.column(name), reader, kind))
+
+
+def _without_gaps(column: RawColumn, reader: ColumnReader, kind: ColumnKind | None) -> ColumnValues:
+    values = reader.finite(column, kind)
     if pd.isna(values).any():
         column.refuse(pd.isna(values), "is a missing value, but this column needs one in each row.")
     return values
@@ -396,10 +422,10 @@ def _times(
     if position in as_text:
         raise InputError(f"Column {name!r} is the time. Remove it from {cite('categorical')}.")
     column = table.columns[position]
-    if reader.detect(column) == "number":
-        return {position: _complete(table, name, reader, "number")}
-    dates = _complete(table, name, reader, "date")
-    if column.is_text and 0 < (has_zone := matches(column.text(), _ZONED)).mean() < 1:
+    if "number" in (column.kind, reader.apparent_kind(column)):
+        return {position: _without_gaps(column, reader, "number")}
+    dates = _without_gaps(column, reader, "date")
+    if column.is_text and 0 < (has_zone := matches(column.text(), f".*{OFFSET}")).mean() < 1:
         column.refuse(~has_zone, "has no time zone, though other rows do. Give all one, or none.")
     return {position: dates}
 

@@ -1,6 +1,7 @@
 """The options that settle what a file leaves open."""
 
 from typing import Any, Literal, Self
+from zoneinfo import available_timezones
 
 from pydantic import ConfigDict, field_validator, model_validator
 
@@ -27,6 +28,10 @@ class TableFormat(Options):
         "numbers and dates, and replace them in columns of text",
     )
     date_format: str | None = option(None, "as for strptime, such as %d/%m/%Y")
+    time_zone: str | None = option(
+        None,
+        "such as Europe/Berlin, whose clock is then that of all times with an offset or a zone",
+    )
 
     @field_validator("sep")
     @classmethod
@@ -45,6 +50,13 @@ class TableFormat(Options):
         except LookupError:
             raise ValueError(f"There is no encoding {encoding!r}. Try one like 'cp1252'.") from None
         return encoding
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, zone: str | None) -> str | None:
+        if zone is not None and zone not in available_timezones():
+            raise ValueError(f"There is no time zone {zone!r}. Try one like 'Europe/Berlin'.")
+        return zone
 
     @field_validator("na_values", mode="before")
     @classmethod

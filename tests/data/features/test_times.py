@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from matplotlib.figure import Figure
 
+import spqr
 from spqr import AdaptiveSPQR, DataWarning, InputError
 from spqr.data.features.periods import find_periods
 from spqr.data.sample import Sample
@@ -33,8 +36,10 @@ def with_third(values, third):
         pd.Categorical(DAYS),
         DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo"),
         DAYS.strftime("%Y-%m-%dT09:00+09:00"),
+        pd.array(DAYS.date, "date32[pyarrow]"),
+        pd.array(DAYS.astype(str), pd.ArrowDtype(pa.string())),
     ],
-    ids=["text", "dates", "periods", "categories", "zoned", "zoned text"],
+    ids=["text", "dates", "periods", "categories", "zoned", "zoned text", "arrow", "arrow text"],
 )
 def test_every_form_of_a_date_is_the_same_time(times):
     np.testing.assert_array_equal(prepare(times).times, 1_672_531_200 + 86_400 * np.arange(200))
@@ -66,6 +71,82 @@ def test_a_time_that_cannot_order_the_rows_is_refused(times, message):
 def test_time_must_name_a_column(time, message):
     with pytest.raises(InputError, match=message):
         prepare(DAYS, time=time)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.array(range(200), "int64[pyarrow]"),
+        pd.array(range(200), "Int64"),
+        [f"{step:04}" for step in range(200)],
+        pd.array([str(step) for step in range(200)], pd.ArrowDtype(pa.string())),
+        pd.array(pd.to_timedelta(range(200), "s"), "duration[s][pyarrow]"),
+    ],
+    ids=["arrow", "nullable", "padded", "arrow text", "arrow durations"],
+)
+def test_every_form_of_a_count_is_the_same_time(times):
+    np.testing.assert_array_equal(prepare(times).times, np.arange(200))
+
+
+@pytest.mark.parametrize("start", ["1600-01-01", "2300-01-01"])
+@pytest.mark.parametrize("dtype", ["M8[s]", str, object])
+def test_a_date_out_of_reach_is_refused_with_the_range(start, dtype):
+    with pytest.raises(InputError, match="between 1678 and 2261"):
+        prepare((np.datetime64(start) + np.arange(200)).astype(dtype))
+
+
+def test_a_stray_date_does_not_silence_the_warning_of_a_far_one():
+    features = prepare(with_third(DAYS, pd.Timestamp(0))).features
+    with pytest.warns(DataWarning, match="'t' lies far outside .* 1 row"):
+        features.check_limits(features.codes(pd.DataFrame({"x": 0, "t": ["2023-09", "2029-01"]})))
+
+
+@pytest.mark.parametrize("columns", [["x"], []])
+@pytest.mark.parametrize("levels", [["t"], ["shop", "t"]])
+def test_a_time_in_the_index_is_the_first_column(levels, columns):
+    table = pd.DataFrame({"t": DAYS.tz_localize("CET"), "x": np.arange(200) % 3, "shop": "a"})
+    X, y = table.set_index(levels)[columns], np.random.default_rng(0).normal(size=200)
+    found, expected = (
+        Sample.prepare(each, y, scaling="robust", time="t") for each in (X, table[["t", *columns]])
+    )
+    assert found.features == expected.features
+    np.testing.assert_array_equal(found.features.codes(X), expected.codes)
+    assert list(X) == columns
+
+
+def test_an_index_without_a_name_is_pointed_to():
+    with pytest.raises(InputError, match=r"X.rename_axis\('t'\)"):
+        Sample.prepare(pd.DataFrame({"x": 1}, DAYS), range(200), scaling="robust", time="t")
+    with pytest.raises(InputError, match="X is empty"):
+        Sample.prepare(pd.DataFrame(index=DAYS.rename("t")), range(200))
+
+
+def test_every_use_of_a_model_finds_the_time_in_the_index():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"t": DAYS, "x": rng.random(200)})
+    X, y = table.assign(shop=["a", "b"] * 100).set_index(["shop", "t"]), rng.normal(size=200)
+    model = AdaptiveSPQR(time="t", members=1, epochs=2, random_state=0, verbose=False)
+    found = spqr.backtest(model, X, y, DAYS[[149]], series="shop").predictions
+    expected = spqr.backtest(model, table, y, DAYS[[149]], series=["a", "b"] * 100).predictions
+    pd.testing.assert_frame_equal(found, expected.set_axis(X.index[150:]))
+    joint = spqr.JointSPQR(model).fit(X[:150], np.c_[y, y + rng.normal(size=200)][:150])
+    np.testing.assert_array_equal(joint.predict(X[:3]), joint.predict(table[:3]))
+    model = joint.estimators_[0]
+    np.testing.assert_array_equal(*(spqr.ale(model, each, "t", 0.5).effect for each in (X, table)))
+    ax = spqr.plots.forecast(model, X, y, series="shop", ax=Figure().subplots())
+    assert ax.get_xlabel() == "t"
+
+
+@pytest.mark.parametrize("times", [("t", None), (None, "t")])
+@pytest.mark.parametrize("has_causes", [False, True])
+def test_all_links_get_a_time_that_one_finds_in_the_index(times, has_causes):
+    rng = np.random.default_rng(0)
+    table, Y = pd.DataFrame({"t": DAYS, "x": rng.random(200)}), rng.gamma(2, size=(200, 2))
+    Y = spqr.competing(Y[:, 0], np.where(Y[:, 1] < 2, "sold", "lost")) if has_causes else Y
+    options = {"members": 1, "epochs": 2, "random_state": 0, "verbose": False}
+    model = spqr.JointSPQR([AdaptiveSPQR(time=time, **options) for time in times])
+    found, expected = (model.fit(X, Y).log_prob(X, Y) for X in (table.set_index("t"), table))
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_the_time_cannot_be_constrained():

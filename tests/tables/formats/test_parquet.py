@@ -45,7 +45,7 @@ def test_parquet_types(tmp_path):
     pd.DataFrame(stored).to_parquet(tmp_path / "t")
     days = pd.to_datetime(["2024-01-02", None]).as_unit("ns")
     expected = {"count": [1, None], "flag": [None, 1], "money": [1.234, 2.5]}
-    expected |= {"code": stored["code"], "day": days, "time": days, "wait": [60, None]}
+    expected |= {"code": stored["code"], "day": days, "time": stored["time"], "wait": [60, None]}
     assert_frame_equal(read_table(tmp_path / "t", expected), pd.DataFrame(expected))
     with pytest.raises(InputError, match="'nested' holds list"):
         read_table(tmp_path / "t")

@@ -63,6 +63,15 @@ def rds(file):
     )
 
 
+@pytest.mark.parametrize(
+    ("zone", "shown"),
+    [("Europe/Oslo", "02:00:00+02:00"), ("UTC", "00:00:00+00:00"), ("Nowhere", "00:00:00")],
+)
+def test_rds_times_keep_their_zone(rds, zone, shown):
+    times = r("double", [1719792000, "NA"], class_=text("POSIXct", "POSIXt"), tzone=text(zone))
+    assert list(map(str, read_table(rds(2, at=times))["at"])) == [f"2024-07-01 {shown}", "NaT"]
+
+
 def test_rds_tibble_with_dates_and_a_factor(rds):
     path = rds(
         2,

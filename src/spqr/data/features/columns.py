@@ -4,13 +4,15 @@ A code is the number itself, a date's seconds since 1970, or a category's index.
 """
 
 import warnings
-from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from spqr.data.inputs import parse_numbers, parse_times, refuse_rows
+from spqr.data.features.labels import are_codes, count_padded
+from spqr.data.features.zones import as_dates, misses_clock_change, name_of_zone
+from spqr.data.inputs import parse_numbers, refuse_rows
 from spqr.data.scaling import Scaling, centre_and_spread, soften
 from spqr.errors import DataWarning, InputError, RowsWarning
 from spqr.limits import check_limit
@@ -29,6 +31,7 @@ _CYCLES = {
 _EPOCH, _A_MONDAY = np.datetime64("1970-01-01"), np.datetime64("1970-01-05")
 _SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
 _LAST_SECOND = pd.Timestamp.max.timestamp()
+DATE_RANGE = "Dates must lie between 1678 and 2261."
 LONGEST_YEAR = 366 * 86_400
 
 
@@ -38,6 +41,7 @@ class NumberColumn(Options):
     Attributes:
         cycles: those of `_CYCLES` that a date also gives, by the clock of its time `zone`, if any.
             Each is its phase, as a number, and indicators that join its end to its start.
+        is_duration: whether training had durations or times of day. Earlier releases did not say.
     """
 
     kind: Literal["number", "date"]
@@ -49,22 +53,24 @@ class NumberColumn(Options):
     softened: bool
     cycles: tuple[Literal["weekday", "season", "time of day"], ...] = ()
     zone: str | None = None
+    is_duration: bool | None = None
 
     @property
     def n_indicators(self) -> int:
         return self.has_missing + sum(len(_CYCLES[cycle]) for cycle in self.cycles)
 
     def codes(self, values: pd.Series) -> np.ndarray:
-        codes = numbers_of(values, self.kind)
+        dates = _checked_dates(values) if self.kind == "date" else None
+        codes = numbers_of(values, "number") if dates is None else _seconds_of(dates)
         if not self.has_missing and (count := np.count_nonzero(np.isnan(codes))):
             _warn_of_missing(self.name, count, "Its training median is used there.")
-        if self.cycles and values.dtype.kind == "M":
-            trained, given = self.zone, getattr(values.dtype, "tz", None)
-            if (trained is None) != (given is None) and str(trained or given) != "UTC":
-                _warn(
-                    f"Column {self.name!r} has the time zone {given}, but had {trained} in "
-                    "training. Times without one are taken as UTC, which may shift the day."
-                )
+        if self.cycles and not np.isnan(codes).all():
+            self._check_clock(dates)
+        if self.is_duration is False and holds_durations(values):
+            _warn(
+                f"Column {self.name!r} holds durations, but held plain numbers in training. They "
+                "are read as seconds. For another unit divide by it, as by pd.Timedelta(days=1)."
+            )
         return codes
 
     def values(self, codes: np.ndarray) -> np.ndarray:
@@ -93,6 +99,20 @@ class NumberColumn(Options):
     def indicator_names(self) -> list[str]:
         parts = [part for cycle in self.cycles for part in _CYCLES[cycle]]
         return [f"{self.name}={part}" for part in ["missing"] * self.has_missing + parts]
+
+    def _check_clock(self, dates: pd.Series) -> None:
+        trained, given = self.zone, dates.array.tz
+        if (trained is None) != (given is None) and str(trained or given) != "UTC":
+            _warn(
+                f"Column {self.name!r} has the time zone {given}, but had {trained} in "
+                "training. Times without one are taken as UTC, which may shift the day."
+            )
+        elif trained and given and misses_clock_change(trained, self.fill, dates):
+            _warn(
+                f"The clocks seem to have changed in column {self.name!r}, but the model's stay at "
+                f"{trained}, which is all that training showed. Fit it with the zone's name, such "
+                "as Europe/Berlin, by tz_convert or data.time_zone."
+            )
 
     def _phases(self, codes: np.ndarray) -> dict[str, np.ndarray]:
         return (
@@ -179,6 +199,7 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
     kind, is_rich = kind_of(values), scaling == "robust"
     if kind == "category":
         return _learn_levels(values, is_rich)
+    values = _checked_dates(values) if kind == "date" else values
     codes = numbers_of(values, kind)
     present = codes[~np.isnan(codes)]
     known = present if len(present) else np.zeros(1)
@@ -195,17 +216,14 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
         fill=np.median(known),
         has_missing=len(present) < len(codes),
         softened=is_rich,
+        is_duration=holds_durations(values),
         **(_learn_calendar(values, known) if is_rich and kind == "date" else {}),
     )
 
 
 def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
     """A cycle counts if the dates differ in it. A season needs more than a year to tell."""
-    zone = None
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
-        zone = "UTC"
-        with suppress(ValueError, LookupError):  # A zone with no name that can be saved.
-            zone = str(pd.Timestamp(0, tz=str(values.dtype.tz)).tz)
+    zone = name_of_zone(values.dt.tz) if isinstance(values.dtype, pd.DatetimeTZDtype) else None
     cycles = [cycle for cycle, phase in _phases(seconds, zone).items() if np.ptp(phase)]
     has_years = np.ptp(seconds) > LONGEST_YEAR
     return {"cycles": [cycle for cycle in cycles if has_years or cycle != "season"], "zone": zone}
@@ -235,11 +253,28 @@ def kind_of(values: pd.Series) -> Literal["number", "date", "category"]:
         return "category"
     if values.dtype.kind in "biufcm":
         return "number"
-    if (inferred := pd.api.types.infer_dtype(values.dropna())) in _DATE_TYPES | _CLOCK_TYPES:
+    if values.dtype.kind == "M":
+        return "date"
+    if (inferred := _type_of_objects(values)) in _DATE_TYPES | _CLOCK_TYPES:
         return "date" if inferred in _DATE_TYPES else "number"
-    # Mostly numbers: a stray word is then reported, and does not make categories of them all.
-    numbers = np.count_nonzero(~np.isnan(parse_numbers(values)))
-    return "number" if 2 * numbers >= values.count() else "category"
+    if not is_mostly_numbers(values):
+        return "category"
+    text = pa.array([str(value).strip() for value in values.dropna()], pa.string())
+    return "category" if count_padded(text) and are_codes(text) else "number"
+
+
+def is_mostly_numbers(values: pd.Series) -> bool:
+    """A stray word among them is reported, and does not make categories of them all."""
+    return 2 * np.count_nonzero(~np.isnan(parse_numbers(values))) >= values.count()
+
+
+def _type_of_objects(values: pd.Series) -> str:
+    return pd.api.types.infer_dtype(values.dropna().to_numpy(object))
+
+
+def holds_durations(values: pd.Series) -> bool:
+    kind = values.dtype.kind
+    return kind == "m" or (kind == "O" and _type_of_objects(values) in _CLOCK_TYPES)
 
 
 def is_plain(dtype: Any) -> bool:
@@ -249,45 +284,45 @@ def is_plain(dtype: Any) -> bool:
 
 def numbers_of(values: pd.Series, kind: str) -> np.ndarray:
     name = f"Column {values.name!r}"
-    if kind == "number" and is_plain(values.dtype):
-        numbers = values.to_numpy(dtype=float)
-    else:
-        numbers = _converted(values, kind, name)
+    if kind == "date":
+        return _seconds_of(_checked_dates(values))
+    numbers = values.to_numpy(dtype=float) if is_plain(values.dtype) else _parsed(values, name)
     refuse_rows(values, np.isinf(numbers), name, "is infinite", "Make it finite, or missing.")
     return numbers
 
 
-def _converted(values: pd.Series, kind: str, name: str) -> np.ndarray:
-    """Dates, durations or text as numbers. What is present must convert."""
+def _checked_dates(values: pd.Series) -> pd.Series:
+    """What `as_dates` gives, with a period as its start. What is present must convert."""
+    name, present = f"Column {values.name!r}", ~np.asarray(pd.isna(values.array))
+    if values.dtype.kind in "biuf" and present.any():
+        raise InputError(f"{name} held dates in training, but now holds numbers.")
+    if values.dtype.kind == "O" and _type_of_objects(values) == "period":
+        values = values.astype(object).map(lambda period: period.start_time, na_action="ignore")
+    dates = as_dates(values)
+    is_no_date = ~(np.abs(_seconds_of(dates)) <= _LAST_SECOND) & present
+    refuse_rows(values, is_no_date, name, "is not a date", DATE_RANGE)
+    return dates
+
+
+def _seconds_of(dates: pd.Series) -> np.ndarray:
+    return (dates.values - _EPOCH) / _SECOND
+
+
+def _parsed(values: pd.Series, name: str) -> np.ndarray:
+    """Durations, times since midnight or text as numbers. What is present must convert."""
     present = ~np.asarray(pd.isna(values.array))
     if not present.any():
         return np.full(len(values), np.nan)
-    values = _in_plain_time(values, present)
-    if kind == "date":
-        if values.dtype.kind in "biuf":
-            raise InputError(f"{name} held dates in training, but now holds numbers.")
-        dates = values if isinstance(values.array, pd.arrays.DatetimeArray) else parse_times(values)
-        seconds = (dates.values - _EPOCH) / _SECOND
-        refuse_rows(values, ~(np.abs(seconds) <= _LAST_SECOND) & present, name, "is not a date")
-        return seconds
     if values.dtype.kind in "cM":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}.")
+    if values.dtype.kind == "O" and holds_durations(values):
+        if _type_of_objects(values) == "time":
+            values = values.map(lambda time: f"{time:%H:%M:%S.%f}", na_action="ignore")
+        values = pd.to_timedelta(values.astype(object))
     numbers = parse_numbers(values.dt.total_seconds() if values.dtype.kind == "m" else values)
     cure = "Correct it, or, if these are categories, fit with the column as dtype 'category'."
     refuse_rows(values, np.isnan(numbers) & present, name, "is not a number", cure)
     return numbers
-
-
-def _in_plain_time(values: pd.Series, present: np.ndarray) -> pd.Series:
-    """A period as the date of its start, and a time of day as the time since midnight."""
-    if values.dtype.kind != "O":
-        return values
-    inferred = pd.api.types.infer_dtype(values.values[present])
-    if inferred == "period":
-        return values.astype(object).map(lambda period: period.start_time, na_action="ignore")
-    if inferred == "time":
-        values = values.map(lambda time: f"{time:%H:%M:%S.%f}", na_action="ignore")
-    return pd.to_timedelta(values) if inferred in _CLOCK_TYPES else values
 
 
 def _learn_levels(values: pd.Series, use_order: bool) -> CategoryColumn:

@@ -23,7 +23,7 @@ from spqr.data.features.extremes import (
     warn_of_later_dates,
 )
 from spqr.data.features.timeline import TimeColumn
-from spqr.data.inputs import Table, as_table
+from spqr.data.inputs import Table, as_table, with_index
 from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError
@@ -190,8 +190,11 @@ class FeatureEncoding(Options):
         return names[:first] + names[self._first_indicator :], np.sqrt(squares)
 
     def codes(self, X: Any) -> np.ndarray:
-        """Match columns by name if both sides have names, else by position."""
-        table = X if isinstance(X, Table) else as_table(X)
+        """Match columns by name if both sides have names, else by position.
+
+        The index stands in for a column that is lacking.
+        """
+        table = with_index(X if isinstance(X, Table) else as_table(X), self.names)
         frame, positions = table.frame, self._positions(X, table)
         if positions != list(range(frame.shape[1])):
             frame = frame.take(positions, axis=1)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spqr.data.features.columns import Column, NumberColumn
+from spqr.data.features.timeline import TimeColumn
 from spqr.data.names import list_names
 from spqr.data.scaling import centre_and_spread
 from spqr.errors import RowsWarning
@@ -36,6 +37,8 @@ def learn_limits(column: Column, codes: np.ndarray) -> Limits | None:
     if not isinstance(column, NumberColumn) or not column.spread:
         return None
     values = codes[~np.isnan(codes)]
+    if isinstance(column, TimeColumn):  # Its span leaves out strays, which would widen the range.
+        values = values.clip(column.first, column.last)
     last = float(values.max()) if column.kind == "date" else None
     return Limits(-_upper_limit(-values), _upper_limit(values), last)
 

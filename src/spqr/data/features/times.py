@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from spqr.data.features.columns import kind_of, numbers_of
-from spqr.data.inputs import Table, parse_times, refuse_rows
+from spqr.data.features.columns import (
+    DATE_RANGE,
+    holds_durations,
+    is_mostly_numbers,
+    kind_of,
+    numbers_of,
+)
+from spqr.data.features.zones import as_dates
+from spqr.data.inputs import Table, refuse_rows, with_index
 from spqr.data.names import find_columns
 from spqr.errors import DataWarning, InputError
 
@@ -16,9 +24,12 @@ from spqr.errors import DataWarning, InputError
 def with_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple[Table, int]:
     """The table with its column `time` checked and typed as dates or numbers, and its position.
 
+    A time in the index becomes the first column.
+
     Args:
         used: a mask of the rows that need a time; by default all.
     """
+    table = with_index(table, [time])
     position = _position(table, time)
     values = table.frame.iloc[:, position]
     used = np.ones(len(values), bool) if used is None else used
@@ -52,29 +63,34 @@ def _position(table: Table, time: Any) -> int:
     try:
         return find_columns([str(time)], names)[0]
     except InputError as error:
-        raise InputError(f"time must name a column of X. {error}") from None
+        hint = f" If the time is X's index, give that its name: X.rename_axis({time!r})."
+        hint *= not isinstance(table.frame.index, pd.RangeIndex)
+        raise InputError(f"time must name a column of X. {error}{hint}") from None
 
 
 def _typed(values: pd.Series) -> pd.Series:
     """Text is read as numbers or as ISO dates, where any other column would make it categories."""
+    if isinstance(values.dtype, pd.ArrowDtype):
+        values = pa.array(values).to_pandas().set_axis(values.index).rename(values.name)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object).infer_objects()
-    if values.dtype.kind != "O" or pd.api.types.infer_dtype(values.dropna()) == "period":
+    is_period = pd.api.types.infer_dtype(values.dropna()) == "period"
+    if values.dtype.kind != "O" or is_period or holds_durations(values):
         return values
-    if kind_of(values) == "number":
+    if is_mostly_numbers(values):
         return pd.Series(numbers_of(values, "number"), values.index, name=values.name)
-    dates = parse_times(values)
+    dates = as_dates(values)
     is_no_date = (dates.isna() & values.notna()).to_numpy()
-    cure = "Write dates as 2024-01-31, or convert the column with pd.to_datetime."
+    cure = f"Write dates as 2024-01-31, or convert the column with pd.to_datetime. {DATE_RANGE}"
     refuse_rows(values, is_no_date, _called(values), "is neither a date nor a number", cure)
     zones = {str(zone): zone for zone in (pd.Timestamp(v).tz for v in values.dropna().unique())}
-    if len(zones) > 1:
+    if len(zones) > 1 and str(dates.dt.tz) in ("None", "UTC"):
         first, second, *_ = (name.replace("None", "no zone") for name in zones)
         raise InputError(
             f"{_called(values)} mixes time zones, such as {first} and {second}. Give it one, as "
             "with pd.to_datetime(column, utc=True).dt.tz_convert(zone)."
         )
-    return dates.dt.tz_convert(*zones.values())
+    return dates
 
 
 def _warn_of_dates_as_digits(values: pd.Series) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spqr.data.features.columns import kind_of, numbers_of
 from spqr.data.features.times import with_times
-from spqr.data.inputs import Table, check_length
+from spqr.data.inputs import Table, check_length, with_index
 from spqr.data.names import find_columns
 from spqr.errors import InputError
 from spqr.fitted.prediction.model import FittedModel, central_levels
@@ -192,12 +192,16 @@ def usual_step(times: pd.Index) -> float:
 
 def series_of(table: Table, series: Any) -> np.ndarray:
     """Each row's label, from a column's name or position, or from the labels themselves."""
-    frame = table.frame
-    if np.ndim(series) == 0:
-        name = series if table.named or isinstance(series, str) else f"x{series}"
-        series = frame.iloc[:, find_columns([str(name)], list(frame.columns))[0]]
-    check_length(series, "series", len(frame))
+    series = series_column(table, series) if np.ndim(series) == 0 else series
+    check_length(series, "series", len(table.frame))
     return pd.Series(series).to_numpy(object)
+
+
+def series_column(table: Table, series: Any) -> pd.Series:
+    """The column or the level of the index that has this name, or for an array this position."""
+    name = series if table.named or isinstance(series, str) else f"x{series}"
+    frame = with_index(table, [name]).frame
+    return frame.iloc[:, find_columns([str(name)], list(frame.columns))[0]]
 
 
 def _weighted_means(scores: pd.DataFrame) -> pd.Series:

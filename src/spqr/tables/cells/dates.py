@@ -1,14 +1,19 @@
-"""Dates and times. One with a time zone is converted to UTC."""
+"""Dates and times. One with an offset or a time zone keeps it."""
+
+from contextlib import suppress
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.arrays import DatetimeArray
 
+from spqr.data.features.zones import OFFSET, zone_of
 from spqr.data.inputs import parse_times
 from spqr.errors import InputError
 from spqr.tables.cells.missing import text_of_values
-from spqr.tables.cells.stored import is_listed, stores_dates
+from spqr.tables.cells.stored import is_listed, stored_dates, stores_dates
 from spqr.tables.cells.unparsed import RawColumn, matches
 from spqr.tables.options import TableFormat, cite
 
@@ -46,18 +51,40 @@ def looks_like_date(text: pa.Array, date_format: str | None) -> np.ndarray:
 
 
 def date_traits(text: pa.Array) -> pa.Array:
-    """All that one cell tells of its column's format: its day without the year's digits."""
+    """All that one cell tells of its column's format: its offset, and its day but the year."""
     days = pc.struct_field(pc.extract_regex(text, f"(?i)^{_DATE}$"), "day").fill_null("")
     for year, mask in ((r"\d{4}", "yyyy"), (r"\d\d$", "yy")):
         days = pc.replace_substring_regex(days, year, mask)
-    return pc.if_else(matches(text, _ISO), pa.scalar("ISO", days.type), days)
+    days = pc.if_else(matches(text, _ISO), pa.scalar("ISO", days.type), days)
+    offsets = pc.struct_field(pc.extract_regex(text, f"(?i){OFFSET}"), "offset").fill_null("")
+    return pc.binary_join_element_wise(days, offsets, pa.scalar(" ", days.type))
 
 
-def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.ndarray:
-    """The column as datetime64, with NaT where missing. `cure` ends the message for a word."""
+def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> DatetimeArray:
+    """The column in any zone it has; NaT where missing. `cure` ends the message for a word."""
+    dates = _stored_dates(column, format)
     if stores_dates(column):
-        return _stored_dates(column, format)
-    text = text_of_values(column, format.na_values)
+        return _on_clock(dates, getattr(column.cells.type, "tz", None), format)
+    text, is_written = text_of_values(column, format.na_values), np.isnat(dates)
+    written = _written_dates(column, pc.if_else(is_written, text, None), format, cure)
+    dates = np.where(is_written, written, dates)
+    cells = pc.unique(text).drop_null()
+    instants = pd.Series(dates[np.asarray(pc.index_in(cells, text))]).dt.tz_localize("UTC")
+    return _on_clock(dates, zone_of(cells.to_pandas(), instants), format)
+
+
+def _on_clock(dates: np.ndarray, zone: tzinfo | str | None, format: TableFormat) -> DatetimeArray:
+    """Where there is a `zone`, the dates are in UTC. They stay so if it is unknown here."""
+    if zone is None:
+        return pd.array(dates)
+    instants = pd.array(dates).tz_localize("UTC")
+    with suppress(LookupError):
+        return instants.tz_convert(format.time_zone or zone)
+    return instants
+
+
+def _written_dates(column: RawColumn, text: pa.Array, format: TableFormat, cure: str) -> np.ndarray:
+    """Those of the column's `text`, in UTC."""
     distinct = pc.unique(text)
     index = np.asarray(pc.index_in(text, distinct))
     cells = distinct.to_pandas()
@@ -82,7 +109,7 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> np.nd
 
 def _stored_dates(column: RawColumn, format: TableFormat) -> np.ndarray:
     missing = is_listed(column, format.na_values or ())
-    dates = np.where(missing, np.datetime64("NaT", "D"), np.asarray(column.cells))
+    dates = np.where(missing, np.datetime64("NaT", "D"), stored_dates(column))
     days = dates.astype("datetime64[D]")
     if (stray := (days < _FIRST_DAY) | (days > _LAST_DAY)).any():
         cure = f"Correct it, or if it marks a missing value add it to {cite('na_values')}."

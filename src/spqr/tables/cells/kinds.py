@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spqr.data.features.labels import PADDED, are_codes
 from spqr.data.names import fold_name, list_names
 from spqr.errors import DataWarning
 from spqr.tables.cells.dates import looks_like_date, parse_dates
@@ -20,7 +21,7 @@ from spqr.tables.cells.stored import stores_dates, stores_numbers
 from spqr.tables.cells.unparsed import ColumnKind, RawColumn, RawTable, matches
 from spqr.tables.options import TableFormat, cite
 
-ColumnValues: TypeAlias = np.ndarray | pd.Categorical
+ColumnValues: TypeAlias = np.ndarray | pd.Categorical | pd.arrays.DatetimeArray
 
 # So many values tell a column's kind.
 SAMPLE_CELLS = 2000
@@ -35,14 +36,22 @@ class ColumnReader:
         self._numbers = NumberParser(table, format)
 
     def detect(self, column: RawColumn) -> ColumnKind:
-        """The kind of most cells, so that a stray word is an error and not a new kind."""
+        """The kind that its cells look like, but that codes such as 00417 are categories."""
         if column.kind:
             return column.kind
+        if (kind := self.apparent_kind(column)) != "number":
+            return kind
+        is_coded = column.is_padded or is_padded(column, self._format)
+        return "category" if is_coded and are_codes(self._sample(column)) else kind
+
+    def apparent_kind(self, column: RawColumn) -> ColumnKind:
+        """The kind of most cells, so that a stray word is an error and not a new kind."""
         if stores_dates(column):
             return "date"
         if column.declared_text:
             return "category"
-        if stores_numbers(column) or column.is_labelled or not len(sample := self._sample(column)):
+        is_stored = stores_numbers(column) or column.is_labelled or column.is_duration
+        if is_stored or not len(sample := self._sample(column)):
             return "number"
         distinct, counts = pc.value_counts(sample).flatten()
         if _is_most(looks_like_date(distinct, self._format.date_format), counts):
@@ -106,6 +115,14 @@ class ColumnReader:
         return values[:SAMPLE_CELLS]
 
 
+def is_padded(column: RawColumn, format: TableFormat) -> bool:
+    """Whether any of its values is digits with a leading zero."""
+    if not column.is_text:
+        return False
+    padded = column.take(np.flatnonzero(matches(column.cells, rf"\s*{PADDED}\s*")))
+    return len(text_of_values(padded, format.na_values).drop_null()) > 0
+
+
 def _is_most(fits: np.ndarray, counts: pa.Array) -> bool:
     """Whether half of the cells fit, or most of the distinct values."""
     return bool(np.average(fits, weights=np.asarray(counts)) >= 0.5 or np.mean(fits) > 0.5)
@@ -137,8 +154,9 @@ def _warn_of_measurements(name: str, levels: pd.Index) -> None:
     text = pa.array(levels, pa.string())
     measured = text.filter(looks_measured(text))
     is_varied = len(measured) > _FEW_MEASUREMENTS or matches(measured, r".*\d[.,]\d.*").any()
-    if is_varied and len(measured) > len(text) / 2:
-        example = levels[np.argmax(looks_measured(text) & ~looks_numeric(text))]
+    has_unit = looks_measured(text) & ~looks_numeric(text)
+    if is_varied and len(measured) > len(text) / 2 and has_unit.any():
+        example = levels[has_unit.argmax()]
         _warn(
             f"Column {name!r} was read as categories, because of the text in cells like "
             f"{example!r}. If it holds numbers, remove that text. "

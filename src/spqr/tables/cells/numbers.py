@@ -72,10 +72,18 @@ class NumberParser:
             values = to_floats(column.cells)
         else:
             values = self._parse_text(column, cure)
+            if column.is_duration:
+                self._refuse_plain_numbers(column, values)
         if column.stored is not None:
             values = np.where(np.isnan(column.stored), values, column.stored)
         is_code = is_listed_number(values, self.format.na_values or (), column.cells.type)
         return np.where(is_code, np.nan, values)
+
+    def _refuse_plain_numbers(self, column: RawColumn, values: np.ndarray) -> None:
+        """Among durations, any but 0 could count days as well as hours or seconds."""
+        is_code = is_listed_number(values, self.format.na_values or ())
+        if (is_plain := (np.abs(values) > 0) & ~is_code).any():
+            column.refuse(is_plain, "is a plain number among durations. Format it as they are.")
 
     def _parse_text(self, column: RawColumn, cure: str) -> np.ndarray:
         text = self._text(column)

@@ -43,15 +43,30 @@ def to_floats(cells: pa.Array) -> np.ndarray:
     return np.asarray(cells.cast(pa.float64(), safe=False))
 
 
+def stored_dates(column: RawColumn) -> np.ndarray:
+    """In UTC, with NaT for each cell that stores none."""
+    if stores_dates(column):
+        return np.asarray(column.cells)
+    return np.full(len(column.cells), "NaT", "M8[us]") if column.dates is None else column.dates
+
+
+def widened(cells: pa.Array, na_values: Collection[str]) -> np.ndarray:
+    """`to_floats`, with each of `na_values` as it was before single precision rounded it."""
+    values = to_floats(cells)
+    if cells.type == pa.float32():
+        for code in _numbers(na_values):
+            values = np.where(is_listed_number(values, [str(code)], cells.type), code, values)
+    return values
+
+
 def is_listed(column: RawColumn, na_values: Collection[str]) -> np.ndarray:
     """Whether each cell stores one of `na_values`, however that is spelled."""
     if stores_dates(column):
-        return np.isin(np.asarray(column.cells).astype("datetime64[us]"), _dates(na_values))
+        return np.isin(stored_dates(column).astype("datetime64[us]"), _dates(na_values))
     if stores_numbers(column):
         return is_listed_number(to_floats(column.cells), na_values, column.cells.type)
-    if column.stored is not None:
-        return is_listed_number(column.stored, na_values)
-    return np.zeros(len(column.cells), bool)
+    listed = np.isin(stored_dates(column), _dates(na_values))
+    return listed if column.stored is None else listed | is_listed_number(column.stored, na_values)
 
 
 def is_listed_number(

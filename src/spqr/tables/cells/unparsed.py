@@ -14,8 +14,10 @@ from spqr.data.names import find_columns
 from spqr.errors import InputError
 
 ColumnKind = Literal["number", "category", "date"]
-# The cells of a column that is text in some of a table's files, and numbers in others.
-TEXT_AND_NUMBERS = pa.struct({"text": pa.string(), "stored": pa.float64()})
+# The cells of a column that is text in some of a table's files, and numbers or dates in others.
+TEXT_AND_VALUES = pa.struct(
+    {"text": pa.string(), "stored": pa.float64(), "dates": pa.timestamp("us")}
+)
 
 
 class Counts(NamedTuple):
@@ -35,20 +37,23 @@ class RawColumn:
         row_number: Maps an index into `cells` to the row that a person sees in the file.
         stored: The numbers behind the cells: those stored among text, with NaN at the text, or the
             codes of value labels.
+        dates: Those stored among text, with NaT at the text.
         declared_text: The file marks the column as categories, whatever they look like.
         is_labelled: The file has value labels for the codes in `stored`.
-        is_duration: The file stores durations, and the cells are their seconds.
+        is_duration: The file stores durations, and the cells or `stored` are their seconds.
         odd_labels: Such as "99 = refused", among numbers or dates that have none.
         content: In words, what a column holds that cannot be used.
         roles: If the file says that it is part of a censored target, the parts' names by role.
         kind: What was detected in the whole column, where these cells are only some of it.
         counts: Likewise, what was counted there.
+        is_padded: Likewise, whether any digits there have a leading zero.
     """
 
     name: str
     cells: pa.Array
     row_number: Callable[[int], int | str]
     stored: np.ndarray | None = None
+    dates: np.ndarray | None = None
     declared_text: bool = False
     is_labelled: bool = False
     is_duration: bool = False
@@ -57,6 +62,7 @@ class RawColumn:
     roles: Mapping[str, str] | None = None
     kind: ColumnKind | None = None
     counts: Counts | None = None
+    is_padded: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -88,10 +94,10 @@ class RawColumn:
 
     def holding(self, cells: pa.ChunkedArray) -> Self:
         """The same column, with the cells of other rows."""
-        if cells.type != TEXT_AND_NUMBERS:
-            return replace(self, cells=cells)
-        text, stored = cells.flatten()
-        return replace(self, cells=text, stored=np.asarray(stored))
+        if cells.type != TEXT_AND_VALUES:
+            return replace(self, cells=cells, stored=None, dates=None)
+        text, stored, dates = cells.flatten()
+        return replace(self, cells=text, stored=np.asarray(stored), dates=np.asarray(dates))
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(
@@ -99,6 +105,7 @@ class RawColumn:
             cells=self.cells.take(rows),
             row_number=lambda index: self.row_number(int(rows[index])),
             stored=None if self.stored is None else self.stored[rows],
+            dates=None if self.dates is None else self.dates[rows],
         )
 
     def refuse(self, faulty: np.ndarray | pa.Array, problem: str) -> NoReturn:

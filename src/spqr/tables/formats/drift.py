@@ -1,11 +1,11 @@
 """One type for a column that the files of a folder store in several."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import pyarrow as pa
 
-from spqr.tables.cells.stored import is_date, is_number, to_floats
-from spqr.tables.cells.unparsed import TEXT_AND_NUMBERS, RawColumn
+from spqr.tables.cells.stored import is_date, is_number, stored_dates, widened
+from spqr.tables.cells.unparsed import TEXT_AND_VALUES, RawColumn
 
 _INTEGER_DIGITS, _MOST_DIGITS = 20, 38
 
@@ -19,10 +19,10 @@ def common_type(types: Sequence[pa.DataType]) -> pa.DataType | None:
         return _common_number(types)
     if all(map(is_date, types)):
         zones = {getattr(kind, "tz", None) for kind in types}
-        # Nanoseconds would not reach the year 9999.
-        return pa.timestamp("us", zones.pop() if len(zones) == 1 else None)
+        zone = None if None in zones else zones.pop() if len(zones) == 1 else "UTC"
+        return pa.timestamp("us", zone)  # Nanoseconds would not reach the year 9999.
     if all(is_number(kind) or pa.types.is_temporal(kind) or _is_text(kind) for kind in types):
-        return TEXT_AND_NUMBERS if any(map(is_number, types)) else pa.string()
+        return TEXT_AND_VALUES if any(is_number(k) or is_date(k) for k in types) else pa.string()
     try:
         schemas = [pa.schema([("", kind)]) for kind in types]
         unified = pa.unify_schemas(schemas, promote_options="permissive").types[0]
@@ -33,16 +33,17 @@ def common_type(types: Sequence[pa.DataType]) -> pa.DataType | None:
     return unified
 
 
-def as_type(column: RawColumn, common: pa.DataType) -> pa.ChunkedArray:
+def as_type(column: RawColumn, common: pa.DataType, na_values: Collection[str]) -> pa.ChunkedArray:
     """One file's cells in the `common_type`."""
     cells = column.cells
     if cells.type == common:
         return cells
-    if common == TEXT_AND_NUMBERS:
-        numbers = cells if is_number(cells.type) else pa.nulls(len(cells))
-        return pa.table([column.text(), to_floats(numbers)], pa.schema(common)).to_struct_array()
+    if common == TEXT_AND_VALUES:
+        numbers = widened(cells if is_number(cells.type) else pa.nulls(len(cells)), na_values)
+        parts = [column.text(), numbers, stored_dates(column).astype("M8[us]")]
+        return pa.table(parts, pa.schema(common)).to_struct_array()
     if common == pa.float64():
-        return pa.chunked_array([pa.array(to_floats(cells), from_pandas=True)])
+        return pa.chunked_array([pa.array(widened(cells, na_values), from_pandas=True)])
     if pa.types.is_boolean(cells.type):
         cells = cells.cast(pa.int8())
     return cells.cast(common, safe=False)

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Iterator, Sequence
+from datetime import date, datetime, time, timedelta
 from itertools import islice, zip_longest
 from typing import Any
 
@@ -14,6 +15,7 @@ from spqr.errors import DataWarning, InputError
 from spqr.silence import silenced
 from spqr.tables.cells.unparsed import RawColumn, RawTable
 from spqr.tables.formats.header_and_totals import HEAD_ROWS, Row, find_header
+from spqr.tables.formats.stored_columns import DAY
 from spqr.tables.options import TableFormat, cite
 
 Sheet = list[Sequence[Any]]
@@ -33,12 +35,16 @@ def read_xlsx(data: bytes, format: TableFormat) -> RawTable:
 
 def read_xls(data: bytes, format: TableFormat) -> RawTable:
     import xlrd
+    from openpyxl.styles.numbers import is_timedelta_format
 
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), formatting_info=True)
 
     def value(cell: Any) -> Any:
         match cell.ctype:
             case xlrd.XL_CELL_DATE:
+                shown_as = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+                if is_timedelta_format(shown_as):
+                    return timedelta(milliseconds=round(cell.value * DAY * 1000))
                 return xlrd.xldate_as_datetime(cell.value, book.datemode)
             case xlrd.XL_CELL_BOOLEAN:
                 return bool(cell.value)
@@ -100,12 +106,26 @@ def _to_table(sheet: Sheet, format: TableFormat) -> RawTable:
 
 def _to_column(cells: Sequence[Any], header_row: int) -> RawColumn:
     name, *values = cells
+    is_duration = any(isinstance(value, timedelta) for value in values)
     return RawColumn(
         _text(name),
         pa.array(map(_text, values), pa.string()),
         row_number=lambda index: header_row + 1 + index,
-        stored=np.array([v if type(v) in (int, float) else np.nan for v in values], dtype=float),
+        stored=np.array(list(map(_seconds if is_duration else _number, values)), float),
+        dates=np.array([v if isinstance(v, date) else None for v in values], "M8[us]"),
+        is_duration=is_duration,
     )
+
+
+def _number(value: Any) -> float:
+    return value if type(value) in (int, float) else np.nan
+
+
+def _seconds(value: Any) -> float:
+    """Among durations. One of under a day may be shown as a time of day."""
+    if isinstance(value, time):
+        value = datetime.combine(date.min, value) - datetime.min
+    return value.total_seconds() if isinstance(value, timedelta) else np.nan
 
 
 def _is_filled(row: Sequence[Any]) -> bool:

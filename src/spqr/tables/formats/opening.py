@@ -54,7 +54,7 @@ def open_table(path: FilePath, format: TableFormat) -> Source | RawTable:
     """A source where the format can be read in pieces, and otherwise the cells."""
     file = user_path(path)
     if file.is_dir():
-        return ParquetFiles(file)
+        return ParquetFiles(file, format)
     with _reporting_refusal(path):
         # A pipe can be read only once.
         held = None if file.is_file() else file.read_bytes()
@@ -67,7 +67,7 @@ def open_table(path: FilePath, format: TableFormat) -> Source | RawTable:
     start = next(stored(compression, _SIGNATURE_BYTES), b"")
     blocks = partial(stored, compression, _BLOCK_BYTES)
     if re.match(_PARQUET, start):
-        return ParquetFiles(file, b"".join(blocks()) if compression else held)
+        return ParquetFiles(file, format, b"".join(blocks()) if compression else held)
     return _parse(start, blocks, format)
 
 

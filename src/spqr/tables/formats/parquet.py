@@ -21,6 +21,7 @@ from spqr.tables.formats.drift import as_type, common_type
 from spqr.tables.formats.parquet_folders import committed, parquet_files, partition_keys
 from spqr.tables.formats.source import Source, Watched, batch_of, changed
 from spqr.tables.formats.stored_columns import to_column, unusable_column
+from spqr.tables.options import TableFormat
 
 # For each column. Without a buffer, Arrow reads a whole row group, which may be the whole file.
 _BUFFER_BYTES = 2**16
@@ -36,8 +37,9 @@ class _Key(NamedTuple):
 class ParquetFiles(Source):
     """The files' rows, in the order of their paths. `held` is a single file's content."""
 
-    def __init__(self, path: Path, held: bytes | None = None) -> None:
+    def __init__(self, path: Path, format: TableFormat, held: bytes | None = None) -> None:
         self._root, self._listed = path, parquet_files(path)
+        self._na_values = format.na_values or ()
         paths = committed(self._listed) if path.is_dir() else self._listed
         self._files = [_File(each, path, held) for each in paths]
         stored = [key for file in self._files for key in file.stored]
@@ -55,7 +57,7 @@ class ParquetFiles(Source):
             for n_rows, read in file.batches(wanted, self.piece_rows):
                 yield batch_of(
                     [
-                        as_type(to_column(key.name, read[key]), kind)
+                        as_type(to_column(key.name, read[key]), kind, self._na_values)
                         if key in read
                         else pa.nulls(n_rows, kind)
                         for key, kind in zip(self._keys, self._types, strict=True)

@@ -2,11 +2,14 @@
 
 import io
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
 from spqr.errors import InputError
 from spqr.silence import silenced
@@ -35,7 +38,7 @@ def read_rds(data: bytes, format: TableFormat) -> RawTable:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "data.frame": _r_frame,
         "Date": lambda days, _: seconds_after("1970-01-01", _r_floats(days) * DAY),
-        "POSIXct": lambda seconds, _: seconds_after("1970-01-01", _r_floats(seconds)),
+        "POSIXct": _r_times,
         "integer64": _r_integer64,
         "haven_labelled": partial(_r_labelled, format.na_values or ()),
         "Surv": _r_survival,
@@ -109,6 +112,15 @@ def _without_names(vector: Any) -> Any:
 
 def _r_floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+
+
+def _r_times(seconds: Any, attributes: Any) -> Any:
+    """Without a `tzone` R shows them by the clock of the machine, which the file does not tell."""
+    times = seconds_after("1970-01-01", _r_floats(seconds))
+    with suppress(LookupError, ValueError, OSError):
+        zone = ZoneInfo(str(attributes["tzone"][0]))
+        return pd.DatetimeIndex(times, tz="UTC").tz_convert(zone.key).array
+    return times
 
 
 def _r_integer64(values: np.ndarray, attributes: Any) -> np.ndarray:

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from spqr.tables.cells.dates import date_traits
 from spqr.tables.cells.missing import level_traits, text_of_values
 from spqr.tables.cells.numbers import bare_number_traits, number_traits
-from spqr.tables.cells.stored import is_parsed
+from spqr.tables.cells.stored import is_parsed, stored_dates
 from spqr.tables.cells.unparsed import RawColumn
 from spqr.tables.options import TableFormat
 
@@ -49,9 +49,9 @@ class DecidingRows:
 
     def _kinds(self, column: RawColumn) -> Iterator[tuple[Hashable, int]]:
         if column.stored is not None:
-            # Stored numbers show nothing of how the text is written, and nor does a zero.
-            text = pc.if_else(np.isnan(column.stored), column.text(), "0")
-            column = replace(column, cells=text, stored=None)
+            # Stored values show nothing of how the text is written, and nor does a zero.
+            is_written = np.isnan(column.stored) & np.isnat(stored_dates(column))
+            column = column.holding(pc.if_else(is_written, column.text(), "0"))
         values = text_of_values(column, self._format.na_values)
         index, present = np.arange(len(values)), np.asarray(values.is_valid())
         if (bare := bare_number_traits(values)) is not None:

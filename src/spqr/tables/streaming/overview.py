@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spqr.limits import limit_on
-from spqr.tables.cells.kinds import SAMPLE_CELLS
+from spqr.tables.cells.kinds import SAMPLE_CELLS, is_padded
 from spqr.tables.cells.lottery import Lottery
 from spqr.tables.cells.missing import text_of_values
 from spqr.tables.cells.stored import is_parsed
@@ -22,12 +22,14 @@ class Overview:
         self._blank, self._format = blank, format
         self._values = Lottery(SAMPLE_CELLS)
         self._n_filled, self._levels = 0, pa.array([], pa.string())
+        self._is_padded = False
 
     def add(self, column: RawColumn, tickets: np.ndarray) -> None:
         hopeful = np.flatnonzero(tickets < self._values.bar)
         values = text_of_values(column.take(hopeful), self._format.na_values)
         hopeful = hopeful[np.asarray(values.is_valid())]
         self._values.enter(column.cells.take(hopeful), tickets[hopeful])
+        self._is_padded = self._is_padded or is_padded(column, self._format)
         may_be_category = is_parsed(column) or column.declared_text
         if may_be_category and len(self._levels) <= limit_on("category levels"):
             filled = column.filled()
@@ -39,4 +41,4 @@ class Overview:
         candidates = self._values.winners, self._levels
         cells = next(filter(len, candidates), self._blank.cells)
         counts = Counts(self._n_filled, len(self._levels))
-        return replace(self._blank, cells=cells, stored=None, counts=counts)
+        return replace(self._blank.holding(cells), counts=counts, is_padded=self._is_padded)

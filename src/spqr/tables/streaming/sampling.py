@@ -40,7 +40,7 @@ class RareRows:
             if isinstance(column.dtype, pd.CategoricalDtype):
                 self._add_levels(str(name), column, rows, tickets)
             else:
-                values = np.where(missing, np.nan, column.to_numpy().astype(float))
+                values = np.where(missing, np.nan, column.values.astype(float))
                 self._add_extremes(("X", name), values, rows)
         if data.weight is not None:
             self._add_extremes("weight", data.weight, rows)

@@ -1,0 +1,128 @@
+"""A date is read by its own clock, whatever backs its column."""
+
+from datetime import timedelta, timezone
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import pytz
+
+from spqr import DataWarning, read_table
+from spqr.data.features.zones import as_dates
+from spqr.data.sample import Sample
+from spqr.estimator.backtesting import find_origins
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+DAYS = pd.Series(pd.date_range("2023-01-01", periods=200, tz="Europe/London"), name="t")
+BACKINGS = {
+    "numpy": lambda days: days,
+    "seconds": lambda days: days.dt.as_unit("s"),
+    "arrow": lambda days: days.convert_dtypes(dtype_backend="pyarrow"),
+    "objects": lambda days: days.astype(object),
+    "zoneinfo": lambda days: days.dt.tz_convert(ZoneInfo("Europe/London")),
+}
+TIMES_ONLY = {
+    "categories": lambda days: days.astype("category"),
+    "text": lambda days: days.astype(str),
+    "nullable text": lambda days: days.astype(str).astype("string"),
+    "arrow text": lambda days: days.astype(str).astype(pd.ArrowDtype(pa.string())),
+}
+
+
+def learn(X, time="t"):
+    y = np.random.default_rng(0).normal(size=len(X))
+    return Sample.prepare(X, y, scaling="robust", time=time).features
+
+
+def is_saturday(features, X):
+    return features.inputs(features.codes(X))[:, features.input_names.index("t=Saturday")] == 1
+
+
+@pytest.mark.parametrize(
+    ("backing", "time"),
+    [*((name, None) for name in BACKINGS), *((name, "t") for name in BACKINGS | TIMES_ONLY)],
+)
+def test_saturday_is_saturday_after_the_clocks_change(backing, time):
+    X = (BACKINGS | TIMES_ONLY)[backing](DAYS).to_frame()
+    features = learn(X, time)
+    assert features.columns[0].zone == "Europe/London"
+    np.testing.assert_array_equal(is_saturday(features, X), np.arange(200) % 7 == 6)
+
+
+def test_polars_keeps_the_zone():
+    X = pl.from_pandas(DAYS.to_frame())
+    np.testing.assert_array_equal(is_saturday(learn(X), X), np.arange(200) % 7 == 6)
+
+
+@pytest.mark.parametrize(
+    "zone", [timezone(timedelta(hours=9)), pytz.FixedOffset(540), "dateutil/Asia/Tokyo"]
+)
+def test_a_zone_of_any_library_is_kept(zone):
+    X = pd.DataFrame({"t": pd.date_range("2023-01-01", periods=200, tz=zone)})
+    np.testing.assert_array_equal(is_saturday(learn(X), X), np.arange(200) % 7 == 6)
+
+
+@pytest.mark.parametrize(
+    "zone", ["America/Chicago", "Australia/Lord_Howe", "America/Santiago", "Asia/Kathmandu"]
+)
+def test_text_gets_a_zone_that_shows_it_as_it_came(zone):
+    text = pd.Series(pd.date_range("2023-01-01", "2024-01-01", freq="7h", tz=zone)).astype(str)
+    assert list(as_dates(text).astype(str)) == list(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["20240102T090000+0900", "2024-01-02T09+09:00", "2024-01-02 09:00+9", "2024-01-02 09:00 +09 "],
+)
+def test_any_spelling_of_an_offset_is_kept(text):
+    assert str(as_dates(pd.Series([text]))[0]) == "2024-01-02 09:00:00+09:00"
+
+
+@pytest.mark.parametrize(
+    ("text", "form", "offset"),
+    [
+        ("01/02/2024 09:00 AM +0900", "%m/%d/%Y %I:%M %p %z", "+09:00"),
+        ("Tue Jan 02 09:00:00 -0500 2024", "%a %b %d %H:%M:%S %z %Y", "-05:00"),
+        ("09:00 02-01-24", "%H:%M %d-%m-%y", ""),
+    ],
+)
+def test_so_is_one_in_a_files_own_format(text, form, offset, tmp_path):
+    (path := tmp_path / "t.csv").write_text(f"t,x\n{text},1\n")
+    assert str(read_table(path, date_format=form)["t"][0]) == f"2024-01-02 09:00:00{offset}"
+
+
+def test_offsets_of_several_places_are_read_as_utc():
+    dates = as_dates(pd.Series(["2024-01-01 09:00+09:00", "2024-01-01 00:00-05:00", None]))
+    assert list(map(str, dates)) == [
+        "2024-01-01 00:00:00+00:00",
+        "2024-01-01 05:00:00+00:00",
+        "NaT",
+    ]
+
+
+@pytest.mark.parametrize("backing", ["numpy", "text"])
+def test_a_model_that_saw_only_winters_offset_warns_in_summer(backing):
+    features = learn(DAYS[:60].astype(str).to_frame())
+    features.codes(DAYS[60:80].to_frame())
+    features.codes(DAYS.dt.tz_convert("Europe/Paris").to_frame())  # It is just another place.
+    with pytest.warns(DataWarning, match="clocks seem to have changed in column 't'"):
+        features.codes((BACKINGS | TIMES_ONLY)[backing](DAYS[100:]).to_frame())
+
+
+def test_text_without_the_models_zone_is_pointed_out():
+    with pytest.warns(DataWarning, match="has the time zone None, but had Europe/London"):
+        learn(DAYS.to_frame()).codes(pd.DataFrame({"t": ["2023-07-01"]}))
+
+
+@pytest.mark.parametrize(
+    ("origin", "placed"),
+    [("2023-10-29 01:00", "01:00:00+01:00"), ("2023-03-26 01:30", "02:00:00+01:00")],
+)
+def test_an_origin_at_a_change_of_the_clocks_is_placed(origin, placed):
+    times = pd.date_range("2023-01-01", "2024-01-01", tz="Europe/London")
+    (found,) = find_origins(times, [origin])
+    assert str(found).endswith(placed)
