@@ -13,6 +13,7 @@ from .estimator.paper import SPQR
 from .estimator.treatment import treatment_effect
 from .explain.ale import ale
 from .explain.importance import importance, importance_draws
+from .fitted.prediction.predictive import Predictive
 from .mcmc.export import to_arviz
 from .mcmc.kernel import GibbsKernel
 from .model.distribution import SplineMixture
@@ -38,6 +39,7 @@ __all__ = [
     "JointSPQR",
     "NegativeLogLikelihood",
     "PinballLoss",
+    "Predictive",
     "Prior",
     "SPQRDataModule",
     "SPQRError",

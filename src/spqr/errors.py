@@ -1,5 +1,7 @@
 """What spqr raises. The command line prints these as one plain message."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 
 
@@ -48,3 +50,11 @@ class RowsWarning(DataWarning):
     def __str__(self) -> str:
         _, count, before, after = self.args
         return f"{before} in {count} rows{after}"
+
+
+def warn(warning: Warning) -> None:
+    """Point at the line that called the package, however deep within it the warning arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

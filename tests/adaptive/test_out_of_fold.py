@@ -25,7 +25,7 @@ def judged(y, widening=1.0, shift=0.0):
         weights[1] = weights[0]
     network.layers[-1].bias[:, -2] -= 1.5
     truth = FittedModel(sample.features, sample.target, network, widening)
-    drawn = truth.quantiles_at(sample.codes, np.random.default_rng(1).random((N, 1)))[:, 0]
+    drawn = truth.predict(sample.codes).quantile(np.random.default_rng(1).random((N, 1)))[:, 0]
     network.layers[-1].bias[:, -2] += shift
     return OutOfFold.of(replace(sample, y=drawn), [network], HALVES)
 
@@ -43,7 +43,7 @@ def test_rare_counts_are_calibrated_though_their_90_percent_interval_says_nothin
     rows = judged(np.random.default_rng(2).poisson(0.1, N), widening=0.85)
     assert np.mean(rows.values > 0) < 0.05
     error = np.sqrt((rows.values**2).sum())
-    assert rows.means().sum() == pytest.approx(rows.values.sum(), abs=error)
+    assert rows.predicted.mean().sum() == pytest.approx(rows.values.sum(), abs=error)
 
 
 @pytest.mark.parametrize(("shift", "is_advised"), [(0, False), (0.2, True)])

@@ -70,7 +70,8 @@ def test_a_rounded_target_cannot_win_by_spiking():
     )
     # Calibration may narrow it afterwards, by a bounded factor.
     trained = replace(model._fitted, widening=1.0, stretch=1.0)
-    assert trained.curves(model._codes(AT), "pdf", np.linspace(-10, 10, 4001)).max() <= 1 / 5
+    logs = trained.predict(model._codes(AT)).log_prob(np.linspace(-10, 10, 4001)[None])
+    assert np.exp(logs).max() <= 1 / 5
 
 
 def test_a_mostly_zero_target_keeps_its_upper_tail():

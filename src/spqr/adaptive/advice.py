@@ -117,7 +117,7 @@ def _on_the_total(rows: OutOfFold) -> str | None:
     if not rows.sample.target.is_complete or rows.units.count < _LEAST_UNITS:
         return None
     unit = np.abs(rows.values).max() or 1.0  # So that no square overflows.
-    means, values, shares = rows.means() / unit, rows.values / unit, rows.units.shares
+    means, values, shares = rows.predicted.mean() / unit, rows.values / unit, rows.units.shares
     noise = rows.units.standard_error(means - values)
     if not abs(shares @ (means - values)) > max(4 * noise, 0.02 * (shares @ np.abs(values))):
         return None

@@ -11,17 +11,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import special
 
 from spqr.adaptive.out_of_fold import normal_scores
 from spqr.adaptive.selection import choose, model_of
-from spqr.compiled.quantiles import mix
 from spqr.data.features.timeline import origins_at
 from spqr.data.rows.units import Units
 from spqr.data.sample import Sample
 from spqr.errors import DivergenceError
-from spqr.fitted.prediction.model import FittedModel, log_likelihood, widened
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.predictive import Predictive
 from spqr.job import Job
 from spqr.training.fit import Trained, train
 
@@ -117,19 +116,19 @@ def _outcome(trial: Job, stack: Trained, sample: Sample) -> _Outcome:
 
 def _scored(model: FittedModel, sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, float]:
     """An outcome's `losses` and `worth`."""
-    codes, times, y = sample.codes[rows], sample.times[rows], sample.y[rows]
+    codes, y = sample.codes[rows], sample.y[rows]
     blocks = Units(sample.weight).in_blocks_of(sample.times, least_times=2)[rows]
-    timeline, z = model.features.timeline, torch.from_numpy(sample.target.intervals(y))
-    factors = [timeline.model_copy(update={"growth": g}).widening(times) for g in _GROWTHS]
+    z = sample.target.intervals(y).T[..., None]
+
+    def forecast(**settings: float) -> Predictive:
+        return replace(model, features=model.features.with_timeline(**settings)).predict(codes)
+
     logs, worth = np.empty((len(_PERSISTENCES), len(_GROWTHS), len(rows))), 0.0
     for by_growth, persistence in zip(logs, _PERSISTENCES, strict=True):
-        model = replace(model, features=model.features.with_timeline(persistence=persistence))
-        for run, members in model.blocks(codes):
-            for own, factor in zip(by_growth, factors, strict=True):
-                mixture = mix(widened(members, torch.from_numpy(factor[run])))
-                own[run] = log_likelihood(mixture, *z[run].T)
+        for own, growth in zip(by_growth, _GROWTHS, strict=True):
+            own[:] = forecast(persistence=persistence, growth=growth)._log_likelihoods(*z)[:, 0]
         # A bias that a whole block shares is one error, however many rows show it.
-        errors = normal_scores(model.pit(codes, y))
+        errors = normal_scores(forecast(persistence=persistence)._pit(y))
         worth = max(worth, blocks.worth(blocks.correlation(errors, centre=0.0)))
     is_possible = np.isfinite(logs).all((0, 1))
     return -logs[..., is_possible] @ blocks.shares[is_possible], worth

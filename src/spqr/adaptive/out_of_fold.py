@@ -1,7 +1,7 @@
 """What the rows that each member held out say of a fit: how wide it should be, and its scores."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,14 +12,16 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from spqr.compiled.quantiles import mix
 from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.rows.units import Units
 from spqr.data.sample import Sample
 from spqr.data.target.observations import ends, histories
-from spqr.fitted.prediction import integrals
-from spqr.fitted.prediction.model import log_likelihood, pit_range, widened
-from spqr.fitted.prediction.tail import Tail
+from spqr.data.target.scale import TargetScale
+from spqr.fitted.prediction.block import Block
+from spqr.fitted.prediction.mixture import Mixture
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.predictive import Predictive
+from spqr.fitted.prediction.rows import Rows
 from spqr.fitted.scores import survival
 from spqr.model.distribution import SplineMixture
 from spqr.model.ensemble import Members
@@ -74,6 +76,10 @@ class OutOfFold:
         return replace(plain, widening=plain._best_widening())
 
     @cached_property
+    def predicted(self) -> Predictive:
+        return Predictive(_HeldOutRows(self.sample.target, self.blocks, self.widening))
+
+    @cached_property
     def units(self) -> Units:
         return self.sample.units[self.rows]
 
@@ -97,8 +103,7 @@ class OutOfFold:
         return self._loss(self.widening)
 
     def _loss(self, widening: float) -> float:
-        z = self._intervals
-        logs = self._collect(lambda each, rows: log_likelihood(mix(each), *z[rows].T), widening)
+        logs = replace(self, widening=widening).predicted._log_likelihoods(*self._intervals)[:, 0]
         return -float(logs @ self.units.shares)
 
     def _best_widening(self) -> float:
@@ -135,10 +140,10 @@ class OutOfFold:
     def _disagreement(self) -> float:
         """The variance over members of a row's normal score, averaged over some rows."""
         rows = self.rows[:_ROWS_FOR_DISAGREEMENT]
-        x = torch.from_numpy(self.sample.features.inputs(self.sample.codes[rows]))
-        cdf = widened(self.draws[0](x), self.widening).cdf(self._thresholds[:, None, : len(rows)])
-        scores = normal_scores(pit_range(cdf.numpy()).mean(0))
-        return float(scores.var(0) @ self.sample.units[rows].shares)
+        model = FittedModel(self.sample.features, self.sample.target, self.draws[0], self.widening)
+        members = model.predict(self.sample.codes[rows], by_member=True)
+        scores = normal_scores(members._pit_range(self.sample.y[rows]).mean(0))
+        return float(scores.var(1) @ self.sample.units[rows].shares)
 
     def pit(self) -> np.ndarray:
         """Each row's, midway through a row that is an interval, (N,)."""
@@ -157,10 +162,6 @@ class OutOfFold:
         reach = (np.array(levels)[:, None] - low) / np.maximum(high - low, 1e-300)
         return reach.clip(0, 1) @ self.units.shares
 
-    def means(self) -> np.ndarray:
-        """Each row's, in y's units, (N,)."""
-        return self._collect(lambda members, _: integrals.mean(self.sample.target, members))
-
     @cached_property
     def values(self) -> np.ndarray:
         """Each row's target, if none is censored, (N,)."""
@@ -171,7 +172,7 @@ class OutOfFold:
         return self.few._scores() if self.sample.target.is_complete else self.few._survival_scores()
 
     def _scores(self) -> dict[str, Any]:
-        lower, upper = self._quantiles([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2]).T
+        lower, upper = self.predicted.interval(COVERAGE).T
         is_inside = (lower <= self.values) & (self.values <= upper)
         return {
             "valid_crps": self._crps(self._fan),
@@ -183,11 +184,9 @@ class OutOfFold:
         if (seen := histories(self.sample.y[self.rows])) is None:
             return {}
         (watched, at, points), shares = survival.horizons(seen), self.units.shares
-        target = self.sample.target
-        start, z = map(torch.from_numpy, (target.past(seen.entry), target.through(points.T)))
-        curves = self._collect(lambda each, rows: Tail(each, start[rows]).survival(z[:, rows]))
+        curves = self.predicted._given(seen.entry)._curves("survival", points)
         return {
-            "valid_brier": survival.integrated_brier(curves.T, at, watched, seen.event, shares),
+            "valid_brier": survival.integrated_brier(curves, at, watched, seen.event, shares),
             "baseline_brier": survival.baseline_brier(seen, shares),
         }
 
@@ -205,42 +204,37 @@ class OutOfFold:
 
     @cached_property
     def _fan(self) -> np.ndarray:
-        return self._quantiles(_LEVELS)
+        return self.predicted.quantile(_LEVELS)
 
     @cached_property
     def _baseline(self) -> np.ndarray:
         return np.quantile(self.values, _LEVELS, weights=self.units.shares, method="inverted_cdf")
 
-    def _quantiles(self, levels: Any) -> np.ndarray:
-        """(N, levels)"""
-        column = torch.tensor(np.array(levels))[:, None]
-        z = self._collect(lambda members, _: mix(members).icdf(column))
-        return self.sample.target.from_model(z.T)
-
     @cached_property
     def _pit_range(self) -> np.ndarray:
         """The least and the greatest PIT that each row allows, (2, N)."""
-        z = self._thresholds
-        return pit_range(self._collect(lambda members, rows: mix(members).cdf(z[:, rows])))
+        return self.predicted._pit_range(self.sample.y[self.rows])
 
     @cached_property
-    def _thresholds(self) -> Tensor:
-        return torch.from_numpy(self.sample.target.thresholds(self.sample.y[self.rows]))
+    def _intervals(self) -> np.ndarray:
+        return self.sample.target.intervals(self.sample.y[self.rows]).T[..., None]
 
-    @cached_property
-    def _intervals(self) -> Tensor:
-        return torch.from_numpy(self.sample.target.intervals(self.sample.y[self.rows]))
 
-    def _collect(
-        self, compute: Callable[[Members, slice], Tensor], widening: float | None = None
-    ) -> np.ndarray:
-        """`compute(members, rows)` of each block, joined along the last axis: (…, N)."""
-        size, widening = self.blocks[0].batch_shape[1], widening or self.widening
-        results = [
-            compute(widened(block, widening), slice(place * size, (place + 1) * size))
-            for place, block in enumerate(self.blocks)
-        ]
-        return torch.cat(results, dim=-1).numpy()
+class _HeldOutRows(Rows):
+    """Rows that have already been through the network. The paper's model has no scale to widen."""
+
+    def __init__(self, target: TargetScale, blocks: Sequence[Members], widening: float) -> None:
+        self.target, self._blocks, self._widening = target, blocks, widening
+
+    def __len__(self) -> int:
+        return sum(members.batch_shape[1] for members in self._blocks)
+
+    def blocks(self, width: int) -> Iterator[tuple[slice, Block]]:
+        size = self._blocks[0].batch_shape[1]
+        for place, members in enumerate(self._blocks):
+            if isinstance(members, WarpedSplineMixture):
+                members = members._spread_by(self._widening)
+            yield slice(place * size, (place + 1) * size), Mixture(self.target, members)
 
 
 def normal_scores(pit: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import spqr
 from spqr.cli.inputs import Model, links_of
 from spqr.cli.settings import Settings
 from spqr.errors import InputError
-from spqr.fitted.prediction.model import check_points
+from spqr.fitted.prediction.arguments import check_points
 from spqr.tables.dataset import Dataset
 
 Columns = dict[str, np.ndarray]

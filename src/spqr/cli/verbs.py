@@ -27,7 +27,7 @@ from spqr.cli.predictions import predictions
 from spqr.cli.settings import Settings, as_path, build_estimator, is_timed, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
-from spqr.fitted.prediction.model import check_points
+from spqr.fitted.prediction.arguments import check_points
 from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.silence import silenced
@@ -344,7 +344,7 @@ def _is_calibrated_copy(path: Path) -> bool:
     """Whether calibrate wrote it, away from the folder of its fit."""
     with suppress(InputError):
         was_fitted_here = path.with_name("checkpoints").exists()
-        return not was_fitted_here and links_of(spqr.load(path))[0]._calibration is not None
+        return not was_fitted_here and links_of(spqr.load(path))[0]._fitted.calibration is not None
     return False
 
 

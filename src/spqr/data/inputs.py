@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
 from spqr.data.names import fold_name
-from spqr.errors import DataWarning, InputError, RowError, RowWarning
+from spqr.errors import DataWarning, InputError, RowError, RowWarning, warn
 from spqr.limits import check_limit
 
 _OFFSET = re.compile(r"\d[T ]\d.*[-+]")
@@ -146,7 +146,7 @@ def check_order(rows: Any, **paired: Any) -> None:
                 f"The index of {name} has the rows' labels in another order, but rows are paired "
                 f"by position. Reorder {name} with .loc, or pass {name}.to_numpy() if it is right."
             )
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(DataWarning(message))
 
 
 def check_length(values: Sized, name: str, n_rows: int | None) -> None:

@@ -17,7 +17,7 @@ from spqr.errors import DivergenceError, InputError, RowError
 from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.explain.model_and_rows import known_rows
-from spqr.fitted.prediction.model import central_levels, check_points
+from spqr.fitted.prediction.arguments import central_levels, check_points
 from spqr.fitted.scores.forecasts import (
     FAN_LEVELS,
     Backtest,
@@ -61,7 +61,7 @@ def backtest(
     """
     started = perf_counter()
     _refuse_unscorable(model, y)
-    levels = check_points("quantile", tau).unique().numpy()
+    levels = np.unique(check_points("quantile", tau))
     tails = central_levels(coverage, "coverage")
     table = as_table(X)
     frame = _features(model, table, series)
@@ -84,11 +84,12 @@ def backtest(
         with _placing_faults(origin, later.index):
             codes, fitted = refitted._codes(frame.iloc[later.index]), refitted._fitted
         later = later.assign(y=fitted.target.snap(later["y"].to_numpy()))
-        quantiles = fitted.curves(codes, "quantile", levels), refitted._interval(codes, coverage)
-        crps = fitted.crps(codes, later["y"].to_numpy())
+        forecast = fitted.predict(codes)
+        quantiles = forecast.quantile(levels), forecast.interval(coverage)
+        crps = forecast._crps(later["y"].to_numpy())
         own.append(_as_frame(later, levels, np.hstack(quantiles), crps))
         plain.append(_as_frame(later, levels, *persistence(past, later, np.r_[levels, tails])))
-        fans.append(pd.DataFrame(fitted.curves(codes, "quantile", FAN_LEVELS), later.index))
+        fans.append(pd.DataFrame(forecast.quantile(FAN_LEVELS), later.index))
 
     fan, predicted, baseline = (pd.concat(parts).sort_index() for parts in (fans, own, plain))
     ahead = stretch >= 0

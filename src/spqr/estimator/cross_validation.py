@@ -107,5 +107,5 @@ def _dealt(sample: Sample, n_folds: int, y: Any, groups: Any) -> list[np.ndarray
 
 
 def _error(model: FittedModel, sample: Sample, rows: np.ndarray) -> float:
-    log_prob = model.log_prob(sample.codes[rows], sample.y[rows])
+    log_prob = model.predict(sample.codes[rows])._log_prob(sample.y[rows])
     return -float(np.average(log_prob, weights=sample.units[rows].shares))

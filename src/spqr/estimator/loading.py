@@ -30,6 +30,4 @@ def _restore(contents: ModelFile, path: str | os.PathLike[str]) -> SPQR:
         estimator = ESTIMATORS[contents.estimator](**contents.params)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} was written by a newer spqr ({error}). Upgrade spqr.") from None
-    return estimator._adopt(
-        contents.model, contents.summary, contents.calibration, contents.table_format
-    )
+    return estimator._adopt(contents.model, contents.summary, contents.table_format)

@@ -114,9 +114,7 @@ class SPQR(Predictor):
         summary = self.summary()
         # Without its folder, so that refitting a loaded model cannot overwrite someone's run.
         params = self.get_params() | {"save_path": None}
-        return ModelFile(
-            self._name, params, self._fitted, summary, self._calibration, self._table_format
-        )
+        return ModelFile(self._name, params, self._fitted, summary, self._table_format)
 
     @property
     def _is_posterior(self) -> bool:
@@ -192,4 +190,4 @@ def _log_calibration(folder: RunFolder, fitted: FittedModel, sample: Sample) -> 
 
     rows = slice(None, None, -(-len(sample) // _MOST_PIT_ROWS))
     with folder.writer() as writer:
-        log_pit(writer, fitted.pit(sample.codes[rows], sample.y[rows]))
+        log_pit(writer, fitted.predict(sample.codes[rows])._pit(sample.y[rows]))

@@ -13,7 +13,7 @@ from scipy import sparse, spatial
 from spqr.data.features.columns import Column
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import DRAWS_AT_ONCE, Curves, Subject, subject_of
-from spqr.fitted.prediction.model import Kind, central_levels, check_points
+from spqr.fitted.prediction.arguments import Kind, central_levels, check_points
 from spqr.fitted.predictor import Band, band_of
 from spqr.limits import check_limit
 
@@ -130,7 +130,7 @@ def effect_of(
     """`ale`, for rows that are already encoded."""
     if kind not in ("quantile", *_SIGNS):
         raise InputError(f"kind must be 'quantile', 'cdf' or 'survival', but got {kind!r}.")
-    levels = check_points(kind, tau).numpy()
+    levels = check_points(kind, tau)
     binnings = _binnings(subject, locate_term(subject, features), n_bins)
     shape = (*(len(bins.x) for bins in binnings.values()), len(levels))
     cure = "Use fewer bins or quantile levels."

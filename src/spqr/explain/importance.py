@@ -11,7 +11,7 @@ from spqr.data.names import find_columns
 from spqr.errors import InputError
 from spqr.explain.ale import Effect, as_list, effect_of, locate_term
 from spqr.explain.model_and_rows import subject_of
-from spqr.fitted.prediction.model import Kind, central_levels
+from spqr.fitted.prediction.arguments import Kind, central_levels
 
 _FEW_EDGES = 5
 

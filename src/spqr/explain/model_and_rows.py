@@ -16,7 +16,9 @@ from spqr.data.inputs import as_table
 from spqr.data.names import find_columns, list_names
 from spqr.data.target.observations import as_target, is_missing
 from spqr.errors import DataWarning, InputError
-from spqr.fitted.prediction.model import FittedModel, Kind
+from spqr.fitted.prediction.arguments import Kind
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.storage.summary import Summary
 
@@ -87,6 +89,10 @@ class ModelSubject(Subject):
         for start in range(0, self.n_draws, DRAWS_AT_ONCE):
             draws = slice(start, start + DRAWS_AT_ONCE)
             yield draws, partial(self._curves, self.fitted.select(draws), kind)
+
+    @property
+    def predicted(self) -> Predictive:
+        return self.fitted.predict(self.codes)
 
     def sampled(self, most_rows: int, most_draws: int) -> Self:
         """With the rows that `sample_rows` picks, and evenly spaced draws."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spqr.data.target.steps import multiples, on_step
 from spqr.errors import InputError
-from spqr.fitted.prediction.model import central_levels, check_points
+from spqr.fitted.prediction.arguments import central_levels, check_points
 
 Population = Literal["all", "treated"]
 
@@ -164,7 +164,7 @@ class TreatmentEffect:
 
     def cdf(self, y: Any) -> Estimate:
         """P(Y ≤ y) under each arm, each (2, len(y))."""
-        at = check_points("cdf", y).numpy()
+        at = check_points("cdf", y)
         if self.step:
             at = multiples(np.floor(at / self.step + 0.5 * on_step(at, self.step)), self.step)
         curves = np.apply_along_axis(lambda f: np.interp(at, self.grid, f, 0, 1), 2, self.cdf_draws)
@@ -248,7 +248,7 @@ class TreatmentEffect:
 
 
 def check_levels(tau: Any) -> np.ndarray:
-    levels = check_points("quantile", tau).numpy()
+    levels = check_points("quantile", tau)
     if np.isin(levels, (0, 1)).any():
         raise InputError("tau must lie strictly between 0 and 1: no sample shows an arm's ends.")
     return levels

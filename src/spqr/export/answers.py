@@ -1,11 +1,9 @@
 """The whole graph: raw columns in, a block of rows at a time through the model, answers out."""
 
-import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import onnx
 import torch
 from onnx import TensorProto, helper
@@ -18,10 +16,14 @@ from spqr.export.quantiles import ensemble_quantiles
 from spqr.export.request import Request
 from spqr.export.stand_in import ROWS, StandIn
 from spqr.export.tracing import Tracer
-from spqr.fitted.prediction import integrals
-from spqr.fitted.prediction.model import FittedModel, widened
+from spqr.fitted.prediction.block import UPPER, Block, Side
+from spqr.fitted.prediction.mixture import Mixture
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.predictive import Predictive
+from spqr.fitted.prediction.rows import Rows
 from spqr.fitted.predictor import Predictor
-from spqr.model.ensemble import mix
+from spqr.model.distribution import InvertibleDistribution
+from spqr.model.ensemble import Members, mix
 from spqr.model.warped import WarpedSplineMixture
 
 # Rows × members × levels in a block, which bounds the memory that a call takes.
@@ -73,17 +75,11 @@ def _in_blocks(graph: Graph, codes: Value, n_rows: Value, most_rows: int) -> Val
 def _answer(tracer: Tracer, model: Predictor, request: Request, codes: Any) -> Any:
     """All outputs side by side, (n, width). A row that the estimator would refuse gets NaN."""
     unreadable = columns.unreadable(model._fitted.features, codes)
-    traced: Any = _TracedModel(tracer, model._fitted, codes.masked_fill(unreadable, math.nan))
-    answers = [traced.quantiles(request.tau)]
-    if request.mean:
-        answers.append(integrals.mean(traced.target, traced.members)[:, None])
-    if request.coverage is not None:
-        estimator = copy.copy(model)
-        estimator._fitted = traced
-        answers.append(estimator._interval(codes, request.coverage))
-    if request.at is not None:
-        answers.append(traced.survival(request.at))
-    return torch.cat(answers, dim=1).masked_fill(unreadable.sum(1)[:, None] > 0, math.nan)
+    rows = _TracedRows(tracer, model._fitted, codes.masked_fill(unreadable, math.nan))
+    predicted = Predictive(rows, model._fitted.calibration)
+    answers: list[Any] = list(request.put_to(predicted).values())
+    table = torch.cat([each if each.ndim == 2 else each[:, None] for each in answers], dim=1)
+    return table.masked_fill(unreadable.sum(1)[:, None] > 0, math.nan)
 
 
 class _TracedTarget(TargetScale):
@@ -99,36 +95,37 @@ class _TracedTarget(TargetScale):
         return (method.__wrapped__ if isinstance(values, StandIn) else method)(self, values)
 
 
-class _TracedModel:
-    """A `FittedModel` at one block of rows."""
+class _TracedRows(Rows):
+    """One block of rows, whose answers are stand-ins."""
 
     def __init__(self, tracer: Tracer, fitted: FittedModel, codes: Tensor) -> None:
-        self._tracer, self._support = tracer, fitted.network.architecture.support
         self.target = _TracedTarget(**dict(fitted.target))
         members = fitted.network(columns.network_inputs(fitted.features, codes))
-        if isinstance(members, WarpedSplineMixture):
-            members = members._stretched(fitted.stretch)
-        self.members = widened(members, fitted.widening_at(codes))
+        self._block = _TracedMixture(tracer, self.target, fitted.adjusted(members, codes))
 
-    def curves(self, _codes: Tensor, _kind: str, tau: Sequence[float]) -> Tensor:
-        """As an estimator asks for the ends of its interval."""
-        return self.quantiles(tau)
+    def __len__(self) -> int:
+        return ROWS
 
-    def quantiles(self, tau: Sequence[float]) -> Tensor:
-        """(n, T). Sorting only removes rounding, so that they never cross."""
-        levels, places = map(torch.from_numpy, np.unique(tau, return_inverse=True))
-        rising = self.target.from_model(self._icdf(levels[:, None]).mT).sort().values
-        return rising.index_select(1, places)
+    def blocks(self, width: int) -> Iterator[tuple[slice, Block]]:
+        yield slice(None), self._block
 
-    def survival(self, at: Sequence[float]) -> Tensor:
-        """(n, G), as the CDF of the mirror image, which is accurate far into the tail."""
-        z = torch.from_numpy(self.target.through(at))[:, None]
-        mirrored = -z if isinstance(self.members, WarpedSplineMixture) else 1 - z
-        return mix(self.members.mirrored()).cdf(mirrored).mT
+    def collect(self, compute: Callable[[Block, slice], Tensor], *_: Any) -> Any:
+        return compute(self._block, slice(None)).movedim(-1, 0)
 
-    def _icdf(self, levels: Tensor) -> Tensor:
-        if not isinstance(self.members, WarpedSplineMixture):
-            return mix(self.members).icdf(levels)
-        is_end = (levels == 0) | (levels == 1)
-        z = ensemble_quantiles(self._tracer, self.members, levels.masked_fill(is_end, 0.5))
-        return z.where(~is_end, levels.new_tensor(self._support)[levels.long()])
+
+class _TracedMixture(Mixture):
+    """With a solver for the quantiles that a graph can hold."""
+
+    def __init__(self, tracer: Tracer, target: TargetScale, members: Members) -> None:
+        super().__init__(target, members)
+        self._tracer = tracer
+
+    def point(self, side: Side, share: Tensor) -> Tensor:
+        if side == UPPER or not isinstance(self.members, WarpedSplineMixture):
+            return super().point(side, share)
+        is_end = (share == 0) | (share == 1)
+        z = ensemble_quantiles(self._tracer, self.members, share.masked_fill(is_end, 0.5))
+        return z.where(~is_end, share.new_tensor(self.members._ends)[share.long()])
+
+    def _joined(self, members: Members) -> InvertibleDistribution:
+        return mix(members)

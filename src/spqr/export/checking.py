@@ -94,7 +94,7 @@ class Trial:
 
     def _answers_of(self, model: Predictor) -> dict[str, np.ndarray]:
         with silenced(DataWarning):
-            return self._request.put_to(model, self._frame())
+            return self._request.put_to(model.predict_distribution(self._frame()))
 
     def _frame(self) -> pd.DataFrame:
         pairs = zip(self._columns, self._inputs, strict=True)

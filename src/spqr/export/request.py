@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from spqr.errors import InputError
-from spqr.fitted.prediction.model import central_levels
+from spqr.fitted.prediction.arguments import central_levels
+from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.predictor import Predictor
 
 
@@ -43,13 +44,13 @@ class Request:
             shapes["survival"] = (len(self.at),)
         return shapes
 
-    def put_to(self, model: Predictor, X: Any) -> dict[str, np.ndarray]:
-        """The estimator's own answers, by the name of each output."""
-        answers = {"quantiles": model.predict_quantiles(X, self.tau)}
+    def put_to(self, predicted: Predictive) -> dict[str, np.ndarray]:
+        """The answers, by the name of each output."""
+        answers = {"quantiles": predicted.quantile(self.tau)}
         if self.mean:
-            answers["mean"] = model.predict(X)
+            answers["mean"] = predicted.mean()
         if self.coverage is not None:
-            answers["interval"] = model.predict_interval(X, self.coverage)
+            answers["interval"] = predicted.interval(self.coverage)
         if self.at is not None:
-            answers["survival"] = model.predict_survival(X, self.at)
+            answers["survival"] = predicted.survival([self.at])
         return answers

@@ -14,7 +14,11 @@ from spqr.export.graph import Value
 ROWS = 1_000_003
 
 _CPU = torch.device("cpu")
-_TORCH_NAMES = {"arcsinh": "asinh", "equal": "eq"}
+_IN_TORCH: dict[str, Callable[..., Tensor]] = {
+    "arcsinh": torch.asinh,
+    "equal": torch.eq,
+    "sort": lambda x, axis: x.sort(axis).values,
+}
 
 
 class StandIn(Tensor):
@@ -51,7 +55,7 @@ class StandIn(Tensor):
 
 
 def _in_torch(function: Any) -> Callable[..., Tensor]:
-    return getattr(torch, _TORCH_NAMES.get(function.__name__, function.__name__))
+    return _IN_TORCH.get(function.__name__) or getattr(torch, function.__name__)
 
 
 def _as_tensor(argument: Any) -> Any:

@@ -98,7 +98,7 @@ def _thinned(model: Predictor, request: Request, draws: int | None) -> Predictor
         raise InputError("draws thins a posterior, which only method 'vi' and 'mcmc' give.")
     if draws >= (total := model._fitted.n_members):
         return model
-    if request.coverage is not None and model._calibration is not None:
+    if request.coverage is not None and model._fitted.calibration is not None:
         raise InputError(
             "The intervals were calibrated with all draws, and would not be conformal with fewer. "
             "Leave out draws or coverage."
@@ -123,7 +123,7 @@ def _facts(model: Predictor, request: Request, thinning: Thinning | None) -> dic
         "follow_up": target.last_seen,
         "tau": request.tau,
         "coverage": request.coverage,
-        "conformal": request.coverage is not None and model._calibration is not None,
+        "conformal": request.coverage is not None and model._fitted.calibration is not None,
         "at": request.at,
         "thinning": thinning and asdict(thinning),
     }

@@ -1,26 +1,23 @@
 """Every question a fitted estimator answers."""
 
-import warnings
-from numbers import Integral
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
-from spqr.data.inputs import as_vector, as_weights, check_order, refuse_rows
-from spqr.data.target.observations import as_observed, between, exact_values, fields_of, is_complete
-from spqr.errors import DataWarning, InputError
-from spqr.fitted.prediction import conformal, follow_up, integrals
-from spqr.fitted.prediction.model import FittedModel, Kind, central_levels, check_points
-from spqr.fitted.prediction.survivors import Survivors
+from spqr.data.inputs import as_weights, check_order
+from spqr.data.target.observations import as_observed, between, exact_values, fields_of
+from spqr.fitted.prediction.arguments import Kind, central_levels, check_points
+from spqr.fitted.prediction.conformal import Calibration
+from spqr.fitted.prediction.follow_up import FollowUp
+from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.scores import evaluation
 from spqr.fitted.storage.summary import Summary
 from spqr.limits import check_limit
-from spqr.model.ensemble import Members
 
 
 class Band(NamedTuple):
@@ -44,70 +41,50 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     _fitted: FittedModel
     _summary: Summary
-    _calibration: conformal.Calibration | None
     # How the command read the table of the fit. Saved with the model, as plain JSON.
     _table_format: dict[str, Any]
 
+    def predict_distribution(self, X: Any) -> Predictive:
+        """The rows' distributions as one object, which also gives shortfalls and totals."""
+        return self._distribution(X, self._codes(X))
+
     def predict(self, X: Any, *, after: Any = None) -> np.ndarray:
         """The conditional mean, (n,)."""
-        rows = self._survivors(X, after)
-        follow_up.check_whole(rows, "The mean")
-        return self._fitted.moment(rows.codes, integrals.mean) if after is None else rows.mean()
+        return self._given(X, after).mean()
 
     def predict_std(self, X: Any) -> np.ndarray:
         """The conditional standard deviation, (n,); ∞ where a tail is too heavy to have one."""
-        rows = self._survivors(X)
-        follow_up.check_whole(rows, "The standard deviation")
-        return self._fitted.moment(rows.codes, integrals.std)
+        return self.predict_distribution(X).std()
 
     def predict_quantiles(self, X: Any, tau: Any, *, after: Any = None) -> np.ndarray:
         """Quantiles at the T levels `tau` in [0, 1], (n, T). They never cross."""
-        rows, levels = self._survivors(X, after), self._points("quantile", tau)
-        if after is None:
-            quantiles = self._fitted.curves(rows.codes, "quantile", levels)
-        else:
-            quantiles = rows.quantiles(levels)
-        follow_up.check_quantiles(self._fitted.target, levels, quantiles)
-        return quantiles
+        return self._given(X, after).quantile(check_points("quantile", tau))
 
     def predict_pdf(self, X: Any, y: Any) -> np.ndarray:
         """The density of every row at each of G values, (n, G); at a mass, its probability."""
-        return self._curves(X, "pdf", y)
+        return self.predict_distribution(X)._curves("pdf", self._points("pdf", y))
 
     def predict_cdf(self, X: Any, y: Any) -> np.ndarray:
         """The CDF of every row at each of G values, (n, G)."""
-        return self._curves(X, "cdf", y)
+        return self.predict_distribution(X)._curves("cdf", self._points("cdf", y))
 
     def predict_survival(self, X: Any, y: Any, *, after: Any = None) -> np.ndarray:
         """P(Y > y) of every row at each of G values, (n, G), accurate far into the tail."""
-        if after is None:
-            return self._curves(X, "survival", y)
-        return self._survivors(X, after).survival(self._points("survival", y))
+        return self._given(X, after)._curves("survival", self._points("survival", y))
 
     def predict_probability(self, X: Any, lower: Any, upper: Any) -> np.ndarray:
         """P(lower ≤ Y ≤ upper), (n,). An end is one number or one per row, and may be infinite."""
-        codes = self._codes(X)
-        low = self._for_each_row(lower, "lower", len(codes))
-        high = self._for_each_row(upper, "upper", len(codes))
-        check_order(X, lower=lower, upper=upper)
+        rows = self.predict_distribution(X)
+        low = rows._for_each_row(lower, "lower")
+        high = rows._for_each_row(upper, "upper")
         y = as_observed(between(low, high))
-        follow_up.check_values(self._fitted.target, np.r_[low, high])
+        rows._follow_up.check_values(np.r_[low, high])
         has_probability = (low < high) | self._fitted.target.is_mass(low)
-        return np.exp(self._fitted.log_prob(codes, y).clip(max=0)) * has_probability
+        return np.exp(rows._log_prob(y).clip(max=0)) * has_probability
 
     def predict_interval(self, X: Any, coverage: float = 0.9, *, after: Any = None) -> np.ndarray:
         """The central prediction interval, (n, 2). After `calibrate` it is split-conformal."""
-        rows, target = self._survivors(X, after), self._fitted.target
-        levels = np.array(central_levels(coverage, "coverage"))
-        if after is None:
-            interval = self._interval(rows.codes, coverage)
-        else:
-            interval = target.reach_bounds(rows.quantiles(levels)).clip(rows.after[:, None])
-            if self._calibration is not None:
-                message = "Calibration does not hold given after: this is the model's own interval."
-                warnings.warn(message, DataWarning, stacklevel=2)
-        follow_up.check_quantiles(target, levels, interval)
-        return interval
+        return self._given(X, after).interval(coverage)
 
     def log_prob(self, X: Any, y: Any) -> np.ndarray:
         """The log-likelihood of row i at y[i], (n,); −∞ outside the support.
@@ -116,7 +93,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         of the density. A row that entered late counts given y > entry.
         """
         codes, observed = self._paired(X, y)
-        return self._fitted.log_prob(codes, observed)
+        return self._fitted.predict(codes)._log_prob(observed)
 
     def pit(self, X: Any, y: Any, *, random_state: Any = None) -> np.ndarray:
         """The CDF of row i at y[i], (n,): uniform on new rows if the model is right.
@@ -125,51 +102,39 @@ class Predictor(RegressorMixin, BaseEstimator):
         `random_state`, every call makes the same draws.
         """
         codes, observed = self._paired(X, y)
-        return self._fitted.pit(codes, exact_values(observed, "The PIT"), random_state)
+        return self._fitted.predict(codes)._pit(exact_values(observed, "The PIT"), random_state)
 
     def sample(
         self, X: Any, n_samples: int, random_state: Any = None, *, after: Any = None
     ) -> np.ndarray:
         """Random values of y for each row, (n, n_samples)."""
-        codes = (rows := self._survivors(X, after)).codes
-        if not isinstance(n_samples, Integral) or n_samples < 1:
-            raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
-        check_limit(
-            "result values", len(codes) * n_samples, "Ask for fewer rows or draws at a time."
-        )
-        uniform = np.random.default_rng(random_state).uniform(2.0**-54, 1, (len(codes), n_samples))
-        follow_up.check_whole(rows, "The sample")
-        return (
-            self._fitted.quantiles_at(codes, uniform) if after is None else rows.quantiles(uniform)
-        )
+        return self._given(X, after).sample(n_samples, random_state)
 
     def spline_weights(self, X: Any) -> np.ndarray:
         """The weights θ of the K basis functions, averaged over members, (n, K)."""
-        codes = self._codes(X)
+        rows: Any = self.predict_distribution(X)._rows
         shape = (self._fitted.network.architecture.n_knots,)
-        return self._fitted.collect(codes, shape, lambda members, _: members.weights.mean(0))
+        return rows.collect(lambda block, _: block.members.weights.mean(0).T, shape, rows.n_members)
 
     def predict_draws(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
         """Each draw's or member's "quantile", "pdf", "cdf" or "survival", (S, n, len(at))."""
         codes, points = self._codes(X), self._points(kind, at)
         draws = self._fitted.draws(codes, kind, points)
         if kind == "quantile":
-            follow_up.check_quantiles(self._fitted.target, points, draws.mean(0))
+            FollowUp.of(self._fitted.target).check_quantiles(points, draws.mean(0))
         return draws
 
     def predict_band(self, X: Any, kind: Kind, at: Any, level: float = 0.95) -> Band:
         """The pointwise credible band and mean of `predict_draws`, each (n, len(at))."""
-        codes, points = self._codes(X), torch.from_numpy(self._points(kind, at))
-        tails = central_levels(level, "level")
-
-        def summarise(members: Members, _: slice) -> Tensor:
-            curves = self._fitted.curve(members, kind, points).numpy()
-            return torch.from_numpy(np.stack(band_of(curves, tails), axis=1))
-
-        bands = self._fitted.collect(codes, (3, len(points)), summarise, len(points))
+        codes, points = self._codes(X), self._points(kind, at)
+        tails, cure = central_levels(level, "level"), "Ask for fewer rows or points at a time."
+        check_limit("result values", 3 * len(codes) * len(points), cure)
+        bands = np.empty((3, len(codes), len(points)))
+        for rows, run in self._fitted.predict(codes, by_member=True)._in_runs(len(points)):
+            bands[:, rows] = band_of(np.moveaxis(run._curves(kind, points), -1, 0), tails)
         if kind == "quantile":
-            follow_up.check_quantiles(self._fitted.target, points.numpy(), bands[:, 1])
-        return Band(*bands.swapaxes(0, 1))
+            FollowUp.of(self._fitted.target).check_quantiles(points, bands[1])
+        return Band(*bands)
 
     def calibrate(self, X: Any, y: Any) -> Self:
         """Make `predict_interval` split-conformal, from rows that were not used in `fit`.
@@ -178,7 +143,9 @@ class Predictor(RegressorMixin, BaseEstimator):
         """
         codes, observed = self._paired(X, y)
         values = exact_values(observed, "Conformal calibration")
-        self._calibration = conformal.calibrate(self._fitted, codes, values)
+        cdf = self._fitted.predict(codes)._cdf_of_z
+        calibration = Calibration.of(self._fitted.target, cdf, values)
+        self._fitted = replace(self._fitted, calibration=calibration)
         return self
 
     def evaluate(
@@ -200,8 +167,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             rule out the scores from `crps` to `interval_width`.
         """
         codes, observed, weight = self._scored_rows(X, y, sample_weight)
-        interval = self._interval(codes, coverage) if is_complete(observed) else None
-        return evaluation.evaluate(self._fitted, codes, observed, weight, tau, interval)
+        return evaluation.evaluate(self._fitted.predict(codes), observed, weight, tau, coverage)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict`; for a censored target the concordance, as in scikit-survival."""
@@ -209,8 +175,8 @@ class Predictor(RegressorMixin, BaseEstimator):
             check_order(X, y=y, sample_weight=sample_weight)
             check_is_fitted(self)
             return super().score(X, self._fitted.target.numbers(y, "y"), sample_weight)
-        rows = self._scored_rows(X, y, sample_weight)
-        return evaluation.survival_scores(self._fitted, *rows)["concordance"]
+        codes, *rows = self._scored_rows(X, y, sample_weight)
+        return evaluation.survival_scores(self._fitted.predict(codes), *rows)["concordance"]
 
     def summary(self) -> Summary:
         """The losses or the MCMC diagnostics of the fit. It prints as a short table."""
@@ -233,13 +199,9 @@ class Predictor(RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _adopt(
-        self,
-        fitted: FittedModel,
-        summary: Summary,
-        calibration: conformal.Calibration | None = None,
-        table_format: dict[str, Any] | None = None,
+        self, fitted: FittedModel, summary: Summary, table_format: dict[str, Any] | None = None
     ) -> Self:
-        self._fitted, self._summary, self._calibration = fitted, summary, calibration
+        self._fitted, self._summary = fitted, summary
         self._table_format = table_format or {}
         self.n_features_in_ = len(fitted.features.columns)
         if fitted.features.named:
@@ -263,29 +225,23 @@ class Predictor(RegressorMixin, BaseEstimator):
     def _points(self, kind: Kind, at: Any) -> np.ndarray:
         """Checked quantile levels, or values of y."""
         if kind == "quantile":
-            return check_points(kind, at).numpy()
-        points = check_points(kind, self._fitted.target.numbers(at, "y")).numpy()
-        follow_up.check_values(self._fitted.target, points)
+            return check_points(kind, at)
+        points = check_points(kind, self._fitted.target.numbers(at, "y"))
+        FollowUp.of(self._fitted.target).check_values(points)
         return points
 
-    def _for_each_row(self, y: Any, name: str, n_rows: int) -> np.ndarray:
-        """From one value of y, or one for each row. It may be infinite."""
-        y = self._fitted.target.numbers(y, name)
-        return as_vector(np.full(n_rows, y) if np.ndim(y) == 0 else y, name, n_rows, infinite=True)
-
-    def _survivors(self, X: Any, after: Any = None) -> Survivors:
-        codes = self._codes(X)
-        if after is None:
-            return Survivors(self._fitted, codes, np.full(len(codes), -np.inf))
-        check_order(X, after=after)
-        rows = Survivors(self._fitted, codes, self._for_each_row(after, "after", len(codes)))
-        given = pd.Series(rows.after)
-        refuse_rows(given, np.isnan(rows.after), "after", "is missing (NaN)")
-        refuse_rows(
-            given, rows.chance() == 0, "after", "is beyond every value that the model allows"
+    def _distribution(self, X: Any, codes: np.ndarray) -> Predictive:
+        """For the user: it has the labels of X, and warns of answers past the follow-up."""
+        index = getattr(X, "index", None)
+        return replace(
+            self._fitted.predict(codes),
+            _follow_up=FollowUp.of(self._fitted.target),
+            index=index if isinstance(index, pd.Index) else None,
         )
-        follow_up.check_values(self._fitted.target, rows.after)
-        return rows
+
+    def _given(self, X: Any, after: Any) -> Predictive:
+        rows = self.predict_distribution(X)
+        return rows if after is None else rows.given(after)
 
     def _scored_rows(
         self, X: Any, y: Any, sample_weight: Any
@@ -293,16 +249,6 @@ class Predictor(RegressorMixin, BaseEstimator):
         codes, observed = self._paired(X, y, sample_weight=sample_weight)
         weight = as_weights(sample_weight, len(codes))
         return codes[weight > 0], observed[weight > 0], weight[weight > 0]
-
-    def _curves(self, X: Any, kind: Kind, at: Any) -> np.ndarray:
-        codes = self._codes(X)
-        return self._fitted.curves(codes, kind, self._points(kind, at))
-
-    def _interval(self, codes: np.ndarray, coverage: float) -> np.ndarray:
-        levels = central_levels(coverage, "coverage")
-        if self._calibration is None:
-            return self._fitted.target.reach_bounds(self._fitted.curves(codes, "quantile", levels))
-        return conformal.conformal_interval(self._fitted, codes, self._calibration, coverage)
 
 
 def band_of(draws: np.ndarray, tails: tuple[float, float]) -> Band:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from arviz_stats.base import array_stats
 
-from spqr.compiled.quantiles import mix
 from spqr.data.sample import Sample
+from spqr.fitted.prediction.block import LOWER
 from spqr.fitted.prediction.model import FittedModel
 from spqr.mcmc.chain import Chain
 from spqr.mcmc.elpd import RowScores, score_rows
@@ -68,8 +67,7 @@ def _leave_units_out(
     """Each draw's weighted log-likelihood, (S,), and each row's scores without all of its unit."""
 
     def blocks() -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        for rows, log_probs in model.member_log_probs(sample.codes, sample.y):
-            block = log_probs.T.contiguous().numpy()
+        for rows, block in model.member_log_probs(sample.codes, sample.y):
             yield rows, block, weight[rows, None] * block
 
     units, by_group = sample.units, None
@@ -91,13 +89,13 @@ def _predictions(model: FittedModel, codes: np.ndarray) -> Iterator[np.ndarray]:
     That is the quantile of z. But where the posterior's quantile of y is a mass or a step, the data
     say nothing of z within it, and y's own quantile may never move. There it is the CDF at its end.
     """
-    levels, target = torch.tensor(_PROBE_LEVELS, dtype=torch.float64)[:, None], model.target
-    for _, draws in model.blocks(codes, len(levels)):
-        y = target.from_model(mix(draws).icdf(levels).numpy())
-        end = np.where(np.isinf(target.through(y)), target.below(y), target.through(y))
-        cdf = draws.cdf(torch.from_numpy(end[:, None]))
-        series = np.where(target.is_mass(y)[:, None], cdf, draws.icdf(levels[:, None]))
-        yield from series.swapaxes(1, 2).reshape(-1, model.n_members)
+    levels, target = np.array([_PROBE_LEVELS]), model.target
+    y, draws = model.predict(codes).quantile(levels), model.predict(codes, by_member=True)
+    end = np.where(np.isinf(target.through(y)), target.below(y), target.through(y))
+    for rows, run in draws._in_runs(levels.size):
+        z = run._rows.at(lambda block, tau: block.point(LOWER, tau), levels)
+        series = np.where(target.is_mass(y[rows, :, None]), run._cdf_of_z(end[rows]), z)
+        yield from series.reshape(-1, model.n_members)
 
 
 def convergence(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -87,5 +87,5 @@ def _pointwise(model: Predictor, codes: np.ndarray, y: np.ndarray) -> np.ndarray
     check_limit("result values", fitted.n_members * len(y), cure)
     result = np.empty((fitted.n_members, len(y)))
     for rows, log_probs in fitted.member_log_probs(codes, y):
-        result[:, rows] = log_probs.numpy()
+        result[:, rows] = log_probs.T
     return result

@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import special
@@ -15,10 +14,8 @@ from spqr.errors import InputError
 from spqr.explain.ale import is_known
 from spqr.explain.model_and_rows import ModelSubject, observed_rows, spaced, written
 from spqr.fitted.prediction.model import FittedModel
-from spqr.fitted.prediction.survivors import Survivors
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.scores import survival
-from spqr.model.ensemble import Members
 from spqr.plots import style
 from spqr.plots.uncertainty import Uncertainty
 
@@ -45,7 +42,7 @@ def pit(model: Predictor, X: Any, y: Any, *, draws: bool = False, ax: Axes | Non
     """
     rows, observed = observed_rows(model, X, y)
     observed = exact_values(observed, "The PIT, unlike plots.kaplan_meier,")
-    values = rows.fitted.pit(rows.codes, observed)
+    values = rows.predicted._pit(observed)
     ax = style.axes(ax, (4.6, 4.4))
     if draws and rows.n_draws > 1:
         ranks = spaced(len(observed), _POINTS)
@@ -86,19 +83,13 @@ def _member_curves(
 
     Within a mass, a row lies as far up each member's jump as `values` puts it in the mixture's.
     """
-    ends = fitted.target.thresholds(y)
-    below, through = fitted.cdf_at(codes, ends)
+    below, through = fitted.predict(codes)._pit_range(y)
     share = np.divide(values - below, through - below, out=np.ones(len(y)), where=through > below)
-    z, weights = torch.from_numpy(ends), torch.from_numpy(np.stack([1 - share, share]))
-
-    def pit_of(members: Members, rows: slice) -> torch.Tensor:
-        return (members.cdf(z[:, None, rows]) * weights[:, None, rows]).sum(0).T
-
-    size = max(1, _BLOCK_VALUES // len(y))
-    curves = []
+    size, curves = max(1, _BLOCK_VALUES // len(y)), []
     for start in range(0, fitted.n_members, size):
-        part = fitted.select(slice(start, start + size))
-        curves.append(np.sort(part.collect(codes, (part.n_members,), pit_of), axis=0)[ranks].T)
+        members = fitted.select(slice(start, start + size)).predict(codes, by_member=True)
+        below, through = members._pit_range(y)
+        curves.append(np.sort(below + share[:, None] * (through - below), axis=0)[ranks].T)
     return np.concatenate(curves)
 
 
@@ -149,9 +140,8 @@ def draw_kaplan_meier(
         raise InputError(NO_KAPLAN_MEIER)
     if position is None:
         since = np.full(len(y), survival.well_watched_from(everyone))
-        curves = Survivors(rows.fitted, rows.codes, since).survival(
-            times_to_draw(rows.fitted, everyone)
-        )
+        at = times_to_draw(rows.fitted, everyone)
+        curves = rows.predicted._given(since)._curves("survival", at)
         groups = _by_risk(curves.mean(axis=1), n_groups)
     else:
         groups = _by_feature(rows, position, n_groups)
@@ -162,7 +152,7 @@ def draw_kaplan_meier(
         kept, own = survival.well_watched(Histories(*(part[members] for part in everyone)))
         at = times_to_draw(rows.fitted, own)
         draw_estimate(ax, (at[0], 1), survival.survival_estimate(own), colour)
-        predicted = Survivors(rows.fitted, rows.codes[members][kept], own.entry).survival(at)
+        predicted = rows.predicted[members][kept]._given(own.entry)._curves("survival", at)
         curve = 1 - survival.expected_incidence(own, at, 1 - predicted[:, None])[0]
         ax.plot(at, curve, color=colour, linewidth=1.8, label=f"{name} (n = {members.sum():,})")
     ax.plot([], [], color=style.GREY, linewidth=0.8, label="Kaplan–Meier, 95% band")

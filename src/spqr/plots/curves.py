@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from spqr.data.target.steps import multiples
 from spqr.explain.model_and_rows import ModelSubject, one_row
-from spqr.fitted.prediction.model import Kind
+from spqr.fitted.prediction.arguments import Kind
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style
 from spqr.plots.uncertainty import Uncertainty
@@ -125,7 +125,7 @@ def draw_curve(
 
 
 def _curve(row: ModelSubject, kind: Kind, at: np.ndarray) -> np.ndarray:
-    return row.fitted.curves(row.codes, kind, at)[0]
+    return row.predicted._curves(kind, at)[0]
 
 
 def _draw_line(

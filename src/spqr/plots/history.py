@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, one_row, summary_of
-from spqr.fitted.prediction.model import Kind, check_points
+from spqr.fitted.prediction.arguments import Kind, check_points
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.fitted.storage.summary import TrainingSummary

@@ -56,7 +56,7 @@ def draw_fan(
     else:
         moved = held.repeat(len(bins.x), axis=0)
         moved[:, position] = values[bins.donors]
-        quantiles = rows.fitted.curves(moved, "quantile", LEVELS)
+        quantiles = rows.fitted.predict(moved).quantile(LEVELS)
 
     ax = style.axes(ax)
     x = style.feature_axis(ax.xaxis, rows.names[position], bins.x)
@@ -164,7 +164,7 @@ def _mixture_quantiles(fitted: FittedModel, codes: np.ndarray, weight: np.ndarra
     latent = replace(
         fitted, target=TargetScale(name="z", centre=0, spread=1, lower=lower, upper=upper)
     )
-    own = latent.curves(codes, "quantile", LEVELS)
+    own = latent.predict(codes).quantile(LEVELS)
     z = np.unique(np.quantile(own, np.linspace(0, 1, 40)))
-    mixed = np.average(latent.curves(codes, "cdf", z), 0, weight)
+    mixed = np.average(latent.predict(codes).cdf(z[None]), 0, weight)
     return fitted.target.from_model(np.interp(LEVELS, mixed, z))

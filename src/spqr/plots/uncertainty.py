@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from spqr.fitted.prediction.model import central_levels
+from spqr.fitted.prediction.arguments import central_levels
 from spqr.plots.style import GREY, tint
 
 

@@ -1,6 +1,7 @@
 """The sections on how good the predictions are: scores and calibration."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,8 +9,7 @@ import numpy as np
 from spqr.data.target.observations import ends, enters_late, histories, is_complete
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
-from spqr.fitted.prediction import conformal
-from spqr.fitted.prediction.model import FittedModel, central_levels
+from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.scores import evaluation, survival
 from spqr.model.scores import pinball
 from spqr.plots.calibration import NO_KAPLAN_MEIER, draw_kaplan_meier, draw_pit
@@ -30,28 +30,21 @@ _DRAWN_FROM_ENTRY = (
 )
 
 
-def accuracy_sections(
-    rows: ModelSubject, y: np.ndarray, tau: np.ndarray, calibration: conformal.Calibration | None
-) -> list[Section]:
-    """`calibration` is that of a model that was calibrated."""
+def accuracy_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> list[Section]:
     n_rows, n_draws = _affordable(rows)
     sample = rows.sampled(n_rows, n_draws)
     notes = sampling_notes(rows, sample)
     fitted, codes, y = sample.fitted, sample.codes, y[sample_rows(len(y), n_rows)]
+    own = replace(fitted, calibration=None).predict(codes)
+    scores = evaluation.evaluate(own, y, np.ones(len(y)), tau, 0.9)
     if not is_complete(y):
-        scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, None)
         return [censored_scores(scores, y, notes), survival_section(sample, y, notes)]
 
     given, y = y, fitted.target.snap(ends(y)[0])
-    levels = [level for coverage in _COVERAGES for level in central_levels(coverage, "coverage")]
-    pairs = np.split(fitted.curves(codes, "quantile", levels), len(_COVERAGES), axis=1)
-    pairs = [fitted.target.reach_bounds(pair) for pair in pairs]
-    intervals = {f"{coverage:.0%}": pair for coverage, pair in zip(_COVERAGES, pairs, strict=True)}
-    if calibration is not None:
+    intervals = {f"{coverage:.0%}": own.interval(coverage) for coverage in _COVERAGES}
+    if fitted.calibration is not None:
         with suppress(InputError):  # too few calibration rows for this coverage
-            interval = conformal.conformal_interval(fitted, codes, calibration, 0.9)
-            intervals["90%, conformal"] = interval
-    scores = evaluation.evaluate(fitted, codes, y, np.ones(len(y)), tau, intervals["90%"])
+            intervals["90%, conformal"] = fitted.predict(codes).interval(0.9)
     sections = [_scores(scores, y, fitted, notes), _calibration(fitted, codes, y, intervals, notes)]
     return sections + ([survival_section(sample, y, notes)] if given.dtype.names else [])
 
@@ -166,10 +159,10 @@ def _calibration(
 ) -> Section:
     has_masses = bool(fitted.target.step or fitted.target.masses)
     header = ["Interval", *["Expected"] * has_masses, "Inside", "Below", "Above", "Width"]
-    table, expected = [], {}
+    predicted, table, expected = fitted.predict(codes), [], {}
     for name, (lower, upper) in ((name, pair.T) for name, pair in intervals.items()):
-        through = fitted.cdf_at(codes, fitted.target.through(upper))
-        expected[name] = through - fitted.cdf_at(codes, fitted.target.below(lower))
+        z = np.c_[fitted.target.below(lower), fitted.target.through(upper)]
+        expected[name] = np.diff(predicted._cdf_of_z(z))[:, 0]
         shares = [*[expected[name]] * has_masses, (lower <= y) & (y <= upper), y < lower, y > upper]
         percentages = [f"{share.mean():.1%}" for share in shares]
         table.append([name, *percentages, number(np.mean(upper - lower))])
@@ -179,7 +172,7 @@ def _calibration(
             "share inside. Where the target falls on a mass, its PIT is drawn from within it.",
             *notes,
         ]
-    plot = picture(partial(draw_pit, fitted.pit(codes, y)), "Q-Q plot of the PIT values")
+    plot = picture(partial(draw_pit, predicted._pit(y)), "Q-Q plot of the PIT values")
     return Section(
         "Calibration",
         "The PIT is the predicted probability of a value below the observed one. If the model is "

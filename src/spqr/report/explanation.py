@@ -15,7 +15,7 @@ from spqr.data.target.scale import TargetScale
 from spqr.explain.ale import Effect, effect_of
 from spqr.explain.importance import Importance, importance_of
 from spqr.explain.model_and_rows import ModelSubject, sample_rows, written
-from spqr.fitted.prediction.model import Kind
+from spqr.fitted.prediction.arguments import Kind
 from spqr.plots import style
 from spqr.plots.curves import draw_curve
 from spqr.plots.effects import colour_reach, draw_interaction
@@ -60,7 +60,7 @@ def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> 
     sample = rows.sampled(int(np.clip(_BUDGET // cost, _LEAST_ROWS, _MOST_ROWS)), _MOST_DRAWS)
     notes = sampling_notes(rows, sample)
     some = sample.codes[sample_rows(len(sample.codes), 1000)]
-    predicted = sample.fitted.curves(some, "quantile", tau)
+    predicted = sample.fitted.predict(some).quantile(tau)
     caveats = _caveats(rows.fitted.target, y, tau, predicted)
     thresholds = _thresholds(rows.fitted.target, y, tau, predicted)
     if caveats and len(thresholds):
@@ -233,8 +233,9 @@ def _interactions(
 def _examples(rows: ModelSubject, sample: ModelSubject, y: np.ndarray, lead: _Ranked) -> Section:
     candidates = sample_rows(len(y), 1000)
     # On a mass many rows share a median, and the chance of exceeding it parts them.
-    medians = sample.fitted.curves(rows.codes[candidates], "quantile", 0.5)[:, 0]
-    above = sample.fitted.curves(rows.codes[candidates], "survival", np.median(medians))[:, 0]
+    predicted = sample.fitted.predict(rows.codes[candidates])
+    medians = predicted.quantile(0.5)
+    above = predicted.survival(np.median(medians))
     ranked = candidates[np.lexsort((above, medians))]
     chosen = dict.fromkeys(ranked[int(share * len(ranked))] for share in (0.1, 0.5, 0.9))
     until = _last_seen(y) if is_censored(y) else np.inf

@@ -30,9 +30,7 @@ def joint_sections(
     links = [ModelSubject.of_codes(link, given) for link, given in pairs]
     draws = model._simulate(codes, _DRAWS, 0, lambda draws, _: draws)
     pits = [
-        picture(
-            partial(draw_pit, link.fitted.pit(link.codes, values)), "Q-Q plot of the PIT", title
-        )
+        picture(partial(draw_pit, link.predicted._pit(values)), "Q-Q plot of the PIT", title)
         for link, values, title in zip(links, y.T, titles, strict=True)
     ]
     return [

@@ -14,7 +14,7 @@ from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, known_rows, observed_rows
 from spqr.explain.treatment import TreatmentEffect
 from spqr.fitted.joint.predictor import JointPredictor
-from spqr.fitted.prediction.model import check_points
+from spqr.fitted.prediction.arguments import check_points
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.scores.forecasts import Backtest
 from spqr.report import fitting
@@ -68,7 +68,7 @@ def write_report(
     """
     if held_out not in (None, True, False):
         raise InputError(f"held_out must be True, False or None, but got {held_out!r}.")
-    levels = check_points("quantile", tau).unique().numpy()
+    levels = np.unique(check_points("quantile", tau))
     if isinstance(model, JointPredictor) and model._causes:
         codes, timed, places = model._ended_rows(X, y)
         observed = timed[known := known_rows(np.isnan(timed["time"]))]
@@ -87,7 +87,7 @@ def write_report(
         subject, n_censored = rows.target, int(np.less(*ends(observed)).sum())
         sections = [
             fitting.summary_section(model),
-            *accuracy_sections(rows, observed, levels, model._calibration),
+            *accuracy_sections(rows, observed, levels),
             *forecast_sections(rows, observed),
             *explanation_sections(rows, observed, levels),
             fitting.history_section(model, rows),

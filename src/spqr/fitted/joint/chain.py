@@ -8,15 +8,11 @@ weighs as much as the stratum that it stands for. All `codes` are those of `code
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from scipy.stats import qmc
 
-from spqr.compiled.quantiles import mix
 from spqr.data.target.scale import TargetScale
 from spqr.fitted.joint.codes import Links, extended
-from spqr.fitted.prediction import integrals
 from spqr.fitted.prediction.model import FittedModel
-from spqr.fitted.prediction.survivors import Survivors
 from spqr.limits import check_limit
 
 PATHS_AT_ONCE = 2**15
@@ -124,9 +120,10 @@ def _means(link: FittedModel, codes: np.ndarray) -> np.ndarray:
 
     That is less exact, but its error is far below that of the paths.
     """
+    predicted = link.predict(codes)
     if link.target.is_linear or link.target.lower is None:
-        return link.moment(codes, integrals.mean)
-    return Survivors(link, codes, np.full(len(codes), -np.inf)).mean()
+        return predicted.mean()
+    return predicted._given(np.full(len(codes), -np.inf)).mean()
 
 
 def _box_by(n_paths: int, links: Links, codes: np.ndarray, box: np.ndarray) -> np.ndarray:
@@ -187,7 +184,7 @@ class _Side:
     def __init__(
         self, link: FittedModel, codes: np.ndarray, side: np.ndarray | None = None
     ) -> None:
-        self.target, self._link, self._codes = link.target, link, codes
+        self.target, self._predicted = link.target, link.predict(codes)
         self._start, self.chance = np.zeros((len(codes), 1)), np.ones((len(codes), 1))
         if side is not None:
             lower, upper = np.repeat(side, len(codes) // side.shape[1], axis=1)
@@ -196,14 +193,11 @@ class _Side:
 
     def quantiles(self, tau: np.ndarray) -> np.ndarray:
         levels = self._start + self.chance * tau
-        return self._link.quantiles_at(self._codes, levels.clip(_EDGE, 1 - _EDGE))
+        return self._predicted._inverse_cdf(levels.clip(_EDGE, 1 - _EDGE))
 
     def levels(self, z: np.ndarray) -> np.ndarray:
         """The CDF at each code's own points of the network's scale, (len(codes), k)."""
-        points, shape = torch.from_numpy(z), z.shape[1:]
-        cdf = self._link.collect(
-            self._codes, shape, lambda members, rows: mix(members).cdf(points[rows].T).T, *shape
-        )
+        cdf = self._predicted._cdf_of_z(z)
         return ((cdf - self._start) / self.chance.clip(1e-300)).clip(0, 1)
 
 

@@ -10,7 +10,6 @@ from spqr.data.target.observations import histories
 from spqr.fitted.joint import chain
 from spqr.fitted.joint.codes import extended
 from spqr.fitted.prediction.model import FittedModel
-from spqr.fitted.prediction.survivors import Survivors
 from spqr.fitted.scores import evaluation, survival
 
 _STRATA = 256
@@ -40,9 +39,9 @@ class CompetingRisks:
         edges, points = chain.strata(_STRATA), np.broadcast_to(y, (len(codes), y.shape[-1]))
 
         def block(rows: slice) -> np.ndarray:
-            alive = Survivors(self.time, codes[rows, 0], after[rows])
-            times = alive.quantiles((edges[:-1] + edges[1:]) / 2)
-            own = chain.on_jumps(edges, self.time.target, times, lambda z: 1 - alive.share_above(z))
+            alive = self.time.predict(codes[rows, 0])._given(after[rows])
+            times = alive.quantile((edges[:-1] + edges[1:]) / 2)
+            own = chain.on_jumps(edges, self.time.target, times, alive._cdf_of_z)
             shares = self._shares(codes[rows].repeat(_STRATA, axis=0), times.ravel())
             masses = shares.reshape(*times.shape, -1) * np.diff(own)[..., None]
             totals = np.pad(masses.cumsum(1), ((0, 0), (1, 0), (0, 0)))
@@ -50,7 +49,7 @@ class CompetingRisks:
                 [
                     [np.interp(levels, knots, total) for total in of_row.T]
                     for levels, knots, of_row in zip(
-                        1 - alive.survival(points[rows]), own, totals, strict=True
+                        alive._curves("cdf", points[rows]), own, totals, strict=True
                     )
                 ]
             )
@@ -59,10 +58,11 @@ class CompetingRisks:
 
     def log_prob(self, codes: np.ndarray, timed: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Of the time, and where a cause was seen of that too, (n,)."""
-        result, seen = self.time.log_prob(codes[:, 0], timed), places >= 0
+        result, seen = self.time.predict(codes[:, 0])._log_prob(timed), places >= 0
         if seen.any():
             given = extended([self.time], codes[seen], timed["time"][seen, None])
-            result[seen] += self.cause.log_prob(given, cause_target(places[seen], len(self.causes)))
+            causes = cause_target(places[seen], len(self.causes))
+            result[seen] += self.cause.predict(given)._log_prob(causes)
         return result
 
     def evaluate(
@@ -80,7 +80,7 @@ class CompetingRisks:
         own = zip(self.causes, briers, strict=True)
         return (
             evaluation.likelihood_scores(nll, np.isfinite(nll), weight)
-            | evaluation.survival_scores(self.time, codes[:, 0], timed, weight)
+            | evaluation.survival_scores(self.time.predict(codes[:, 0]), timed, weight)
             | {"causes": {cause: {"integrated_brier": brier} for cause, brier in own}}
         )
 
@@ -94,5 +94,6 @@ class CompetingRisks:
     def _shares(self, codes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """P(cause | time, x), (n, K)."""
         given = extended([self.time], codes, times[:, None])
-        below = self.cause.curves(given, "cdf", np.arange(1, len(self.causes)) / len(self.causes))
+        edges = np.arange(1, len(self.causes)) / len(self.causes)
+        below = self.cause.predict(given).cdf(edges[None])
         return np.diff(below, prepend=0, append=1).clip(0)

@@ -18,7 +18,8 @@ from spqr.errors import InputError
 from spqr.fitted.joint import chain
 from spqr.fitted.joint.codes import codes_by_link, extended
 from spqr.fitted.joint.competing import CompetingRisks
-from spqr.fitted.prediction.model import FittedModel, central_levels, check_points
+from spqr.fitted.prediction.arguments import central_levels, check_points
+from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.predictor import Predictor
 from spqr.fitted.scores import evaluation
 from spqr.fitted.storage.summary import Summary
@@ -79,14 +80,14 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_quantiles(self, X: Any, tau: Any) -> np.ndarray:
         """Each target's own quantiles given X alone, (n, d, T)."""
         self._refuse_causes("quantiles")
-        codes, levels = self._codes(X), check_points("quantile", tau).numpy()
+        codes, levels = self._codes(X), check_points("quantile", tau)
         is_end = np.isin(levels, (0, 1))
         # Enough points to leave eight beyond every level.
         rarest = np.minimum(levels, 1 - levels)[~is_end].min(initial=1)
         n_points = int(np.clip(2 ** np.ceil(np.log2(8 / rarest)), _POINTS, chain.PATHS_AT_ONCE))
         quantiles = self._at_sobol_points(codes, n_points, lambda paths: _quantiles(paths, levels))
         quantiles[..., is_end] = self._supports[:, levels[is_end].astype(int)]
-        quantiles[:, 0] = self._links[0].curves(codes[:, 0], "quantile", levels)
+        quantiles[:, 0] = self._links[0].predict(codes[:, 0]).quantile(levels)
         return quantiles
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
@@ -111,8 +112,10 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         With `predict_survival` they add up to one. `after` is as for `SPQR.predict`.
         """
         risks, first = self._risks, self._estimators[0]
-        rows = first._survivors(X, after)
-        return risks.incidence(self._codes(X), rows.after, first._points("cdf", y))
+        codes = self._codes(X)
+        alive = first._distribution(X, codes[:, 0]).given(-np.inf if after is None else after)
+        assert alive._rows.after is not None
+        return risks.incidence(codes, alive._rows.after, first._points("cdf", y))
 
     def predict_survival(self, X: Any, y: Any, *, after: Any = None) -> np.ndarray:
         """P(first target > y) at each of G values, (n, G): the chance of no event by then."""
@@ -170,7 +173,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _evaluate(
         self, codes: np.ndarray, y: np.ndarray, weight: np.ndarray, tau: Any, coverage: float
     ) -> dict[str, Any]:
-        levels, tails = check_points("quantile", tau).numpy(), central_levels(coverage, "coverage")
+        levels, tails = check_points("quantile", tau), central_levels(coverage, "coverage")
         scale = self.target_scales_
 
         def score(draws: np.ndarray, rows: slice) -> np.ndarray:
@@ -312,7 +315,7 @@ class JointPredictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _log_probs(self, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of each target given the earlier ones, (n, d)."""
         parts = zip(self._links, self._conditioned(codes, y), y.T, strict=True)
-        return np.column_stack([link.log_prob(given, values) for link, given, values in parts])
+        return np.column_stack([link.predict(given)._log_prob(own) for link, given, own in parts])
 
     def _simulate(
         self,

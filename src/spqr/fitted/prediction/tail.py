@@ -1,46 +1,35 @@
-"""The part of a mixture that lies above a point, to full relative precision however small it is."""
+"""Rows that are known to exceed a value, to full relative precision however unlikely that was."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from spqr.compiled.quantiles import mix
-from spqr.model.ensemble import Members
-from spqr.model.warped import TAIL_INDEX, WarpedSplineMixture
+from spqr.fitted.prediction.block import UPPER, Block, Side
 
 
-class Tail:
-    """Z given Z > start, whose survival function is S(z) / S(start).
+class Tail(Block):
+    """Z given Z > start, whose survival function is S(z) / S(start). `start` (n,) may be −∞."""
 
-    S is the CDF of the mirrored members, so nothing is subtracted from one.
+    def __init__(self, whole: Block, start: Tensor) -> None:
+        self.target, self._whole, self._start = whole.target, whole, start
+        self._chance = whole.share(UPPER, start)
 
-    Args:
-        members: (S, n).
-        start: (n,).
+    def share(self, side: Side, z: Tensor) -> Tensor:
+        """Nothing lies above z in a row that cannot exceed its start."""
+        above = (self._whole.share(UPPER, z) / self._chance).nan_to_num(0).clamp_max(1)
+        return above if side == UPPER else 1 - above
 
-    Attributes:
-        chance: S(start), (n,).
-    """
+    def point(self, side: Side, share: Tensor) -> Tensor:
+        above = share if side == UPPER else 1 - share
+        return self._whole.point(UPPER, above * self._chance).maximum(self._start)
 
-    def __init__(self, members: Members, start: Tensor) -> None:
-        self._members, self._mirrored, self._start = members, mix(members.mirrored()), start
-        self._pivot = 0.0 if isinstance(members, WarpedSplineMixture) else 1.0
-        self.chance = self._mirrored.cdf(self._pivot - start)
+    def tail_index(self, side: Side) -> Tensor:
+        index = self._whole.tail_index(side)
+        return index if side == UPPER else index.where(self._start.isinf(), math.inf)
 
-    @property
-    def index(self) -> Tensor | float:
-        """The c for which S falls as z⁻ᶜ in the end: that of the heaviest member."""
-        members = self._members
-        if not isinstance(members, WarpedSplineMixture) or members.upper is not None:
-            return torch.inf
-        if members.tails is None:
-            return TAIL_INDEX
-        return members.tails[1].expand(members.batch_shape).amin(0)
-
-    def survival(self, z: Tensor) -> Tensor:
-        """At z (…, n). It is zero for a row that cannot exceed its start."""
-        return (self._mirrored.cdf(self._pivot - z) / self.chance).nan_to_num(0).clamp_max(1)
-
-    def inverse_survival(self, share: Tensor) -> Tensor:
-        """The z above which that share (…, n) lies."""
-        z = self._pivot - self._mirrored.icdf(share * self.chance)
-        return z.maximum(self._start)
+    def log_likelihood(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
+        lower, upper, start = torch.broadcast_tensors(lower, upper, self._start)
+        entry = start if entry is None else entry.maximum(start)
+        logs = self._whole.log_likelihood(lower.maximum(start), upper.maximum(start), entry)
+        return logs.masked_fill(upper <= start, -math.inf)

@@ -14,8 +14,8 @@ from spqr.data.target.observations import (
     is_complete,
     typical,
 )
-from spqr.fitted.prediction.model import FittedModel, check_points
-from spqr.fitted.prediction.survivors import Survivors
+from spqr.fitted.prediction.arguments import check_points
+from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.scores import survival
 from spqr.model.scores import pinball
 
@@ -23,24 +23,16 @@ UNPOOLED = "concordance", "integrated_brier", "causes"
 
 
 def evaluate(
-    model: FittedModel,
-    codes: np.ndarray,
-    y: np.ndarray,
-    weight: np.ndarray,
-    tau: Any,
-    interval: np.ndarray | None,
+    predicted: Predictive, y: np.ndarray, weight: np.ndarray, tau: Any, coverage: float
 ) -> dict[str, Any]:
-    """Weighted means per row, in y's units. See `Predictor.evaluate`.
-
-    Censored or late rows need no `interval`: they cannot tell how often it holds.
-    """
-    inside = ~np.isposinf(model.target.intervals(y)[:, 0])
-    result = likelihood_scores(-model.log_prob(codes, y), inside, weight)
+    """Weighted means per row, in y's units. See `Predictor.evaluate`."""
+    target = predicted._rows.target
+    inside = ~np.isposinf(target.intervals(y)[:, 0])
+    result = likelihood_scores(-predicted._log_prob(y), inside, weight)
     if is_complete(y):
-        assert interval is not None
-        result |= _value_scores(model, codes, model.target.snap(ends(y)[0]), weight, tau, interval)
+        result |= _value_scores(predicted, target.snap(ends(y)[0]), weight, tau, coverage)
     if y.dtype.names:
-        result |= survival_scores(model, codes, y, weight)
+        result |= survival_scores(predicted, y, weight)
     return result
 
 
@@ -81,9 +73,7 @@ def pooled(parts: Sequence[Part]) -> dict[str, Any]:
     return pool("", [part.scores for part in parts]) if len(parts) > 1 else parts[0].scores
 
 
-def survival_scores(
-    model: FittedModel, codes: np.ndarray, y: np.ndarray, weight: np.ndarray
-) -> dict[str, Any]:
+def survival_scores(predicted: Predictive, y: np.ndarray, weight: np.ndarray) -> dict[str, Any]:
     """Concordance ranks rows by their mean survival over the bulk of the rows' times.
 
     Under late entry that is given survival to the first of those, before which little is known.
@@ -92,7 +82,7 @@ def survival_scores(
     values = typical(lower, upper)
     at = survival.brier_times(np.zeros(1) if np.isnan(values).all() else values[~np.isnan(values)])
     since = np.full(len(y), at[0] if enters_late(y) else -np.inf)
-    curves = Survivors(model, codes, since).survival(at)
+    curves = predicted._given(since)._curves("survival", at)
     start = np.where(lower < upper, np.nextafter(lower, np.inf), lower) if has_events(y) else lower
     result = {
         "censored": int((lower < upper).sum()),
@@ -101,24 +91,19 @@ def survival_scores(
     if rows := histories(y):
         watched, at, points = survival.horizons(rows)
         if enters_late(y):
-            curves = Survivors(model, codes, rows.entry).survival(points)
+            curves = predicted._given(rows.entry)._curves("survival", points)
         brier = survival.integrated_brier(curves, at, watched, rows.event, weight)
         result["integrated_brier"] = brier
     return result
 
 
 def _value_scores(
-    model: FittedModel,
-    codes: np.ndarray,
-    y: np.ndarray,
-    weight: np.ndarray,
-    tau: Any,
-    interval: np.ndarray,
+    predicted: Predictive, y: np.ndarray, weight: np.ndarray, tau: Any, coverage: float
 ) -> dict[str, Any]:
-    levels = check_points("quantile", tau).numpy()
-    losses = pinball(model.curves(codes, "quantile", levels), y[:, None], levels).T
+    interval, levels = predicted.interval(coverage), check_points("quantile", tau)
+    losses = pinball(predicted.quantile(levels), y[:, None], levels).T
     return {
-        "crps": _mean(model.crps(codes, y), weight),
+        "crps": _mean(predicted._crps(y), weight),
         "pinball": {t: _mean(row, weight) for t, row in zip(levels.tolist(), losses, strict=True)},
         "coverage": _mean((interval[:, 0] <= y) & (y <= interval[:, 1]), weight),
         "interval_width": _mean(interval[:, 1] - interval[:, 0], weight),

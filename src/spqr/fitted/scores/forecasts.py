@@ -11,7 +11,7 @@ from spqr.data.features.times import with_times
 from spqr.data.inputs import Table, check_length, with_index
 from spqr.data.names import find_columns
 from spqr.errors import InputError
-from spqr.fitted.prediction.model import FittedModel, central_levels
+from spqr.fitted.prediction.model import FittedModel
 
 # Evenly spaced, so that the quantiles of several rows pool to those of their mixture.
 FAN_LEVELS = np.arange(1, 40) / 40
@@ -134,15 +134,15 @@ def forecasts_of(
     column = fitted.features.timeline
     if not (later := is_later(fitted, codes)).any():
         raise InputError("No row is later than the model's training rows, so none is a forecast.")
-    tails = fitted.curves(codes[later], "quantile", central_levels(coverage, "coverage"))
-    (lower, upper), outcome = fitted.target.reach_bounds(tails).T, fitted.target.snap(y[later])
+    predicted = fitted.predict(codes[later])
+    (lower, upper), outcome = predicted.interval(coverage).T, fitted.target.snap(y[later])
     is_inside = np.where(np.isnan(outcome), np.nan, (lower <= outcome) & (outcome <= upper))
     clock = column.kind == "date", column.zone, column.name
     return Forecasts(
         times=as_times(codes[:, fitted.features.time], *clock),
         y=pd.Series(y, name=fitted.target.name),
         origins=as_times(np.array([column.last]), *clock),
-        fan=fitted.curves(codes[later], "quantile", FAN_LEVELS),
+        fan=predicted.quantile(FAN_LEVELS),
         scores=pd.DataFrame({"coverage": is_inside, "weight": 1.0}),
         level=coverage,
     )

@@ -31,7 +31,7 @@ def kept_features(model: FittedModel, sample: Sample) -> list[str]:
     few = model.select(np.unique(np.linspace(0, model.n_members - 1, _MOST_MEMBERS).astype(int)))
 
     def by_member(codes: np.ndarray) -> Tensor:
-        return torch.cat([logs for _, logs in few.member_log_probs(codes, y)], dim=1)
+        return torch.from_numpy(few.predict(codes, by_member=True)._log_prob(y).T)
 
     log_shares = (-by_member(codes)).log_softmax(0)
 

@@ -46,7 +46,6 @@ class ModelFile:
     params: dict[str, Any]
     model: FittedModel
     summary: Summary
-    calibration: Calibration | None
     table_format: dict[str, Any]
 
 
@@ -81,8 +80,8 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
             tensors[f"summary.{field.name}"] = value
         else:
             facts[field.name] = value
-    if contents.calibration is not None:
-        tensors |= {f"calibration.{k}": v for k, v in contents.calibration._asdict().items()}
+    if model.calibration is not None:
+        tensors |= {f"calibration.{k}": v for k, v in model.calibration._asdict().items()}
     # safetensors writes an array's memory as it lies, whatever its strides.
     tensors = {name: np.asarray(value, order="C") for name, value in tensors.items()}
 
@@ -160,15 +159,13 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         SplineNetwork.from_weights(design, weights),
         widening=description.get("widening", 1.0),
         stretch=description["stretch"],
+        calibration=Calibration(**parts) if (parts := section("calibration.")) else None,
     )
     summary = _SUMMARIES[description["summary_kind"]](
         **description["summary"], **section("summary.")
     )
     params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
-    calibration = Calibration(**parts) if (parts := section("calibration.")) else None
-    return ModelFile(
-        description["estimator"], params, model, summary, calibration, description["table_format"]
-    )
+    return ModelFile(description["estimator"], params, model, summary, description["table_format"])
 
 
 def _checksum(text: str, tensors: dict[str, np.ndarray]) -> str:

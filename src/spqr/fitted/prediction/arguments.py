@@ -1,0 +1,77 @@
+"""Checking the levels and values that a caller asks about."""
+
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from spqr.data.inputs import as_vector, refuse_rows
+from spqr.data.target.durations import holds_durations
+from spqr.errors import InputError
+
+Kind = Literal["quantile", "pdf", "cdf", "survival"]
+
+
+def check_points(kind: str, at: Any) -> np.ndarray:
+    """Quantile levels, or values of y, as a float64 vector."""
+    if kind not in get_args(Kind):
+        raise InputError(f"kind must be 'quantile', 'pdf', 'cdf' or 'survival', but got {kind!r}.")
+    name = "tau" if kind == "quantile" else "y"
+    points = np.atleast_1d(_as_numbers(at, name))
+    if points.ndim != 1 or not len(points) or np.isnan(points).any():
+        raise InputError(f"{name} must be one number or a flat, non-empty list, with no NaN.")
+    if kind == "quantile" and len(outside := points[(points < 0) | (points > 1)]):
+        raise InputError(f"tau must lie in [0, 1], but got {outside[0]:g}.")
+    return points
+
+
+def as_levels(tau: Any, n_rows: int, method: str) -> np.ndarray:
+    """Shared by the rows, (1, T), unless a 2-D argument gives each its own, (n, T)."""
+    levels = _as_numbers(tau, "tau")
+    if levels.ndim < 2:
+        return check_points("quantile", levels)[None]
+    check_points("quantile", _as_table(levels, "tau", n_rows, method).ravel())
+    return levels
+
+
+def as_values(y: Any, n_rows: int, method: str) -> np.ndarray:
+    """One for all rows, (1, 1), one for each, (n, 1), or a 2-D argument, (1 or n, G)."""
+    if np.ndim(y) != 1:
+        values = _as_table(np.atleast_2d(_as_numbers(y, "y")), "y", n_rows, method)
+    elif len(y) == n_rows:
+        values = as_vector(y, "y", infinite=True)[:, None]
+    else:
+        raise InputError(
+            f"y has {len(y)} values, but there are {n_rows} rows. Give one number, or one for each "
+            f"row. To ask every row about each, add an axis: {method}(np.asarray(y)[None, :])."
+        )
+    if (is_missing := np.isnan(values).any(1)).any():
+        refuse_rows(pd.Series(np.nan, range(len(values))), is_missing, "y", "is missing (NaN)")
+    return values
+
+
+def central_levels(probability: float, name: str) -> tuple[float, float]:
+    """The two quantile levels that enclose `probability` with equal tails."""
+    if not isinstance(probability, int | float | np.floating) or not 0 < probability < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, but got {probability!r}.")
+    return (1 - probability) / 2, (1 + probability) / 2
+
+
+def _as_numbers(values: Any, name: str) -> np.ndarray:
+    if holds_durations(values) or getattr(getattr(values, "dtype", None), "kind", "") == "M":
+        raise InputError(f"{name} must hold plain numbers here, and not dates or durations.")
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        message = f"{name} must be a number or a list of numbers, but got {values!r}."
+        raise InputError(message) from None
+
+
+def _as_table(points: np.ndarray, name: str, n_rows: int, method: str) -> np.ndarray:
+    if points.ndim > 2 or len(points) not in (1, n_rows) or not points.shape[1]:
+        raise InputError(
+            f"{name} has the shape {points.shape}, but there are {n_rows} rows. {method} takes "
+            f"({n_rows}, k) for each row's own points, or (1, k) for shared ones, as in "
+            f"{method}(np.ravel({name})[None, :])."
+        )
+    return points

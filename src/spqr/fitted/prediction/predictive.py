@@ -1,0 +1,245 @@
+"""A prediction as one object: n distributions of y, which answer every question about it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from spqr.data.inputs import as_vector, check_order, refuse_rows
+from spqr.data.target.observations import as_observed, fields_of
+from spqr.data.target.steps import next_multiple
+from spqr.errors import DataWarning, InputError, warn
+from spqr.fitted.prediction.arguments import Kind, as_levels, as_values, central_levels
+from spqr.fitted.prediction.block import LOWER, UPPER, Side
+from spqr.fitted.prediction.conformal import Calibration
+from spqr.fitted.prediction.follow_up import FollowUp
+from spqr.fitted.prediction.rows import Given, Rows
+from spqr.limits import check_limit
+
+# Not a seed that the rows themselves are likely to have been simulated from.
+_PIT_SEED = 2_718_281_828
+# About how many values of each row and member an integral holds at once.
+_INTEGRAL_COST, _LINEAR_INTEGRAL_COST = 64, 16
+_RUN_VALUES = 2**19
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictive:
+    """The distributions of y for n rows, in y's units. `predict_distribution` makes one.
+
+    Nothing is computed until it is asked for, and then a block of rows at a time. `d[rows]` takes
+    a slice, a mask or positions.
+
+    Levels `tau` are shared by the rows: a number gives (n,), and a list (n, T). Values `y` go with
+    their rows: a number, or one for each row, gives (n,). A 2-D argument of either kind broadcasts
+    against (n, 1), so `cdf(grid[None, :])` is (n, G).
+
+    Attributes:
+        index: the rows' labels, if X had any.
+
+    Example:
+        >>> from spqr import SPQR, simulate
+        >>> X, y = simulate(500, random_state=0)
+        >>> d = SPQR(random_state=0, verbose=False).fit(X, y).predict_distribution(X[:3])
+        >>> d.quantile([0.1, 0.9]).shape, d.cdf(y[:3]).shape
+        ((3, 2), (3,))
+    """
+
+    _rows: Rows
+    _calibration: Calibration | None = None
+    _follow_up: FollowUp = field(default_factory=FollowUp)
+    index: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def mean(self) -> np.ndarray:
+        """(n,)."""
+        self._check_whole("The mean")
+        return self._rows.collect(lambda block, _: block.mean(), (), self._integral_width)
+
+    def std(self) -> np.ndarray:
+        """The standard deviation, (n,); ∞ where a tail is too heavy to have one."""
+        self._check_whole("The standard deviation")
+        return self._rows.collect(lambda block, _: block.moments()[1], (), self._integral_width)
+
+    def quantile(self, tau: Any) -> np.ndarray:
+        """Q(τ) for τ in [0, 1]. A row's quantiles never cross."""
+        levels = as_levels(tau, len(self), "quantile")
+        quantiles = self._quantiles(levels)
+        self._follow_up.check_quantiles(levels, quantiles)
+        return quantiles if np.ndim(tau) else quantiles[:, 0]
+
+    def interval(self, coverage: float = 0.9) -> np.ndarray:
+        """The central prediction interval, (n, 2). It is conformal if the model is calibrated."""
+        target, after = self._rows.target, self._rows.after
+        levels = np.array([central_levels(coverage, "coverage")])
+        if self._calibration is not None and after is None:
+            threshold = self._calibration.threshold(coverage)
+            inside, sides = min(threshold, 1), np.array([[-1, 1]])
+            ends = self._quantiles((1 + inside * sides) / 2)
+            ends = target.reach_bounds(ends, self._calibration.margins)
+            ends = ends + (threshold - inside) * target.spread * sides
+        else:
+            ends = target.reach_bounds(self._quantiles(levels))
+        if after is not None:
+            ends = ends.clip(after[:, None])
+            if self._calibration is not None:
+                message = "Calibration does not hold given after: this is the model's own interval."
+                warn(DataWarning(message))
+        self._follow_up.check_quantiles(levels, ends)
+        return ends
+
+    def cdf(self, y: Any) -> np.ndarray:
+        """P(Y ≤ y)."""
+        return self._at_values("cdf", y)
+
+    def survival(self, y: Any) -> np.ndarray:
+        """P(Y > y), accurate far into the tail."""
+        return self._at_values("survival", y)
+
+    def log_prob(self, y: Any) -> np.ndarray:
+        """The log of the density at y, or of its probability at a mass or on a step.
+
+        y may also be a target from `censored` or `between`. Outside the support it is −∞.
+        """
+        if fields_of(y):
+            self._rows.target.check_unit(y, "y")
+            return self._log_prob(as_observed(y, len(self)))
+        logs = self._log_probs(self._values(y, "log_prob"))
+        return logs if np.ndim(y) == 2 else logs[:, 0]
+
+    def sample(self, n_samples: int, random_state: Any = None) -> np.ndarray:
+        """Random values of each row, (n, n_samples). Use `sum` for totals, and not these."""
+        if not isinstance(n_samples, Integral) or n_samples < 1:
+            raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
+        cure = "Ask for fewer rows or draws at a time."
+        check_limit("result values", len(self) * n_samples, cure)
+        levels = np.random.default_rng(random_state).uniform(2.0**-54, 1, (len(self), n_samples))
+        self._check_whole("The sample")
+        return self._inverse_cdf(levels)
+
+    def given(self, after: Any) -> Self:
+        """The same rows given y > after: one number, or one for each row. Results are still y."""
+        least = self._for_each_row(after, "after")
+        refuse_rows(pd.Series(least), np.isnan(least), "after", "is missing (NaN)")
+        chance = self._shares(UPPER, self._rows.target.past(least)[:, None])[:, 0]
+        fault = "is beyond every value that the model allows"
+        refuse_rows(pd.Series(least), chance == 0, "after", fault)
+        self._follow_up.check_values(least)
+        return self._given(least)
+
+    # What follows is for the package itself: it neither checks its arguments nor warns.
+
+    def _given(self, after: np.ndarray) -> Self:
+        rows = self._rows
+        if isinstance(rows, Given) and rows.after is not None:
+            rows, after = rows.whole, np.maximum(rows.after, after)
+        return replace(self, _rows=Given(rows, after))
+
+    def _curves(self, kind: Kind, points: Any) -> np.ndarray:
+        """At levels or values that are shared, (k,) or (1, k), or each row's own, (n, k)."""
+        points = np.array(points, float, ndmin=2, copy=None)
+        if kind == "quantile":
+            return self._quantiles(points)
+        if kind == "pdf":
+            return np.exp(self._log_probs(points))
+        return self._shares(LOWER if kind == "cdf" else UPPER, self._rows.target.through(points))
+
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        quantiles = self._inverse_cdf(levels)
+        if len(levels) > 1 or levels.size == 1:
+            return quantiles
+        # Sorting only removes rounding, between levels a few ulps apart.
+        return np.sort(quantiles, axis=1)[:, levels[0].argsort().argsort()]
+
+    def _inverse_cdf(self, levels: np.ndarray) -> np.ndarray:
+        target, after = self._rows.target, self._rows.after
+        y = self._rows.at(lambda block, tau: target.from_model(block.point(LOWER, tau)), levels)
+        if after is None:
+            return y
+        # Rounding must not give a value that has been outlived.
+        return np.maximum(y, (next_multiple(after, target.step) if target.step else after)[:, None])
+
+    def _shares(self, side: Side, z: np.ndarray) -> np.ndarray:
+        """`Block.share` at points (1 or n, k) of the network's own variable."""
+        return self._rows.at(lambda block, points: block.share(side, points), z)
+
+    def _cdf_of_z(self, z: np.ndarray) -> np.ndarray:
+        return self._shares(LOWER, z)
+
+    def _log_prob(self, y: np.ndarray) -> np.ndarray:
+        """Of row i at y[i], for a checked target, (n,)."""
+        return self._log_probs(y[:, None])[:, 0]
+
+    def _log_probs(self, y: np.ndarray) -> np.ndarray:
+        target, extra = self._rows.target, [1] * len(self._rows.member_axis)
+        z = target.intervals(y.ravel())
+        logs = self._log_likelihoods(*(end.reshape(y.shape) for end in z.T))
+        return logs + target.log_jacobian(y.ravel()).reshape(*y.shape, *extra)
+
+    def _log_likelihoods(self, *ends: np.ndarray) -> np.ndarray:
+        """On the network's scale, from the ends of `TargetScale.intervals`, each (1 or n, k)."""
+        rows = self._rows
+        return rows.at(lambda block, *z: block.log_likelihood(*z), *ends, cost=rows.n_members)
+
+    def _pit_range(self, y: np.ndarray) -> np.ndarray:
+        """The least and the greatest F(y) that each row of a checked target allows, (2, n).
+
+        For a row that entered late, F is the CDF given y > entry.
+        """
+        cdf = self._cdf_of_z(self._rows.target.thresholds(y).T).swapaxes(0, 1)
+        return cdf if len(cdf) == 2 else (cdf[:2] - cdf[2]) / (1 - cdf[2]).clip(1e-300)
+
+    def _pit(self, y: np.ndarray, random_state: Any = None) -> np.ndarray:
+        """F(y), drawn uniformly from its range where a row is an interval of z, (n,)."""
+        (least, pit), wide = self._pit_range(y), np.less(*self._rows.target.thresholds(y)[:2])
+        rng = np.random.default_rng(_PIT_SEED if random_state is None else random_state)
+        pit[wide] -= rng.random(wide.sum()) * (pit - least)[wide]
+        return pit
+
+    def _crps(self, y: np.ndarray) -> np.ndarray:
+        values, width = torch.tensor(y), _INTEGRAL_COST // 2 * self._rows.n_members
+        return self._rows.collect(lambda block, rows: block.crps(values[rows]), (), width)
+
+    def _in_runs(self, n_points: int = 1) -> Iterator[tuple[slice, Self]]:
+        """For a caller whose answers from each member would not fit in memory all at once."""
+        size = max(1, _RUN_VALUES // (n_points * math.prod(self._rows.member_axis)))
+        for start in range(0, len(self), size):
+            rows = slice(start, start + size)
+            yield rows, replace(self, _rows=self._rows.take(rows), index=None)
+
+    def __getitem__(self, rows: Any) -> Self:
+        index = None if self.index is None else self.index[rows]
+        return replace(self, _rows=self._rows.take(rows), index=index)
+
+    def _values(self, y: Any, method: str) -> np.ndarray:
+        check_order(self, y=y)
+        return as_values(self._rows.target.numbers(y, "y"), len(self), method)
+
+    def _for_each_row(self, y: Any, name: str) -> np.ndarray:
+        """From one value of y, or one for each row, (n,). It may be infinite."""
+        check_order(self, **{name: y})
+        y = self._rows.target.numbers(y, name)
+        y = np.full(len(self), y) if np.ndim(y) == 0 else y
+        return as_vector(y, name, len(self), infinite=True).copy()
+
+    def _at_values(self, kind: Kind, y: Any) -> np.ndarray:
+        values = self._values(y, kind)
+        self._follow_up.check_values(values)
+        curves = self._curves(kind, values)
+        return curves if np.ndim(y) == 2 else curves[:, 0]
+
+    def _check_whole(self, answer: str) -> None:
+        self._follow_up.check_whole(answer, lambda y: self._curves("survival", np.array([y])))
+
+    @property
+    def _integral_width(self) -> int:
+        rows = self._rows
+        is_cheap = rows.target.is_linear and rows.after is None
+        return rows.n_members * (_LINEAR_INTEGRAL_COST if is_cheap else _INTEGRAL_COST)
