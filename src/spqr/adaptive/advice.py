@@ -69,7 +69,7 @@ def on_independence(sample: Sample, effective_share: float) -> list[str]:
 
 def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
     """Whether the PIT is uniform, the means add up, constraints hold and the baseline is beaten."""
-    notes = [_on_calibration(rows), _on_the_total(rows), _on_dates(rows), *contradictions(rows)]
+    notes = [_on_calibration(rows), _on_dates(rows), *contradictions(rows)]
     if "valid_brier" in scores:
         ratio = scores["valid_brier"] / max(scores["baseline_brier"], 1e-300)
     else:
@@ -110,20 +110,3 @@ def _on_calibration(rows: OutOfFold) -> str | None:
         return None
     cure = " `calibrate` corrects intervals, from held-out rows." * rows.sample.target.is_complete
     return f"The validation rows show poor calibration: {fault}.{cure}"
-
-
-def _on_the_total(rows: OutOfFold) -> str | None:
-    """Only a gap beyond chance counts, and only one of over 2% of y's mean size."""
-    if not rows.sample.target.is_complete or rows.units.count < _LEAST_UNITS:
-        return None
-    unit = np.abs(rows.values).max() or 1.0  # So that no square overflows.
-    means, values, shares = rows.predicted.mean() / unit, rows.values / unit, rows.units.shares
-    noise = rows.units.standard_error(means - values)
-    if not abs(shares @ (means - values)) > max(4 * noise, 0.02 * (shares @ np.abs(values))):
-        return None
-    predicted, seen = unit * (shares @ means), unit * (shares @ values)
-    return (
-        "On the validation rows, the predicted means do not add up to the total that was seen: "
-        f"they average {predicted:.4g}, and the outcomes {seen:.4g}. "
-        "Check the kind of target, or rescale the means before you sum them."
-    )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from spqr.adaptive.contradictions import contradictions
+from spqr.adaptive.means import for_totals
 from spqr.errors import DivergenceError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.storage.summary import Summary
@@ -25,7 +26,12 @@ def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
         recency = "; recent rows count more" if jobs[0].sample.halvings else ""
         forecasts = jobs[0].sample.features.timeline.describe() + recency
     model, summary = _sample(jobs) if runs_chains else _train(jobs)
-    return model, replace(summary, forecasts=forecasts, seconds=time.perf_counter() - started)
+    # A chain's draws are the posterior itself, which no correction may move.
+    model, notes = for_totals(model, jobs[0].sample, may_shift=not runs_chains)
+    seconds = time.perf_counter() - started
+    return model, replace(
+        summary, forecasts=forecasts, seconds=seconds, notes=summary.notes + notes
+    )
 
 
 def _train(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:

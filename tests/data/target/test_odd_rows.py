@@ -48,7 +48,9 @@ def kind_of(target):
 )
 def test_a_row_that_the_others_rule_out_is_moved_and_named(y, odd, taken, form):
     assert COIN[0] < 0.8  # The first row is exact in every form.
-    with pytest.warns(DataWarning, match=f"{odd[0]}.* in row 1 .* the nearest such value") as caught:
+    with pytest.warns(
+        DataWarning, match=f"{odd[0]}.* in row 1 .* the nearest such value"
+    ) as caught:
         sample = prepared(FORMS[form](spoiled(y, odd)))
     assert len(caught) == 1
     assert kind_of(sample.target) == kind_of(prepared(FORMS[form](y)).target)

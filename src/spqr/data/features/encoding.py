@@ -253,12 +253,20 @@ class FeatureEncoding(Options):
         found = inputs[:, len(dense) :].astype(int) + [lookup.start for lookup in lookups]
         levels, counts = np.unique(found.astype(int), return_counts=True)
         levels = levels[np.argsort(-counts, kind="stable")[:_MOST_PLAIN_LEVELS]]
-        indicators = np.zeros((len(inputs), len(levels)), bool)
-        for column in found.T:
-            indicators |= column[:, None] == levels
         is_ramp = (self.directions != 0) & (np.diff(self.sources, prepend=-1) == 0)
-        kept = np.flatnonzero(~is_ramp[dense])
-        return np.hstack([inputs.take(kept, axis=1), indicators]), np.r_[dense[kept], levels]
+        positions = np.r_[dense[~is_ramp[dense]], levels]
+        return self.inputs_at(inputs, positions), positions
+
+    def inputs_at(self, inputs: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """`spread_out(inputs)[:, positions]`, where an unseen level is none of those seen."""
+        dense = self._dense_inputs()
+        is_dense = np.isin(positions, dense)
+        chosen = np.zeros((len(inputs), len(positions)), inputs.dtype)
+        chosen[:, is_dense] = inputs[:, dense.searchsorted(positions[is_dense])]
+        for lookup, level in zip(self.lookups, inputs[:, len(dense) :].T, strict=True):
+            own = (lookup.inputs.start <= positions) & (positions < lookup.inputs.stop)
+            chosen[:, own] = level[:, None] == positions[own] - lookup.start
+        return chosen
 
     def times(self, inputs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """`spread_out(inputs) @ slopes`, for rows that hold no unseen level."""

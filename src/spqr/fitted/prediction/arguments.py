@@ -1,11 +1,11 @@
-"""Checking the levels and values that a caller asks about."""
+"""Checking the levels, values and rows that a caller asks about."""
 
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from spqr.data.inputs import as_vector, refuse_rows
+from spqr.data.inputs import as_vector, check_length, refuse_rows
 from spqr.data.target.durations import holds_durations
 from spqr.errors import InputError
 
@@ -48,6 +48,49 @@ def as_values(y: Any, n_rows: int, method: str) -> np.ndarray:
     if (is_missing := np.isnan(values).any(1)).any():
         refuse_rows(pd.Series(np.nan, range(len(values))), is_missing, "y", "is missing (NaN)")
     return values
+
+
+def as_positions(rows: Any, n_rows: int) -> slice | np.ndarray:
+    """From a slice, a mask, positions, or one position."""
+    if isinstance(rows, slice):
+        return rows
+    chosen = np.atleast_1d(rows)
+    if chosen.ndim == 1 and chosen.dtype == bool:
+        check_length(chosen, "The mask", n_rows)
+        return np.flatnonzero(chosen)
+    if (
+        isinstance(rows, tuple)
+        or chosen.ndim != 1
+        or (len(chosen) and chosen.dtype.kind not in "iu")
+    ):
+        raise InputError(
+            "A prediction takes a slice, a mask without gaps, or positions. For labels, use "
+            "d[d.index.get_indexer(labels)]."
+        )
+    if len(outside := chosen[(chosen >= n_rows) | (chosen.astype(int) < -n_rows)]):
+        raise IndexError(f"There is no row {outside[0]}: the prediction has {n_rows} rows.")
+    return chosen.astype(int)
+
+
+def as_segments(by: Any, n_rows: int) -> tuple[np.ndarray, pd.Index]:
+    """Each row's segment, and their labels as they first appear. A missing label is one too."""
+    if by is None:
+        return np.zeros(n_rows, int), pd.Index(["total"])
+    call = f"sum(by=X[{by if isinstance(by, str) else 'region'!r}])"
+    if isinstance(by, pd.DataFrame):
+        by = by.iloc[:, 0] if by.shape[1] == 1 else pd.MultiIndex.from_frame(by)
+    if not pd.api.types.is_list_like(by, allow_sets=False) or getattr(by, "ndim", 1) != 1:
+        raise InputError(f"by must hold a label for each row, as in {call}.")
+    labels = by if isinstance(by, pd.Index) else pd.Index(by, name=getattr(by, "name", None))
+    if len(labels) != n_rows:
+        raise InputError(
+            f"by has {len(labels)} labels, but there are {n_rows} rows. Give one for each row, as "
+            f"in {call}."
+        )
+    parts = labels.to_frame(index=False, name=range(labels.nlevels) if labels.nlevels > 1 else 0)
+    grouped = parts.groupby(list(parts), sort=False, dropna=False, observed=True)
+    segments = pd.factorize(grouped.ngroup())[0]
+    return segments, labels[np.unique(segments, return_index=True)[1]]
 
 
 def central_levels(probability: float, name: str) -> tuple[float, float]:

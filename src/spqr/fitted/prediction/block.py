@@ -22,6 +22,8 @@ UPPER: Side = 1
 # The log odds of the levels between which a tail's survival function is close to a cubic.
 _LOG_ODDS = np.r_[-28:-8:2.5, -8:-4, -4:4:0.5, 4:10, 10:20:1.5, 20:33:3]
 _SHARES = torch.from_numpy(-_LOG_ODDS).sigmoid()[:, None]
+# With these, a spread is about the standard deviation of a tail that only just has one.
+_FAR_SHARE, _SPREADS_BETWEEN_FAR_VALUES = 1e-4, 30
 
 
 class Block(ABC):
@@ -66,6 +68,37 @@ class Block(ABC):
     def excess(self, side: Side, y: Tensor) -> Tensor:
         """E (Y − y)₊ for the upper side, and E (y − Y)₊ for the lower, at finite y, (n,)."""
         return self._moments_beyond(side, self._edges_beyond(side, y), 1)[0]
+
+    def shortfall(self, side: Side, share: Tensor) -> Tensor:
+        """The mean of the quantiles that leave less than `share` (1 or n,) on that side, (n,).
+
+        That is q ± E (±(Y − q))₊ / share, which is exact also where q has a mass.
+        """
+        is_whole, is_end = share == 1, share == 0
+        q = self.target.from_model(self.point(side, share.masked_fill(is_whole, 0.5)[None]))[0]
+        excess = self.excess(side, q.nan_to_num(posinf=0, neginf=0))
+        shortfall = (q + side * excess / share).clamp(*self.target.support).where(~is_end, q)
+        return self.mean().where(is_whole, shortfall) if is_whole.any() else shortfall
+
+    def means_and_spreads(self) -> Tensor:
+        """The mean, the standard deviation, and a finite spread to stand for it, (3, n)."""
+        mean, deviation = self.moments()
+        if deviation.isfinite().all():
+            return torch.stack([mean, deviation, deviation])
+        far = mean.new_full((1, 1), _FAR_SHARE)
+        low, high = (self.target.from_model(self.point(side, far))[0] for side in (LOWER, UPPER))
+        spread = ((high - low) / _SPREADS_BETWEEN_FAR_VALUES).where(high > low, (mean - low).abs())
+        return torch.stack([mean, deviation, deviation.where(deviation.isfinite(), spread)])
+
+    def edges(self) -> Tensor:
+        """Rising values of y, from end to end, between which the CDF is smooth, (B, n).
+
+        They start anew above the least value, whose mass may take nearly all levels.
+        """
+        whole = self._outwards(UPPER, 1.0)
+        if self.target.is_mass(self.target.support[0]):
+            whole = torch.cat([whole[:1], self._edges_beyond(UPPER, whole[0])])
+        return with_kinks(self.target, whole)
 
     def _outwards(self, side: Side, share: Tensor | float) -> Tensor:
         """Values of y that leave ever less of `share` on that side, (B, n)."""

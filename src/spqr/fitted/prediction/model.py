@@ -15,6 +15,7 @@ from spqr.data.target.scale import TargetScale
 from spqr.fitted.prediction.arguments import Kind
 from spqr.fitted.prediction.block import Block
 from spqr.fitted.prediction.conformal import Calibration
+from spqr.fitted.prediction.mean_error import MeanError
 from spqr.fitted.prediction.mixture import Apart, Mixture
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.prediction.rows import Rows
@@ -36,8 +37,10 @@ class FittedModel:
     Attributes:
         widening: the factor on each member's own scale, by which held-out rows calibrated it.
         stretch: the factor on every distance from the common centre of an ensemble.
+        shift: how many of its own scales each member is moved by, so that the mean adds up.
         chosen: the members that answer, where that centre needs the others too.
         calibration: what makes its intervals conformal.
+        mean_error: what the rows of a total share. A model that is still being fitted has none.
     """
 
     features: FeatureEncoding
@@ -45,8 +48,10 @@ class FittedModel:
     network: SplineNetwork
     widening: float = 1.0
     stretch: float = 1.0
+    shift: float = 0.0
     chosen: np.ndarray | None = None
     calibration: Calibration | None = None
+    mean_error: MeanError | None = None
 
     @property
     def n_members(self) -> int:
@@ -85,6 +90,8 @@ class FittedModel:
         if not isinstance(members, WarpedSplineMixture):
             return members
         chosen = members._stretched(self.stretch)._only(self.chosen)
+        if self.shift:
+            chosen = chosen._moved(chosen.loc + self.shift * chosen.scale, chosen.scale)
         return chosen._spread_by(self._widening_at(codes))
 
     def _widening_at(self, codes: Any) -> float | Tensor:
@@ -109,6 +116,16 @@ class _EncodedRows(Rows):
 
     def take(self, positions: slice | np.ndarray) -> Rows:
         return _EncodedRows(self._model, self._codes[positions], bool(self.member_axis))
+
+    def loadings(self) -> np.ndarray:
+        features, error = self._model.features, self._model.mean_error
+        assert error
+        return error.loadings(features.inputs_at(features.inputs(self._codes), error.inputs))
+
+    @property
+    def tail_indices(self) -> np.ndarray:
+        error = self._model.mean_error
+        return error.tail_indices if error else super().tail_indices
 
     def blocks(self, width: int) -> Iterator[tuple[slice, Block]]:
         model, network = self._model, self._model.network

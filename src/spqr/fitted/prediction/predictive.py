@@ -4,27 +4,37 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from spqr.data.inputs import as_vector, check_order, refuse_rows
 from spqr.data.target.observations import as_observed, fields_of
-from spqr.data.target.steps import next_multiple
 from spqr.errors import DataWarning, InputError, warn
-from spqr.fitted.prediction.arguments import Kind, as_levels, as_values, central_levels
-from spqr.fitted.prediction.block import LOWER, UPPER, Side
+from spqr.fitted.prediction.arguments import (
+    Kind,
+    as_levels,
+    as_positions,
+    as_segments,
+    as_values,
+    central_levels,
+    check_points,
+)
+from spqr.fitted.prediction.block import LOWER, UPPER, Block, Side
 from spqr.fitted.prediction.conformal import Calibration
 from spqr.fitted.prediction.follow_up import FollowUp
-from spqr.fitted.prediction.rows import Given, Rows
+from spqr.fitted.prediction.rows import INTEGRAL_COST, Given, Rows
+from spqr.fitted.prediction.totals import totals_of
 from spqr.limits import check_limit
 
 # Not a seed that the rows themselves are likely to have been simulated from.
 _PIT_SEED = 2_718_281_828
-# About how many values of each row and member an integral holds at once.
-_INTEGRAL_COST, _LINEAR_INTEGRAL_COST = 64, 16
+# An estimate of a tail's index is too rough to tell a lower one from 1.
+_LEAST_SAFE_TAIL_INDEX = 1.25
+_SHOWN_ROWS = 5
 _RUN_VALUES = 2**19
 
 
@@ -58,15 +68,31 @@ class Predictive:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def __getitem__(self, rows: Any) -> Self:
+        check_order(
+            self, mask=rows if pd.api.types.is_bool_dtype(getattr(rows, "dtype", int)) else None
+        )
+        positions = as_positions(rows, len(self))
+        index = None if self.index is None else self.index[positions]
+        return replace(self, _rows=self._rows.take(positions), index=index)
+
+    def __repr__(self) -> str:
+        what = f"Predictive of {self._rows.target.name}, {len(self):,} row{'s' * (len(self) != 1)}"
+        first = replace(self[:_SHOWN_ROWS], _follow_up=FollowUp())
+        table = first.to_frame((0.05, 0.5, 0.95)).to_string(float_format="{:.4g}".format)
+        return "\n".join([what, *[table] * bool(len(self)), *["…"] * (len(self) > _SHOWN_ROWS)])
+
     def mean(self) -> np.ndarray:
         """(n,)."""
         self._check_whole("The mean")
-        return self._rows.collect(lambda block, _: block.mean(), (), self._integral_width)
+        return self._rows.collect(lambda block, _: block.mean(), (), self._rows.integral_width)
 
     def std(self) -> np.ndarray:
         """The standard deviation, (n,); ∞ where a tail is too heavy to have one."""
         self._check_whole("The standard deviation")
-        return self._rows.collect(lambda block, _: block.moments()[1], (), self._integral_width)
+        return self._rows.collect(
+            lambda block, _: block.moments()[1], (), self._rows.integral_width
+        )
 
     def quantile(self, tau: Any) -> np.ndarray:
         """Q(τ) for τ in [0, 1]. A row's quantiles never cross."""
@@ -74,6 +100,28 @@ class Predictive:
         quantiles = self._quantiles(levels)
         self._follow_up.check_quantiles(levels, quantiles)
         return quantiles if np.ndim(tau) else quantiles[:, 0]
+
+    def shortfall(self, tau: Any, *, tail: Literal["upper", "lower"] = "upper") -> np.ndarray:
+        """The expected shortfall: the mean of Q(u) over u > τ, or for the lower tail over u < τ.
+
+        It warns if the training rows' tail was so heavy that it may have no mean.
+        """
+        if tail not in ("upper", "lower"):
+            raise InputError(f"tail must be 'upper' or 'lower', but got {tail!r}.")
+        levels = as_levels(tau, len(self), "shortfall")
+        side, shares = (UPPER, 1 - levels) if tail == "upper" else (LOWER, levels)
+        self._check_mean_of(side)
+        if side == UPPER:
+            self._check_whole("The shortfall")
+        else:
+            self._follow_up.check_quantiles(levels, self._quantiles(levels))
+
+        def of_block(block: Block, shares: Tensor) -> Tensor:
+            return torch.stack([block.shortfall(side, share) for share in shares])
+
+        cost = max(1, INTEGRAL_COST * self._rows.n_members // shares.shape[1])
+        shortfalls = self._rows.at(of_block, shares, cost=cost)
+        return shortfalls if np.ndim(tau) else shortfalls[:, 0]
 
     def interval(self, coverage: float = 0.9) -> np.ndarray:
         """The central prediction interval, (n, 2). It is conformal if the model is calibrated."""
@@ -134,6 +182,28 @@ class Predictive:
         self._follow_up.check_values(least)
         return self._given(least)
 
+    def sum(self, by: Any = None) -> "Predictive":
+        """The total of all rows, or a total for each label of `by`, in order of first appearance.
+
+        Rows share the error of the model's mean, and are otherwise taken to be independent.
+
+        Args:
+            by: a label for each row, or a frame with a column for each part of the label.
+        """
+        check_order(self, by=by)
+        segments, labels = as_segments(by, len(self))
+        self._check_whole("The total")
+        self._check_mean_of(UPPER)
+        self._check_mean_of(LOWER)
+        return Predictive(totals_of(self._rows, segments, len(labels)), index=labels)
+
+    def to_frame(self, tau: Any = (0.1, 0.5, 0.9)) -> pd.DataFrame:
+        """The column `mean`, and one such as `q0.9` for each level, under the rows' labels."""
+        levels = check_points("quantile", tau)
+        columns = ["mean", *(f"q{level:.15g}" for level in levels)]
+        values = np.column_stack([self.mean(), self.quantile(levels)])
+        return pd.DataFrame(values, self.index, columns)
+
     # What follows is for the package itself: it neither checks its arguments nor warns.
 
     def _given(self, after: np.ndarray) -> Self:
@@ -164,7 +234,7 @@ class Predictive:
         if after is None:
             return y
         # Rounding must not give a value that has been outlived.
-        return np.maximum(y, (next_multiple(after, target.step) if target.step else after)[:, None])
+        return np.maximum(y, self._rows.least_values()[:, None])
 
     def _shares(self, side: Side, z: np.ndarray) -> np.ndarray:
         """`Block.share` at points (1 or n, k) of the network's own variable."""
@@ -204,7 +274,7 @@ class Predictive:
         return pit
 
     def _crps(self, y: np.ndarray) -> np.ndarray:
-        values, width = torch.tensor(y), _INTEGRAL_COST // 2 * self._rows.n_members
+        values, width = torch.tensor(y), INTEGRAL_COST // 2 * self._rows.n_members
         return self._rows.collect(lambda block, rows: block.crps(values[rows]), (), width)
 
     def _in_runs(self, n_points: int = 1) -> Iterator[tuple[slice, Self]]:
@@ -213,10 +283,6 @@ class Predictive:
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
             yield rows, replace(self, _rows=self._rows.take(rows), index=None)
-
-    def __getitem__(self, rows: Any) -> Self:
-        index = None if self.index is None else self.index[rows]
-        return replace(self, _rows=self._rows.take(rows), index=index)
 
     def _values(self, y: Any, method: str) -> np.ndarray:
         check_order(self, y=y)
@@ -238,8 +304,12 @@ class Predictive:
     def _check_whole(self, answer: str) -> None:
         self._follow_up.check_whole(answer, lambda y: self._curves("survival", np.array([y])))
 
-    @property
-    def _integral_width(self) -> int:
-        rows = self._rows
-        is_cheap = rows.target.is_linear and rows.after is None
-        return rows.n_members * (_LINEAR_INTEGRAL_COST if is_cheap else _INTEGRAL_COST)
+    def _check_mean_of(self, side: Side) -> None:
+        """A network's tails always have a mean, so only the training rows can tell."""
+        if (index := self._rows.tail_indices[int(side == UPPER)]) < _LEAST_SAFE_TAIL_INDEX:
+            message = (
+                f"The {'upper' if side == UPPER else 'lower'} tail of {self._rows.target.name} may "
+                f"have no mean: in the training rows its index is about {index:.1f}, and a mean "
+                "needs over 1. The true answer may be infinite. Use quantiles, or cap the target."
+            )
+            warn(DataWarning(message))

@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from spqr.data.target.scale import TargetScale
+from spqr.data.target.steps import next_multiple
 from spqr.fitted.prediction.block import Block
 from spqr.fitted.prediction.tail import Tail
 from spqr.limits import check_limit
+
+INTEGRAL_COST, _LINEAR_INTEGRAL_COST = 64, 16
 
 
 class Rows(ABC):
@@ -38,6 +41,32 @@ class Rows(ABC):
 
     def take(self, positions: slice | np.ndarray) -> "Rows":
         raise NotImplementedError
+
+    def loadings(self) -> np.ndarray:
+        """`MeanError.loadings` of the rows, (n, k)."""
+        raise NotImplementedError
+
+    def least_values(self) -> np.ndarray:
+        """What each row is at least, (n,)."""
+        if self.after is None:
+            return np.broadcast_to(self.target.support[0], len(self))
+        after = next_multiple(self.after, self.target.step) if self.target.step else self.after
+        return np.maximum(after, self.target.support[0])
+
+    def means_and_spreads(self) -> np.ndarray:
+        """`Block.means_and_spreads`, (n, 3)."""
+        return self.collect(lambda block, _: block.means_and_spreads(), (3,), self.integral_width)
+
+    @property
+    def tail_indices(self) -> np.ndarray:
+        """Those of `MeanError`."""
+        return np.full(2, np.inf)
+
+    @property
+    def integral_width(self) -> int:
+        """About how many values of each row an integral holds at once."""
+        is_cheap = self.target.is_linear and self.after is None
+        return self.n_members * (_LINEAR_INTEGRAL_COST if is_cheap else INTEGRAL_COST)
 
     def collect(
         self, compute: Callable[[Block, slice], Tensor], shape: tuple[int, ...], width: int
@@ -88,3 +117,11 @@ class Given(Rows):
 
     def take(self, positions: slice | np.ndarray) -> Rows:
         return Given(self.whole.take(positions), self.after[positions])
+
+    def loadings(self) -> np.ndarray:
+        return self.whole.loadings()
+
+    @property
+    def tail_indices(self) -> np.ndarray:
+        lower, upper = self.whole.tail_indices
+        return np.array([lower if np.isinf(self.after).any() else np.inf, upper])

@@ -25,13 +25,14 @@ from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.target.scale import TargetScale
 from spqr.errors import InputError
 from spqr.fitted.prediction.conformal import Calibration
+from spqr.fitted.prediction.mean_error import MeanError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.storage.arguments import storable
 from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.fitted.storage.summary import Summary, TrainingSummary, VariationalSummary
 from spqr.model.network import Architecture, SplineNetwork
 
-FORMAT = 3
+FORMAT = 4
 
 _SUMMARIES: dict[str, type[Summary]] = {
     kind._kind: kind for kind in (TrainingSummary, VariationalSummary, PosteriorSummary)
@@ -80,8 +81,9 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
             tensors[f"summary.{field.name}"] = value
         else:
             facts[field.name] = value
-    if model.calibration is not None:
-        tensors |= {f"calibration.{k}": v for k, v in model.calibration._asdict().items()}
+    for name, part in {"calibration": model.calibration, "mean_error": model.mean_error}.items():
+        if part is not None:
+            tensors |= {f"{name}.{k}": v for k, v in part._asdict().items()}
     # safetensors writes an array's memory as it lies, whatever its strides.
     tensors = {name: np.asarray(value, order="C") for name, value in tensors.items()}
 
@@ -93,6 +95,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "architecture": model.network.architecture.model_dump(exclude={"lookups"}),
         "widening": model.widening,
         "stretch": model.stretch,
+        "shift": model.shift,
         "summary_kind": summary._kind,
         "summary": facts,
         "table_format": contents.table_format,
@@ -153,16 +156,20 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
     features = FeatureEncoding(**description["features"])
     design = Architecture(**description["architecture"], lookups=features.lookups)
+    summary = _SUMMARIES[description["summary_kind"]](
+        **description["summary"], **section("summary.")
+    )
+    # Before format 4, a file told only how many rows there were.
+    mean_error = MeanError.of_independent_rows(summary.n_rows)._replace(**section("mean_error."))
     model = FittedModel(
         features,
         TargetScale(**description["target"]),
         SplineNetwork.from_weights(design, weights),
         widening=description.get("widening", 1.0),
         stretch=description["stretch"],
+        shift=description.get("shift", 0.0),
         calibration=Calibration(**parts) if (parts := section("calibration.")) else None,
-    )
-    summary = _SUMMARIES[description["summary_kind"]](
-        **description["summary"], **section("summary.")
+        mean_error=mean_error,
     )
     params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
     return ModelFile(description["estimator"], params, model, summary, description["table_format"])
