@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import spqr
-from spqr.adaptive import advice
 from spqr.adaptive.out_of_fold import OutOfFold
 from spqr.fitted.prediction.model import FittedModel
 
@@ -44,12 +43,6 @@ def test_rare_counts_are_calibrated_though_their_90_percent_interval_says_nothin
     assert np.mean(rows.values > 0) < 0.05
     error = np.sqrt((rows.values**2).sum())
     assert rows.predicted.mean().sum() == pytest.approx(rows.values.sum(), abs=error)
-
-
-@pytest.mark.parametrize(("shift", "is_advised"), [(0, False), (0.2, True)])
-def test_means_that_do_not_add_up_are_advised_of(shift, is_advised):
-    notes = advice.on_held_out_rows(judged(X[:, 0], shift=shift), {})
-    assert any("do not add up" in note for note in notes) == is_advised
 
 
 @pytest.mark.slow

@@ -204,3 +204,25 @@ def test_report(run, given):
     assert (outcome.out, outcome.err) == ("Wrote out/report.html\n", "")
     assert all(word in page for word in ("price", "shop", "0.35"))
     assert "cannot tell" not in page
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_predict_writes_shortfalls_and_totals(run, given, model, table, format):
+    read = getattr(pd, f"read_{format}")
+    zones = np.resize(["007", "=west", "007"], len(table))
+    table.assign(zone=zones).to_csv("table.csv", index=False)
+    words = "tau=[0.9]", "shortfall=0.25", "tail=lower", f"format={format}", "out=out"
+    run("predict", *given, *words, "totals=[zone]")
+
+    rows, written = model.predict_distribution(table), read(f"out/predictions.{format}")
+    assert list(written) == ["mean", "q0.9", "shortfall_0.25"]
+    np.testing.assert_allclose(written["shortfall_0.25"], rows.shortfall(0.25, tail="lower"))
+    totals, written = rows.sum(zones), read(f"out/totals.{format}")
+    assert list(written.zone) == ["007", "'=west" if format == "csv" else "=west"]
+    assert list(written.rows) == [np.sum(zones == "007"), np.sum(zones == "=west")]
+    expected = np.c_[totals.to_frame(0.9), totals.shortfall(0.25, tail="lower")]
+    np.testing.assert_allclose(written.iloc[:, 2:], expected)
+
+    run("predict", *given, *words, "totals=[]", "after=1")
+    written = read(f"out/totals.{format}")
+    np.testing.assert_allclose(written["mean"], rows.given(1).sum().mean())

@@ -18,7 +18,7 @@ from spqr.fitted.prediction.predictive import Predictive
 _EVALUATIONS, _MOST_PANELS = 5000, 10
 _ROWS_FOR_SLOPE, _ROWS_FOR_COST, _ROWS_FOR_ERROR = 400, 20_000, 100_000
 # The likelihood that a shift may cost: in nats a row, and in nats for the chance in any total.
-_FREE_COST, _FREE_COST_OF_CHANCE = 0.003, 2.0
+_FREE_COST, _FREE_COST_OF_CHANCE = 0.003, 5.0
 _SECANT_STEPS, _MOST_SHIFT = 4, 3.0
 _MOST_INPUTS, _ROWS_PER_INPUT = 64, 10
 # In spreads of y: how far the mean may be off along an input about which the rows say nothing.

@@ -138,6 +138,11 @@ class _Predictions(_Levels):
     at: Any = option(
         None, "values of the target at which to add survival, and each cause's incidence"
     )
+    shortfall: Any = option(None, "levels at which to add the expected shortfall, such as [0.99]")
+    tail: Literal["upper", "lower"] = option("upper", "of which shortfall is the mean")
+    totals: Texts = option(
+        None, "columns by which to write totals.csv too, such as [region]; [] for one total"
+    )
     keep: Texts = option(None, "columns to carry over, such as [id]")
     format: Literal["csv", "parquet"] = option("csv", "of the predictions' file")
 

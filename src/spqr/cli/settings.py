@@ -98,6 +98,8 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
         unused = dict.fromkeys(_keys(schema.Simulation), "with data.path")
     else:
         unused = dict.fromkeys(_keys(TableFormat, schema.Streaming), "without data.path")
+    if "shortfall" not in settings:
+        unused["tail"] = "without shortfall"
     if not (methods := schema.VERBS[verb].methods):
         return unused
     model, method = settings["model.name"], _method(settings)

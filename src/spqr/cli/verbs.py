@@ -3,7 +3,6 @@
 import math
 import re
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from spqr.cli.inputs import (
     read_training,
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
-from spqr.cli.predictions import predictions
+from spqr.cli.predictions import Totals, predictions
 from spqr.cli.settings import Settings, as_path, build_estimator, is_timed, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
@@ -257,8 +256,18 @@ def _folds(settings: Settings, data: Dataset) -> int | list[np.ndarray]:
 def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
     tau = _levels(settings)
-    data = read_new("predict", settings, model)
-    write_table(each_piece(partial(predictions, model, tau, settings), data, settings), path)
+    totals = Totals(model, tau, settings) if "totals" in settings else None
+    if totals:
+        _protect_input(settings, path.with_stem("totals"), "totals")
+
+    def answer(piece: Dataset) -> Any:
+        if totals:
+            totals.add(piece)
+        return predictions(model, tau, settings, piece)
+
+    write_table(each_piece(answer, read_new("predict", settings, model), settings), path)
+    if totals:
+        write_table(totals.table(), path.with_stem("totals"))
 
 
 def evaluate(model: Model, settings: Settings, path: Path) -> None:

@@ -5,9 +5,10 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, signal, stats
 
 import spqr
+from spqr.fitted.prediction.mean_error import MeanError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.model.network import SplineNetwork
 
@@ -46,7 +47,9 @@ def untrained(kind, seed, tails=None):
     network.layers[-1].bias.copy_(torch.tensor(rng.normal(0, 0.5, network.layers[-1].bias.shape)))
     c = rng.uniform(6, 15, (2, 2)) if tails is None else np.full((2, 2), tails)
     network.raw_tails.copy_(torch.tensor(np.log((c - 1) / 7)))
-    return model._adopt(FittedModel(sample.features, sample.target, network.eval()), None)
+    error = MeanError.of_independent_rows(np.inf)
+    fitted = FittedModel(sample.features, sample.target, network.eval(), mean_error=error)
+    return model._adopt(fitted, None)
 
 
 def atoms(model):
@@ -150,3 +153,46 @@ def test_a_censored_count_lies_above_its_time_and_an_interval_holds_its_ends():
     np.testing.assert_allclose(np.exp(found), [pmf[2], 1 - pmf[:3].sum()])
     found = model.log_prob(rows, spqr.between([2, 0.5], [np.inf, 3]))
     np.testing.assert_allclose(np.exp(found), [1 - pmf[:2].sum(), pmf[1:4].sum()])
+
+
+@every_kind
+@pytest.mark.parametrize("tails", [None, 3])
+def test_shortfalls_are_the_mean_of_the_quantiles_beyond_a_level(kind, tails):
+    model, levels = untrained(kind, 1, tails), np.array([0, 0.02, 0.3, 0.5, 0.9, 0.999, 1])
+    if model._fitted.target.step and tails:
+        model = untrained(kind, 2)
+    values, probabilities = atoms(model)
+    ends = probabilities.cumsum()
+    above = (ends - levels[:, None]).clip(0, probabilities)
+    below, row = probabilities - above, model.predict_distribution(ROW)
+    close = {"rtol": 1e-4, "atol": 1e-4 * np.ptp(row.quantile([0.01, 0.999]))}
+    upper, lower = row.shortfall(levels)[0], row.shortfall(levels, tail="lower")[0]
+    np.testing.assert_allclose(upper[:-1], above[:-1] @ values / above[:-1].sum(1), **close)
+    np.testing.assert_allclose(lower[1:], below[1:] @ values / below[1:].sum(1), **close)
+    assert [lower[0], upper[-1]] == list(model._fitted.target.support)
+
+
+@every_kind
+@pytest.mark.parametrize("n_rows", [1, 2, 7, 150])
+def test_a_total_is_the_convolution_of_its_rows(kind, n_rows):
+    """The oracle rounds each row to a fine grid, on which it convolves them one by one."""
+    rows = untrained(kind, 3).predict_distribution(X[:n_rows])
+    total, ends = rows.sum(), rows.quantile([1e-7, 1 - 1e-7])
+    width = rows._rows.target.step or rows.std().mean() * n_rows**0.25 / 300
+    first = np.floor(ends.min() / width)
+    edges = width * (np.arange(first, ends.max() / width + 1) + 0.5)
+    chances = np.diff(rows.cdf(edges[None]), prepend=0)
+    while len(chances) > 1:
+        chances = [
+            signal.fftconvolve(*chances[i : i + 2]) if i + 1 < len(chances) else chances[i]
+            for i in range(0, len(chances), 2)
+        ]
+    values, cdf = width * (n_rows * first + np.arange(len(chances[0]))), chances[0].cumsum()
+    places = cdf.searchsorted([0.001, 0.03, 0.2, 0.5, 0.8, 0.97, 0.999])
+    slack = 0 if rows._rows.target.step else max(n_rows * width / 2, total.std()[0] / 50)
+    least, most = (total.cdf(values[places][None] + side * slack)[0] for side in (-1, 1))
+    error = 0.003 + 0.02 * (n_rows > 48) * np.sqrt(cdf[places] * (1 - cdf[places]).clip(0))
+    assert (least - error <= cdf[places]).all()
+    assert (cdf[places] <= most + error).all()
+    assert total.mean() == pytest.approx(rows.mean().sum())
+    assert total.std() == pytest.approx(np.linalg.norm(rows.std()))
