@@ -76,9 +76,14 @@ def test_the_encoding_allows_for_rows_that_the_sample_would_miss(big, run):
     assert fitted.target.support == (big["y"].min(), big["y"].max())
 
 
-def test_one_row_off_the_step_is_found(big, run, refused, result):
+def test_rows_off_the_step_are_found_outside_the_sample(big, run, refused, result):
     big["y"] = big["y"].round()
     big.loc[[1777, 1778, 1779], "y"] += 0.5
+    big.to_parquet("big.parquet")
+    said = run(*FIT, "model=adaptive", "method.epochs=1", "out=few")
+    assert result("few")["likelihood"] == "probability, in steps of 1"
+    assert "row 1778 of the file is off the step" in said.err
+    big.loc[1800:1900, "y"] += 0.5
     big.to_parquet("big.parquet")
     run(*FIT, "model=adaptive", "method.epochs=1", "out=run")
     assert result("run")["likelihood"] == "probability, in steps of 0.5"
@@ -87,6 +92,8 @@ def test_one_row_off_the_step_is_found(big, run, refused, result):
     big.loc[3000:, "y"] += 0.5
     big.to_parquet("big.parquet")
     assert "row 2001 of the file" in refused(*FIT, "model=adaptive", "model.y_step=0.5")
+    big.loc[2001:2100, "y"] += 0.25
+    big.to_parquet("big.parquet")
     run(*FIT, "model=adaptive", "method.epochs=1", "out=finer")
     assert result("finer")["likelihood"] == "probability, in steps of 0.25"
 

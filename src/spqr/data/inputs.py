@@ -125,6 +125,8 @@ def parse_times(values: pd.Series, form: str = "ISO8601") -> pd.Series:
     """The values in UTC, with NaT for what is missing or no date. One without a zone is in UTC."""
     cells, order = values.to_numpy(object, copy=True), np.arange(len(values))
     if values.dtype.kind in "OU":
+        if form == "ISO8601":
+            cells[:] = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
         texts = list(map(str, cells))
         # pandas reads these words off the clock, whatever the format.
         cells[[text in ("now", "today") for text in texts]] = None

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import pytz
+from dateutil.tz import tzoffset
 
 from spqr import DataWarning, read_table
 from spqr.data.features.zones import as_dates
@@ -59,7 +60,7 @@ def test_polars_keeps_the_zone():
 
 
 @pytest.mark.parametrize(
-    "zone", [timezone(timedelta(hours=9)), pytz.FixedOffset(540), "dateutil/Asia/Tokyo"]
+    "zone", [timezone(timedelta(hours=9)), pytz.FixedOffset(540), tzoffset(None, 9 * 3600)]
 )
 def test_a_zone_of_any_library_is_kept(zone):
     X = pd.DataFrame({"t": pd.date_range("2023-01-01", periods=200, tz=zone)})

@@ -80,8 +80,9 @@ def test_probabilities_sum_to_one_and_give_the_moments_and_the_crps(kind, seed):
     assert model.predict(ROW).item() == pytest.approx(mean, abs=1e-4 * std)
     assert model.predict_std(ROW).item() == pytest.approx(std, rel=1e-3)
 
-    below = probabilities.cumsum()[:-1]
-    half_mean_distance = np.diff(values) @ (below * (1 - below))
+    # 1 − below would carry the sum's rounding far out into the tail.
+    below, above = probabilities.cumsum()[:-1], probabilities[::-1].cumsum()[-2::-1]
+    half_mean_distance = np.diff(values) @ (below * above)
     for y in (*KINDS[kind][0][:2], 0, 0.55, -7):
         crps = probabilities @ np.abs(values - y) - half_mean_distance
         assert model.evaluate(ROW, [y])["crps"] == pytest.approx(crps, rel=1e-3)

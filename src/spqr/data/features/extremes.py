@@ -1,7 +1,6 @@
 """Which values of a feature lie far outside the training data, where a prediction is a guess."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from spqr.data.features.columns import Column, NumberColumn
 from spqr.data.features.timeline import TimeColumn
 from spqr.data.names import list_names
 from spqr.data.scaling import centre_and_spread
-from spqr.errors import RowsWarning
+from spqr.errors import RowsWarning, warn
 
 # Under an exponential tail, a new sample as large as the old passes this many mean excesses beyond
 # the old one's end about once in a thousand times.
@@ -66,7 +65,7 @@ def warn_of_far_values(
         verb = "lies" if len(names) == 1 else "lie"
         topic = f"{list_names(names)} {verb} far outside the training data"
         cure = ". Predictions there are guesses: check the values and their units."
-        warnings.warn(RowsWarning(topic, is_far.any(1).sum(), topic, cure), stacklevel=4)
+        warn(RowsWarning(topic, is_far.any(1).sum(), topic, cure))
 
 
 def warn_of_later_dates(
@@ -83,4 +82,4 @@ def warn_of_later_dates(
                 ". The model was not fitted to forecast, so its intervals there may be far too "
                 f"narrow. Fit AdaptiveSPQR(time={column.name!r}), or set data.time."
             )
-            warnings.warn(RowsWarning(topic, len(leads), topic, cure), stacklevel=4)
+            warn(RowsWarning(topic, len(leads), topic, cure))

@@ -71,8 +71,6 @@ class Mixture(Block):
             return mixture.cdf(z.masked_fill(values > target.support[1], math.inf))
 
         edges = with_kinks(target, target.from_model(mixture._breakpoints()))
-        if target.lower in target.masses:
-            edges = torch.cat([edges, self.edges()]).sort(0).values
         if not target.step:
             return scores.squared_distance(cdf, edges, y)
         # Between two steps the score is linear in y.

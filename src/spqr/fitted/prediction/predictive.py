@@ -35,7 +35,7 @@ _PIT_SEED = 2_718_281_828
 # An estimate of a tail's index is too rough to tell a lower one from 1.
 _LEAST_SAFE_TAIL_INDEX = 1.25
 _SHOWN_ROWS = 5
-_RUN_VALUES = 2**19
+_RUN_VALUES = 2**17
 
 
 @dataclass(frozen=True, eq=False, repr=False)
