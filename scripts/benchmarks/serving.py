@@ -1,11 +1,11 @@
-"""An exported default model beside Python, release 0.2.0 and LightGBM. Linux only.
+"""An exported default model beside Python, the previous release and LightGBM. Linux only.
 
 Each server is a new process on one core. Its start is the time from launching Python to having the
 model loaded. A row's time is the median over different rows, each already in the form that the
 server takes, and its answer is three quantiles. Both are the best of the rounds.
 
-A second table sets Python's quantiles and mean of a one-row frame beside the release's. It adds
-simulated rows with categories and a date, whose target is on a linear scale or on a log scale.
+A second table sets one row and a batch beside the release's, on simulated rows with categories and
+a date too, whose target is linear, on a log scale or a count. A third times a total.
 """
 
 import argparse
@@ -18,9 +18,9 @@ import time
 from functools import partial
 from pathlib import Path
 
-ROOT, RELEASE = Path(__file__).parents[2], "5c1af29"
+ROOT, RELEASE = Path(__file__).parents[2], "98352de"
 TAU = [0.1, 0.5, 0.9]
-N_ROWS = 200
+N_ROWS, N_BATCH = 200, 20_000
 
 
 # A server imports only what it needs, as that is most of its start. It returns how to make a
@@ -112,7 +112,8 @@ def cases(table):
         when=pd.Timestamp("2020") + pd.to_timedelta(rng.integers(20_000, size=n), unit="h"),
     )
     y = X.a + np.sin(X.b) + (X.shop == "v") + X.when.dt.weekday / 3 + rng.normal(size=n)
-    return {"given": (given.drop(columns="y"), given.y), "mixed": (X, y), "log": (X, np.exp(y))}
+    targets = {"mixed": y, "log": np.exp(y), "count": rng.poisson(np.exp(y / 3))}
+    return {"given": (given.drop(columns="y"), given.y)} | {k: (X, y) for k, y in targets.items()}
 
 
 def fit(table, version):
@@ -132,9 +133,46 @@ def single_rows(table, version):
     for case, (X, _) in cases(table).items():
         model = spqr.load(f"{version}-{case}.spqr")
         answers = {"quantiles": partial(model.predict_quantiles, tau=TAU), "mean": model.predict}
+        batch = X.sample(N_BATCH, replace=True, random_state=0)
         for name, answer in answers.items():
-            times[f"{case} | {name}"] = median_time(answer, (X.iloc[[i]] for i in range(N_ROWS)))
+            rows = (X.iloc[[i]] for i in range(N_ROWS))
+            times[f"{case} | {name} of a row"] = median_time(answer, rows)
+            times[f"{case} | {name} of a batch"] = median_time(answer, [batch])
+        times[f"{case} | both of a row, in ONNX"] = exported_row(model, X)
     print(json.dumps(times))
+
+
+def exported_row(model, X):
+    model.to_onnx("row.onnx", tau=TAU)
+    session = onnx_session("row.onnx")
+    columns = {each.name: as_input(X[each.name], each.type) for each in session.get_inputs()}
+    feeds = ({name: values[[i]] for name, values in columns.items()} for i in range(N_ROWS))
+    return median_time(partial(session.run, None), feeds)
+
+
+def as_input(column, kind):
+    if "string" in kind:
+        return column.astype(str).to_numpy()
+    return column.to_numpy("M8[s]" if column.dtype.kind == "M" else None).astype(float)
+
+
+def total(table, case, n_rows):
+    """The seconds of `predict`, and the seconds and the arrays' peak of a total's interval."""
+    import tracemalloc
+
+    import spqr
+
+    model = spqr.load(f"current-{case}.spqr")
+    X = cases(table)[case][0].sample(n_rows, replace=True, random_state=0)
+
+    def interval(X):
+        return model.predict_distribution(X).sum().interval()
+
+    interval(X[:100])
+    seconds = [median_time(answer, [X]) for answer in (model.predict, interval)]
+    tracemalloc.start()
+    interval(X)
+    print(json.dumps([*seconds, tracemalloc.get_traced_memory()[1]]))
 
 
 def prepare(table):
@@ -192,6 +230,15 @@ def report_single_rows(scratch, table, rounds):
         print(f"| {name} | {before:.2f} | {now:.2f} | {before / now:.1f} |")
 
 
+def report_totals(scratch, table):
+    print("\n| table | rows | predict, s | a total, s | ratio | its arrays, bytes a row |")
+    print("|---|---|---|---|---|---|")
+    for case, n_rows in ("mixed", 10**5), ("mixed", 10**6), ("count", 10**6):
+        mean, summed, peak = json.loads(call(scratch, total, table, case, n_rows))
+        figures = f"{mean:.1f} | {summed:.1f} | {summed / mean:.2f} | {peak / n_rows:.0f}"
+        print(f"| {case} | {n_rows:,} | {figures} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds benchmark/")
@@ -208,6 +255,7 @@ def main():
         call(scratch, prepare, table)
         report(scratch, args.rounds)
         report_single_rows(scratch, table, args.rounds)
+        report_totals(scratch, table)
 
 
 if __name__ == "__main__":

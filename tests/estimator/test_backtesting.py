@@ -192,3 +192,11 @@ def test_a_faulty_row_is_named_by_its_place_in_the_whole_table(panel, day):
     X = X.assign(price=X["price"].mask(np.arange(160) == row, np.inf))
     with pytest.raises(InputError, match=f"inf in row {row + 1} "):
         spqr.backtest(PAPER, X, y, 1, time="day")
+
+
+def test_a_series_of_numbers_keeps_its_monotone_constraint():
+    X = pd.DataFrame({"size": np.tile([1, 2, 3, 4], 100), "day": np.arange(100).repeat(4)})
+    y = X["size"] + np.random.default_rng(0).normal(size=400)
+    model = spqr.AdaptiveSPQR(time="day", monotonic_cst={"size": 1}, epochs=2, members=2)
+    result = spqr.backtest(model, X, y, 1, series="size", tau=[0.5])
+    assert (np.diff(result.predictions["q0.5"].to_numpy().reshape(-1, 4)) >= 0).all()

@@ -15,7 +15,7 @@ import spqr
 FOLDER = Path(__file__).parent
 EXPECTED = {
     f"{format}/{name}": expected
-    for format in ("format1", "format2", "format3")
+    for format in ("format1", "format2", "format3", "format4")
     for name, expected in json.loads((FOLDER / format / "expected.json").read_text()).items()
 }
 ROWS = pd.DataFrame(
@@ -44,7 +44,7 @@ def answers(model, format):
         "log_prob": model.log_prob(X, y),
         "interval": model.predict_interval(X, 0.8),
         "draws": model.predict_draws(X[:1], "cdf", y[1]),
-    }
+    } | ({"total": model.predict_distribution(X).sum().std()} if format == "format4" else {})
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -55,6 +55,15 @@ def test_model_files_open_whole(name):
         np.testing.assert_allclose(answer, expected[question], rtol=1e-9, err_msg=question)
     for attribute, value in expected["summary"].items():
         assert getattr(model.summary(), attribute) == value
+
+
+@pytest.mark.parametrize("name", ["format1/adaptive-map", "format2/counts", "format3/monotone"])
+def test_an_older_file_gives_totals_with_the_error_of_its_number_of_rows(name):
+    model, rows = spqr.load(FOLDER / f"{name}.spqr"), ROWS_OF_FORMAT_1.iloc[[0] * 10_000]
+    each = model.predict_distribution(rows)
+    error = len(rows) * each[0].std() / np.sqrt(model.summary().n_rows)
+    assert each.sum().mean() == pytest.approx(len(rows) * each[0].mean())
+    assert 0.7 < each.sum().std() / error < 1.1
 
 
 def test_a_checkpoint_of_the_first_release_opens():

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from spqr.data.sample import Sample
 from spqr.data.target.observations import ends
-from spqr.fitted.prediction.mean_error import MeanError
+from spqr.fitted.prediction.mean_error import MeanError, level_slots
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.prediction.predictive import Predictive
 
@@ -42,8 +42,7 @@ def for_totals(
             f"they are {abs(gap) * fit.unit:.4g} a row too {'low' if gap > 0 else 'high'}. Check "
             "the kind of target, and its largest values, before you rely on a total."
         ]
-    error = MeanError(*_covariance(fit, residuals, gap), _tail_indices(fit))
-    return replace(model, mean_error=error), notes
+    return replace(model, mean_error=_mean_error(fit, residuals, gap)), notes
 
 
 @dataclass(frozen=True)
@@ -160,40 +159,59 @@ def _free_shift(fit: _Fit, gap: float) -> float:
     return shift if log_likelihood(0.0) - log_likelihood(shift) <= free else 0.0
 
 
-def _covariance(fit: _Fit, residuals: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
-    """`MeanError`'s inputs and factor, from the sandwich A⁻¹ B A⁻¹ of Σᵢ sᵢ xᵢ (yᵢ − μᵢ) = 0.
+def _mean_error(fit: _Fit, residuals: np.ndarray, gap: float) -> MeanError:
+    """Its factor is from the sandwich A⁻¹ B A⁻¹ of Σᵢ sᵢ xᵢ (yᵢ − μᵢ) = 0.
 
     With shares s, spreads σ and uᵢ = sᵢ σᵢ xᵢ, A = Σᵢ uᵢ xᵢᵀ and B = φ (Σᵢ uᵢ uᵢᵀ + ρ Σᵢ≠ⱼ uᵢ uⱼᵀ),
     where the pairs lie within units. φ ≥ 1 is how much wider the residuals are than the model says.
+    A level without an input in x has the same, as if it were a table of its own.
     """
     sample, rows = fit.sample, fit.rows(_ROWS_FOR_ERROR)
     units, spreads, residuals = sample.units[rows], fit.spreads[rows], residuals[rows]
     inputs, x = _telling_inputs(fit, rows)
     shares = units.shares
     u = (shares * spreads)[:, None] * x
-    of_units = sparse.csr_array((np.ones(len(u)), (units.index, np.arange(len(u))))) @ u
-    alone, correlation = u.T @ u, units.correlation(residuals / spreads)
+    by_unit = sparse.csr_array((np.ones(len(u)), (units.index, np.arange(len(u)))))
+    alone, of_units, correlation = u.T @ u, by_unit @ u, units.correlation(residuals / spreads)
     sampled = len(rows) / (sample.stream.n_weighted if sample.stream else len(sample))
     noise = sampled * alone + correlation * (of_units.T @ of_units - alone)
 
     dispersion = max(1, np.sum((shares * residuals) ** 2) / alone[0, 0])
-    noise *= dispersion * _for_few_units(units.worth(correlation > 0)) / _share_seen(sample)
+    dispersion *= _for_few_units(units.worth(correlation > 0)) / _share_seen(sample)
+    noise *= dispersion
     slope = u.T @ x
     ridge = np.diag(np.r_[0, np.ones(len(inputs))]) * noise[0, 0] / slope[0, 0] / _PRIOR_ERROR**2
     inverse = np.linalg.pinv(slope + ridge, hermitian=True)
     covariance = inverse @ (noise + (_PRIOR_ERROR * ridge) ** 2) @ inverse
     covariance[0, 0] += gap**2
     variances, axes = np.linalg.eigh(covariance)
-    return inputs, axes * np.sqrt(variances.clip(0))
+
+    levels = [np.empty((2, 0))]
+    for column, slots, size in level_slots(sample.features, sample.codes[rows]):
+        own = sparse.csr_array((u[:, 0], (np.arange(len(u)), slots)), shape=(len(u), size))
+        sums, squares = own.sum(0), own.power(2).sum(0)
+        noises = sampled * squares + correlation * ((by_unit @ own).power(2).sum(0) - squares)
+        precisions = _PRIOR_ERROR**-2 + sums**2 / (dispersion * noises).clip(1e-300)
+        has_input = (sums > 0) & (column in sample.features.sources[inputs])
+        levels.append(np.array([sums / sums.sum(), np.where(has_input, 0, 1 / precisions)]))
+    factor = axes * np.sqrt(variances.clip(0))
+    return MeanError(inputs, factor, np.hstack(levels), _tail_indices(fit))
 
 
 def _telling_inputs(fit: _Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the inputs that go most with the mean, and the rows' x of `MeanError`."""
+    """The positions of the inputs that go most with the mean, and the rows' x of `MeanError`.
+
+    A category gives all of its inputs or none.
+    """
     features = fit.sample.features
     x, positions = features.plain(features.inputs(fit.sample.codes[rows]))
     centred, deviations = x - x.mean(0, float), x.std(0, float)
     strengths = np.abs(fit.means[rows] @ centred) / deviations.clip(1e-12)
     best = np.argsort(-strengths)[: min(_MOST_INPUTS, len(rows) // _ROWS_PER_INPUT)]
+    sources = features.sources
+    for column, _, _ in level_slots(features, fit.sample.codes[:0]):
+        is_own = sources[positions[best]] == column
+        best = best if is_own.sum() == np.sum(sources == column) else best[~is_own]
     return positions[best], np.column_stack([np.ones(len(x)), x[:, best]])
 
 

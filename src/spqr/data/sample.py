@@ -86,7 +86,7 @@ class Sample:
             x, _ = features.plain(features.inputs(codes[rows]))
             return Ridge(x, units[rows])
 
-        target = learn_target(values, used, name, scaling, options, ridge_of)
+        target = learn_target(values, used, units.shares, name, scaling, options, ridge_of)
         target = target.model_copy(update={"in_days": holds_durations(y)})
         values = with_possible_values(target, values, used)
         if features.constraints:

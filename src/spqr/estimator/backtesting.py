@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from spqr.data.features.constraints import directions_of
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order, with_index
 from spqr.data.target.observations import as_target, name_of
 from spqr.errors import DivergenceError, InputError, RowError
@@ -202,7 +203,10 @@ def _features(model: SPQR, table: Table, series: Any) -> pd.DataFrame:
     if series is None or np.ndim(series):
         return frame
     name = series_column(table, series).name
-    return frame.astype({name: "category"}) if name in frame else frame
+    if name not in frame:
+        return frame
+    constraints = directions_of(model.get_params().get("monotonic_cst"), list(map(str, frame)))
+    return frame if constraints.get(str(name)) else frame.astype({name: "category"})
 
 
 def _fit(model: SPQR, frame: pd.DataFrame, past: pd.DataFrame, name: str) -> SPQR:

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import pytz
-from dateutil.tz import tzoffset
+from dateutil.tz import tzlocal, tzoffset
 
 from spqr import DataWarning, read_table
 from spqr.data.features.zones import as_dates
@@ -127,3 +127,15 @@ def test_an_origin_at_a_change_of_the_clocks_is_placed(origin, placed):
     times = pd.date_range("2023-01-01", "2024-01-01", tz="Europe/London")
     (found,) = find_origins(times, [origin])
     assert str(found).endswith(placed)
+
+
+@pytest.mark.parametrize("row", [0, 150])
+@pytest.mark.parametrize("odd", ["2023-06-01", "2023-06-01 09:00Z", "2023-06-01 09:00+05:00"])
+def test_one_odd_cell_does_not_cost_a_file_its_zone(odd, row, tmp_path):
+    DAYS.astype(str).mask(np.arange(200) == row, odd).to_csv(tmp_path / "t.csv", index=False)
+    assert str(read_table(tmp_path / "t.csv").iloc[:, 0].dt.tz) == "Europe/London"
+
+
+def test_the_machines_own_zone_can_be_fitted():
+    X = pd.DataFrame({"t": pd.date_range("2023-01-01", periods=200, tz=tzlocal())})
+    np.testing.assert_array_equal(is_saturday(learn(X), X), np.arange(200) % 7 == 6)

@@ -116,3 +116,19 @@ def test_a_narrow_target_gets_its_true_width():
     model = AdaptiveSPQR(members=2, epochs=30, random_state=0, verbose=False).fit(X, y)
     assert np.ptp(model.predict_interval(X), axis=1).mean() == pytest.approx(0.0132, rel=0.15)
     assert model.evaluate(X, y)["crps"] == pytest.approx(0.004 / np.sqrt(np.pi), rel=0.1)
+
+
+@pytest.mark.parametrize(("y", "odd"), [(POSITIVE, -5), (COUNTS, 2.5)])
+def test_few_rows_with_much_of_the_weight_are_not_odd(y, odd):
+    weight = spoiled(np.ones(len(y)), [len(y) / 3])
+    assert AdaptiveSPQR()._prepare(X, spoiled(y, [odd]), weight, None).y[0] == odd
+
+
+def test_a_negative_time_that_is_not_moved_is_still_named():
+    with pytest.warns(DataWarning, match="-40.* in row 1 .* is negative"):
+        prepared(censored(spoiled(POSITIVE, [-40]), np.arange(len(POSITIVE)) % 5 > 0))
+
+
+def test_one_open_lower_end_leaves_the_scale_and_the_bound():
+    sample = prepared(between(spoiled(POSITIVE, [-np.inf]), POSITIVE))
+    assert kind_of(sample.target) == kind_of(prepared(POSITIVE).target)

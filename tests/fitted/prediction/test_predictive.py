@@ -11,7 +11,7 @@ from scipy import stats
 
 import spqr
 from spqr.errors import InputError
-from spqr.fitted.prediction.mean_error import MeanError
+from spqr.fitted.prediction.mean_error import MeanError, shared_drift
 
 QUICK = {"random_state": 0, "verbose": False}
 
@@ -63,7 +63,10 @@ def test_one_position_is_one_row(d):
         (lambda d: d.shortfall(np.full((2, 2), 0.5)), r"shortfall\(np.ravel"),
         (lambda d: d.shortfall(0.9, tail="both"), "'upper' or 'lower'"),
         (lambda d: d[[True, False]], "2 values, but there are 600 rows"),
-        (lambda d: d["n"], "get_indexer"),
+        (lambda d: d["n"], "isin"),
+        (lambda d: d.sum(dict(X.zone)), "a label for each row"),
+        (lambda d: d.sum([X.zone] * 600), "a label for each row"),
+        (lambda d: d.sum(X[[]]), "a label for each row"),
         (lambda d: d.sum("zone"), r"sum\(by=X\['zone'\]\)"),
         (lambda d: d.sum(X.zone[:5]), "5 labels, but there are 600 rows"),
         (lambda d: d.sum().log_prob(1), "no log_prob"),
@@ -243,3 +246,67 @@ def test_a_survival_curve_takes_one_pass_through_the_network(model, monkeypatch)
     monkeypatch.setattr(module, "forward_pass", lambda *args: calls.append(1) or forward(*args))
     model.predict_survival(X[:20], np.linspace(0, 10, 400))
     assert len(calls) == 1
+
+
+def test_totals_by_a_category_of_many_levels_hold_their_level():
+    rng, n_levels = np.random.default_rng(0), 150
+    effects = rng.normal(0, 0.5, n_levels)
+
+    def table(n_rows):
+        shop, x = rng.integers(n_levels, size=n_rows), rng.normal(size=n_rows)
+        y = pd.Series(x + effects[shop] + rng.normal(size=n_rows))
+        return pd.DataFrame({"x": x, "shop": pd.Categorical(shop)}), y
+
+    model = spqr.AdaptiveSPQR(members=2, **QUICK).fit(*table(20 * n_levels))
+    new, y = table(200 * n_levels)
+    each = model.predict_distribution(new)
+    totals = each.sum(new.shop)
+    (lower, upper), truth = totals.interval().T, y.groupby(new.shop, observed=True).sum()
+    held = truth.reindex(totals.index).between(lower, upper).mean()
+    assert held == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / n_levels))
+    # The levels' errors are not counted again in the whole, which has that of 3,000 rows' mean.
+    noise = np.sqrt(np.mean(each.std() ** 2))
+    assert each.sum().std() == pytest.approx(noise * np.sqrt(30_000 + 30_000**2 / 3000), rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::spqr.errors.DataWarning")
+def test_an_unseen_level_gets_a_wider_total_than_a_seen_one(model):
+    seen, unseen = (model.predict_distribution(X.assign(zone=z)).sum().std() for z in ("n", "new"))
+    assert unseen > 3 * seen
+
+
+def test_the_shared_drift_is_that_of_a_random_walk():
+    rng = np.random.default_rng(0)
+    times, units = rng.uniform(0, 3, 40), rng.uniform(1, 2, 40)
+    covariance = np.outer(units, units) * np.minimum.outer(times, times)
+    widenings = np.sqrt(1 + times)
+    expected = covariance.sum() - covariance.trace()
+    assert shared_drift(widenings, units * widenings) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::spqr.errors.DataWarning")
+def test_a_forecasts_drift_does_not_average_out_in_a_total():
+    rng, day = np.random.default_rng(0), np.arange(300.0).repeat(2)
+    y = rng.normal(0, 0.5, 300).cumsum().repeat(2) + rng.normal(size=600)
+    model = spqr.AdaptiveSPQR(time=0, members=2, epochs=20, **QUICK).fit(day[:, None], y)
+    last, later = (model.predict_distribution(np.full((1000, 1), at)) for at in (299.0, 400.0))
+    drift = np.sqrt(later[0].std() ** 2 - last[0].std() ** 2)
+    assert drift > last[0].std() / 2
+    assert later.sum().std() > 0.8 * 1000 * drift
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e160])
+def test_a_total_is_the_same_in_any_unit(size):
+    def total(size):
+        model = spqr.AdaptiveSPQR(members=2, epochs=3, **QUICK).fit(X, size * Y["normal"])
+        summed = model.predict_distribution(X).sum()
+        return np.r_[summed.std(), summed.quantile(0.99)] / size
+
+    np.testing.assert_allclose(total(size), total(1.0), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_small_total_of_a_binary_target_is_quiet_and_exact():
+    model = spqr.AdaptiveSPQR(members=2, epochs=3, **QUICK).fit(X, 1.0 * (Y["counts"] > 0))
+    each = model.predict_distribution(X[:3])
+    assert each.sum().cdf(0) == pytest.approx(each.cdf(0).prod())

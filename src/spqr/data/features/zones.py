@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import timedelta, tzinfo
+from itertools import islice, product
 from zoneinfo import ZoneInfo, available_timezones
 
 import pandas as pd
@@ -19,6 +20,7 @@ _USUAL_ZONES = (
     *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")),
     "Australia/Sydney",
 )
+_ODD_DAYS = 0.02
 
 
 def as_dates(values: pd.Series) -> pd.Series:
@@ -33,16 +35,18 @@ def as_dates(values: pd.Series) -> pd.Series:
 def zone_of(cells: pd.Series, instants: pd.Series) -> tzinfo | str | None:
     """The one that all cells have, or else one that has their offsets at those `instants`.
 
-    It is UTC if no zone has them, and None if a cell has no offset.
+    A few odd cells do not count. It is UTC if no zone fits, and None if most cells have no offset.
     """
-    if not len(cells) or not re.search(OFFSET, str(cells.iloc[0]), re.IGNORECASE):
+    probes = cells.iloc[:: 1 + len(cells) // 8]
+    if not any(re.search(OFFSET, str(cell), re.IGNORECASE) for cell in probes):
         return None
     own = getattr(cells.iloc[0], "tzinfo", None)
     if own and all(str(getattr(cell, "tzinfo", None)) == str(own) for cell in cells):
         return own
     written = cells.astype(str).str.extract(OFFSET, re.IGNORECASE)["offset"].str.upper()
-    if written.isna().any():
+    if (is_bare := written.isna().to_numpy()).mean() >= 0.5:
         return None
+    written, instants = written[~is_bare], instants[~is_bare]
     zones = {text: pd.Timestamp(f"2000-01-01 00:00{text}").tz for text in written.unique()}
     if len(set(zones.values())) == 1:
         return zones[written.iloc[0]]
@@ -50,13 +54,17 @@ def zone_of(cells: pd.Series, instants: pd.Series) -> tzinfo | str | None:
     days = pd.DataFrame({"day": instants.array.floor("D"), "offset": written.array})
     shown = instants.set_axis(written.map(offsets))[~days.duplicated().to_numpy()]
     names = (*_USUAL_ZONES, *sorted(name for name in available_timezones() if "/" in name))
-    return next((name for name in names if _has_offsets(ZoneInfo(name), shown)), "UTC")
+    trials = product((0, round(len(shown) * _ODD_DAYS)), names)
+    return next((name for odd, name in trials if _has_offsets(ZoneInfo(name), shown, odd)), "UTC")
 
 
 def name_of_zone(zone: tzinfo) -> str:
     """One that can be saved, whichever library made the zone."""
-    with suppress(ValueError, LookupError):
-        return str(pd.Timestamp(0, tz=pa.scalar(pd.Timestamp(0, tz=zone)).type.tz).tz)
+    for name_of in (lambda: pa.scalar(pd.Timestamp(0, tz=zone)).type.tz), (lambda: str(zone)):
+        with suppress(ValueError, LookupError, AttributeError):
+            name = str(pd.Timestamp(0, tz=name_of() or "?").tz)
+            pd.Timestamp(0, tz=name)
+            return name
     return "UTC"
 
 
@@ -70,6 +78,7 @@ def misses_clock_change(zone: str, when: float, dates: pd.Series) -> bool:
     return has_shifted and (own.startswith("UTC") or own_then == then)
 
 
-def _has_offsets(zone: ZoneInfo, instants: pd.Series) -> bool:
-    """Whether at each instant it has the offset that is that one's label."""
-    return all(time.astimezone(zone).utcoffset() == offset for offset, time in instants.items())
+def _has_offsets(zone: ZoneInfo, instants: pd.Series, n_odd: int) -> bool:
+    """Whether at each instant, but for `n_odd`, it has the offset that is that one's label."""
+    misses = (1 for offset, time in instants.items() if time.astimezone(zone).utcoffset() != offset)
+    return not any(islice(misses, n_odd, None))

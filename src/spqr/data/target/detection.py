@@ -26,6 +26,7 @@ from spqr.errors import InputError
 from spqr.options import EncodingOptions
 
 # From fewer values than this, nothing is inferred.
+_MOST_ODD_WEIGHT = 0.03
 _LEAST_ROWS = 10
 # Single precision cannot resolve finer steps, and no prediction would show them.
 _MOST_STEPS_IN_A_SPREAD = 10_000
@@ -42,12 +43,16 @@ RidgeOf = Callable[[np.ndarray], Ridge]
 def learn_target(
     y: np.ndarray,
     used: np.ndarray,
+    shares: np.ndarray,
     name: str,
     scaling: Scaling,
     options: EncodingOptions,
     ridge_of: RidgeOf,
 ) -> TargetScale:
-    """From the rows of y that the mask `used` keeps. Errors count all of the caller's rows."""
+    """From the rows of y that the mask `used` keeps, with their `shares` of the weight.
+
+    Errors count all of the caller's rows.
+    """
     _check_rows(y, used, options)
     kept = y[used]
     lower, upper = _parse_range(options.y_range)
@@ -57,7 +62,7 @@ def learn_target(
         lower, upper = 0.0, 1.0
     _check_support(kept, name, lower, upper, scaling)
     if scaling == "robust":
-        fields = _usual_outcome(kept, lower, upper, options, ridge_of)
+        fields = _usual_outcome(kept, shares, lower, upper, options, ridge_of)
     else:
         fields = _unit_interval(kept, lower, upper, scaling, options.y_range is not None)
     if not fields["spread"]:
@@ -67,9 +72,11 @@ def learn_target(
     if not np.isfinite(fields["spread"]):
         raise InputError(f"The target {name!r} spans more than a float holds. Rescale it.")
     target = TargetScale(name=name, **_how_watched(kept), **fields)
-    if has_events(y) and options.y_range is None and target.support[0] < 0:
+    if has_events(y) and options.y_range is None:
+        # A row that is moved gets a warning of its own.
+        is_negative = used & (ends(target.nearest(y))[0] < 0) & (y["time"] < 0)
         cure = "Mend it, or set y_range if times can be negative."
-        warn_of_rows(pd.Series(y["time"]), used & (y["time"] < 0), "time", "is negative", cure)
+        warn_of_rows(pd.Series(y["time"]), is_negative, "time", "is negative", cure)
     low, high = ends(kept)
     margins = target.find_margins(low[low == high], least_rows=max(5, len(kept) / 50))
     return target if margins == target.support else target.model_copy(update={"margins": margins})
@@ -129,6 +136,7 @@ def _unit_interval(
 
 def _usual_outcome(
     y: np.ndarray,
+    shares: np.ndarray,
     lower: float | None,
     upper: float | None,
     options: EncodingOptions,
@@ -140,14 +148,18 @@ def _usual_outcome(
         kept = np.flatnonzero(~odd)
         return _any_outcome(y[kept], lower, upper, options, lambda rows: ridge_of(kept[rows]))
 
-    odd, (low, _) = np.zeros(len(y), bool), ends(y)
-    if np.isinf(low).any() or not _is_inferring(options):
+    def if_light(rows: np.ndarray) -> np.ndarray:
+        return rows & (shares[rows].sum() <= _MOST_ODD_WEIGHT)
+
+    odd, (low, high) = np.zeros(len(y), bool), ends(y)
+    if not _is_inferring(options):
         return without(odd)
     is_declared = np.isin(low, () if options.y_masses == "auto" else options.y_masses or ())
-    if options.y_step == "auto" and (strays := off_a_step(low) & ~is_declared).any():
+    known = np.nan_to_num(np.where(np.isinf(low), high, low), posinf=0)
+    if options.y_step == "auto" and (strays := if_light(off_a_step(known) & ~is_declared)).any():
         step = without(strays).get("step")
-        odd = strays & ~on_step(low, step) if step else odd
-    if options.y_range is None and (negative := below_zero(low) & ~is_declared).any():
+        odd = strays & ~on_step(known, step) if step else odd
+    if options.y_range is None and (negative := if_light(below_zero(low) & ~is_declared)).any():
         fields = without(odd | negative)
         if fields.get("lower") is not None and _needs_zero(fields, low[negative], low[low >= 0]):
             return fields

@@ -1,5 +1,6 @@
 """Checking the levels, values and rows that a caller asks about."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -65,7 +66,7 @@ def as_positions(rows: Any, n_rows: int) -> slice | np.ndarray:
     ):
         raise InputError(
             "A prediction takes a slice, a mask without gaps, or positions. For labels, use "
-            "d[d.index.get_indexer(labels)]."
+            "d[d.index.isin(labels)]."
         )
     if len(outside := chosen[(chosen >= n_rows) | (chosen.astype(int) < -n_rows)]):
         raise IndexError(f"There is no row {outside[0]}: the prediction has {n_rows} rows.")
@@ -77,9 +78,11 @@ def as_segments(by: Any, n_rows: int) -> tuple[np.ndarray, pd.Index]:
     if by is None:
         return np.zeros(n_rows, int), pd.Index(["total"])
     call = f"sum(by=X[{by if isinstance(by, str) else 'region'!r}])"
-    if isinstance(by, pd.DataFrame):
+    if isinstance(by, pd.DataFrame) and by.shape[1]:
         by = by.iloc[:, 0] if by.shape[1] == 1 else pd.MultiIndex.from_frame(by)
-    if not pd.api.types.is_list_like(by, allow_sets=False) or getattr(by, "ndim", 1) != 1:
+    is_flat = pd.api.types.is_list_like(by, allow_sets=False) and getattr(by, "ndim", 1) == 1
+    is_nested = isinstance(by, list | tuple) and not all(map(pd.api.types.is_hashable, by))
+    if not is_flat or is_nested or isinstance(by, Mapping):
         raise InputError(f"by must hold a label for each row, as in {call}.")
     labels = by if isinstance(by, pd.Index) else pd.Index(by, name=getattr(by, "name", None))
     if len(labels) != n_rows:

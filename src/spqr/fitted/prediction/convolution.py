@@ -36,6 +36,9 @@ class Table(NamedTuple):
         kept = slice(max(first - 1, 0), max(last, first, 1) + 1)
         return cls(values[kept], np.r_[0, cdf[kept][1:-1], 1])
 
+    def times(self, factor: float) -> Self:
+        return self._replace(values=self.values * factor)
+
     def atoms(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the probability of each stretch, once it is also split at `cuts`."""
         cuts = cuts[slice(*cuts.searchsorted(self.values[[0, -1]], "right"))]
@@ -95,8 +98,8 @@ def _jump_and_spread(terms: list[Term]) -> tuple[float, float]:
     order = np.argsort(-distances)
     jump = distances[order[counts[order].cumsum().searchsorted(_JUMP_CHANCE)]]
     # Where all claims are rarer than that, the grid must still resolve them.
-    is_rare = counts[distances > jump] @ distances[distances > jump] > jump
-    jump = max(jump, is_rare * np.sqrt(counts @ distances**2 / counts[distances > jump].sum()))
+    if counts[distances > jump] @ distances[distances > jump] > jump:
+        jump = max(jump, np.sqrt(counts @ distances**2 / counts[distances > jump].sum()))
     return jump, jump * math.sqrt(counts @ (distances / jump).clip(max=1) ** 2) if jump else 0.0
 
 

@@ -15,7 +15,7 @@ from spqr.data.target.scale import TargetScale
 from spqr.fitted.prediction.arguments import Kind
 from spqr.fitted.prediction.block import Block
 from spqr.fitted.prediction.conformal import Calibration
-from spqr.fitted.prediction.mean_error import MeanError
+from spqr.fitted.prediction.mean_error import MeanError, shared_drift
 from spqr.fitted.prediction.mixture import Apart, Mixture
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.prediction.rows import Rows
@@ -117,10 +117,15 @@ class _EncodedRows(Rows):
     def take(self, positions: slice | np.ndarray) -> Rows:
         return _EncodedRows(self._model, self._codes[positions], bool(self.member_axis))
 
-    def loadings(self) -> np.ndarray:
-        features, error = self._model.features, self._model.mean_error
-        assert error
-        return error.loadings(features.inputs_at(features.inputs(self._codes), error.inputs))
+    def shared_variance(self, spreads: np.ndarray) -> float:
+        model, features = self._model, self._model.features
+        assert model.mean_error
+        variance = model.mean_error.shared_variance(features, self._codes, spreads)
+        if features.time is None:
+            return variance
+        is_later = self._codes[:, features.time] > features.timeline.last
+        widenings = np.asarray(model._widening_at(self._codes))
+        return variance + shared_drift(widenings[is_later], spreads[is_later])
 
     @property
     def tail_indices(self) -> np.ndarray:

@@ -207,9 +207,8 @@ class Predictive:
     # What follows is for the package itself: it neither checks its arguments nor warns.
 
     def _given(self, after: np.ndarray) -> Self:
-        rows = self._rows
-        if isinstance(rows, Given) and rows.after is not None:
-            rows, after = rows.whole, np.maximum(rows.after, after)
+        if isinstance(rows := self._rows, Given):
+            return replace(self, _rows=Given(rows.whole, np.maximum(rows.after, after)))
         return replace(self, _rows=Given(rows, after))
 
     def _curves(self, kind: Kind, points: Any) -> np.ndarray:

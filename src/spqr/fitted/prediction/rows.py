@@ -42,8 +42,8 @@ class Rows(ABC):
     def take(self, positions: slice | np.ndarray) -> "Rows":
         raise NotImplementedError
 
-    def loadings(self) -> np.ndarray:
-        """`MeanError.loadings` of the rows, (n, k)."""
+    def shared_variance(self, spreads: np.ndarray) -> float:
+        """What the errors of the rows' means add to their total's variance. See `mean_error`."""
         raise NotImplementedError
 
     def least_values(self) -> np.ndarray:
@@ -118,8 +118,8 @@ class Given(Rows):
     def take(self, positions: slice | np.ndarray) -> Rows:
         return Given(self.whole.take(positions), self.after[positions])
 
-    def loadings(self) -> np.ndarray:
-        return self.whole.loadings()
+    def shared_variance(self, spreads: np.ndarray) -> float:
+        return self.whole.shared_variance(spreads)
 
     @property
     def tail_indices(self) -> np.ndarray:

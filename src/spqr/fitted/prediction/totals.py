@@ -19,7 +19,6 @@ from spqr.fitted.prediction.rows import Given, Rows
 _MOST_TERMS = 48
 _POINTS_BETWEEN_EDGES = 6
 _KEPT_TABLES = 1024
-_RUN = 2**13
 
 
 def totals_of(rows: Rows, segments: np.ndarray, n_segments: int) -> Rows:
@@ -67,9 +66,10 @@ class Totals(Rows):
         for segment in range(len(self)):
             yield slice(segment, segment + 1), _Total(self, segment)
 
-    def mean_and_variance(self, segment: int) -> tuple[float, float]:
-        means, deviations, _ = self._moments[self._rows_of(segment)].T
-        return means.sum(), deviations @ deviations + self._shared_variance(segment)
+    def mean_and_deviation(self, segment: int) -> tuple[float, float]:
+        (means, deviations, _), unit = self._moments[self._rows_of(segment)].T, self._unit(segment)
+        variance = np.sum((deviations / unit) ** 2) + self._shared_variance(segment)
+        return means.sum(), unit * math.sqrt(variance)
 
     def support(self, segment: int) -> tuple[float, float]:
         rows, size = self._rows_of(segment), self.sizes[segment]
@@ -92,25 +92,27 @@ class Totals(Rows):
     def _lowers(self) -> np.ndarray:
         return self.terms.least_values()
 
+    def _unit(self, segment: int) -> float:
+        """A power of two near the spreads, in which squares neither overflow nor vanish."""
+        return 2.0 ** math.frexp(self._moments[self._rows_of(segment), 2].max(initial=0))[1]
+
     def _shared_variance(self, segment: int) -> float:
-        """Σᵢ≠ⱼ Cov(δᵢ, δⱼ) of the errors δ of the rows' means. A row's own is in its spread."""
-        start, stop = self._starts[segment : segment + 2]
-        shared, own = np.zeros(1), 0.0
-        for rows in (slice(at, min(at + _RUN, stop)) for at in range(start, stop, _RUN)):
-            errors = self._moments[rows, 2:] * self.terms.take(rows).loadings()
-            shared, own = shared + errors.sum(0), own + np.vdot(errors, errors)
-        return max(float(shared @ shared - own), 0.0)
+        """In `_unit`s."""
+        rows = self._rows_of(segment)
+        spreads = self._moments[rows, 2] / self._unit(segment)
+        return max(self.terms.take(rows).shared_variance(spreads), 0.0)
 
     def _tabulated(self, segment: int) -> Table:
-        rows, step = self._rows_of(segment), self.target.step or 0.0
-        means, _, spreads = self._moments[rows].T
+        rows, step, unit = self._rows_of(segment), self.target.step or 0.0, self._unit(segment)
+        means, _, spreads = self._moments[rows].T / unit
         if not len(means):
             return Table(np.array([-0.5, 0.5]) * step, np.array([0.0, 1.0]))
         chosen, counts = _representatives(means, spreads)
         tables = _tables_of(self.terms.take(rows.start + chosen))
-        parts = zip(tables, means[chosen], counts, self._lowers[rows][chosen], strict=True)
+        tables = [table.times(1 / unit) for table in tables]
+        parts = zip(tables, means[chosen], counts, self._lowers[rows][chosen] / unit, strict=True)
         terms = [Term(*part) for part in parts]
-        return total(terms, step, means.sum(), self._shared_variance(segment))
+        return total(terms, step / unit, means.sum(), self._shared_variance(segment)).times(unit)
 
 
 @dataclass
@@ -127,8 +129,8 @@ class _Total(Block):
         return self.moments()[0]
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        mean, variance = torch.tensor(self.totals.mean_and_variance(self.segment))[:, None]
-        return mean, variance.sqrt()
+        mean, deviation = torch.tensor(np.array(self.totals.mean_and_deviation(self.segment)))
+        return mean[None], deviation[None]
 
     def share(self, side: Side, z: Tensor) -> Tensor:
         is_past_the_end = z >= self.totals.support(self.segment)[1]
