@@ -38,6 +38,9 @@ class InvertibleDistribution(Distribution):
         value = self._tensor(value)
         return self.log_likelihood(value, torch.full_like(value, math.inf))
 
+    def _mean_and_variance(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.variance
+
     def _log_observed(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
         """`log_likelihood` of a row that is only seen if Y > entry: less log P(Y > entry)."""
         log_likelihood = self.log_likelihood(lower, upper)

@@ -74,12 +74,16 @@ class WarpedSplineMixture(InvertibleDistribution):
 
     @property
     def variance(self) -> Tensor:
+        return self._mean_and_variance()[1]
+
+    def _mean_and_variance(self) -> tuple[Tensor, Tensor]:
         nodes, masses, stretches = self._quadrature()
-        between = (masses * (nodes - (masses * nodes).sum(0)) ** 2).sum(0)
+        centre = (masses * nodes).sum(0)
+        between = (masses * (nodes - centre) ** 2).sum(0)
         within = sum(
             (mass * _variance_beyond(t, c)).where(c > 2, math.inf) for mass, t, c in stretches
         )
-        return self.scale**2 * (between + within)
+        return self.loc + self.scale * centre, self.scale**2 * (between + within)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "WarpedSplineMixture":
         loc, scale = self.loc.expand(*batch_shape), self.scale.expand(*batch_shape)

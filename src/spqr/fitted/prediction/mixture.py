@@ -53,7 +53,7 @@ class Mixture(Block):
         """The standard deviation is infinite where a tail is too heavy to have a variance."""
         target, unit = self.target, self._unit
         if target.is_linear:
-            means, variances = self.members.mean, self.members.variance
+            means, variances = self.members._mean_and_variance()
             mean = target.from_model(means.mean(0))
         else:
             centre, first, second = self._moments_of_members(2)

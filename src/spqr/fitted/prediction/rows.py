@@ -15,7 +15,7 @@ from spqr.fitted.prediction.block import Block
 from spqr.fitted.prediction.tail import Tail
 from spqr.limits import check_limit
 
-INTEGRAL_COST, _LINEAR_INTEGRAL_COST = 64, 16
+INTEGRAL_COST, _LINEAR_INTEGRAL_COST = 128, 48
 
 
 class Rows(ABC):
