@@ -243,7 +243,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds benchmark/")
     parser.add_argument("--table", default="concrete", help="one of that folder's CSV files")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     table = str((args.data / "benchmark" / f"{args.table}.csv").resolve())
     with tempfile.TemporaryDirectory() as folder:
