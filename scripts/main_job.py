@@ -50,7 +50,7 @@ def on_files(table):
 
     times = pd.Series(pd.to_datetime(["2024-01-05 12:00+02:00"]))
     times.to_frame("time").to_parquet("times.parquet")
-    assert spqr.read_table("times.parquet")["time"][0] == pd.Timestamp("2024-01-05 10:00")
+    assert spqr.read_table("times.parquet")["time"][0].isoformat() == "2024-01-05T12:00:00+02:00"
     # None of the dependencies writes .xls.
     sales = spqr.read_table(Path(__file__).parents[1] / "tests/tables/formats/sales.xls")
     assert list(sales["price"]) == [12000.5, -3.25, 2500000]
