@@ -17,8 +17,11 @@ SOURCE = ROOT / "src" / "spqr"
 LAYERS = [
     *["errors", "silence", "options", "methods", "atomic", "limits", "hardware", "run_folder"],
     *["model", "compiled", "data", "job", "tables", "fitted", "export", "training", "mcmc"],
-    *["adaptive", "explain", "plots", "report", "estimator", "cli", "__main__"],
+    *["adaptive", "time.fitting", "time.series", "time.scores", "explain", "plots", "report"],
+    *["estimator", "time.backtesting", "cli", "__main__"],
 ]
+# A time is a kind of column: it is built on the others, and the encoding holds it.
+PART_OF = {"time": "data", "time.axis": "data", "time.origins": "data"}
 ONLY_USERS = {"hydra": "cli", "omegaconf": "cli", "lightning": "training", "pyro": "mcmc"}
 ONLY_USERS |= {"onnx": "export", "onnxruntime": "export"}
 MODULES = {
@@ -39,14 +42,22 @@ def imports(module):
             yield from (name if name in MODULES else node.module for name in names)
 
 
+def layer_of(module):
+    """Each part of `time` has its own."""
+    parts = module.split(".")[1:]
+    name = ".".join(parts[: 2 if parts[0] == "time" else 1])
+    return PART_OF.get(name, name)
+
+
 def test_imports_run_one_way():
     for module in MODULES:
-        layer = module.split(".")[1]
+        layer = layer_of(module)
         for imported in imports(module):
             package, *rest = imported.split(".")
             assert ONLY_USERS.get(package, layer) == layer, f"{module} imports {imported}"
             if package == "spqr" and rest:
-                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), f"{module} imports {imported}"
+                is_below = LAYERS.index(layer_of(imported)) <= LAYERS.index(layer)
+                assert is_below, f"{module} imports {imported}"
     graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES}).prepare()
 
 

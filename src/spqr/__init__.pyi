@@ -5,7 +5,6 @@ from .data.target.causes import competing
 from .data.target.observations import between, censored
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
-from .estimator.backtesting import backtest
 from .estimator.cross_validation import cross_validate
 from .estimator.joint import JointSPQR
 from .estimator.loading import load
@@ -22,6 +21,7 @@ from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
 from .report.page import write_backtest_report, write_effect_report, write_report
 from .tables.dataset import read_table
+from .time.backtesting import backtest
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
 from .training.module import SPQRModule

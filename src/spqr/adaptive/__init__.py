@@ -7,8 +7,8 @@
 5. `out_of_fold`: those rows calibrate its width, and score it.
 6. `advice`: what they show to be wrong with it, such as `contradictions` of a constraint.
 
-Under `time`, `recency` first weighs the rows. Before step 4, the trial forecasts of `forecasting`
-choose the one job to train, and how it goes on past the last row.
+Under `time`, `spqr.time.fitting` first weighs the rows. Before step 4, its trial forecasts choose
+the one job to train, and how it goes on past the last row.
 
 `SPQR` has one job, with no width to calibrate, and takes the last three steps for its summary.
 docs/benchmarks.md shows what each rule here is worth.

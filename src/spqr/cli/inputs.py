@@ -17,7 +17,6 @@ from spqr.data.features.columns import CategoryColumn
 from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.names import fold_name, list_names
 from spqr.errors import InputError
-from spqr.estimator.backtesting import find_origins
 from spqr.limits import check_limit
 from spqr.methods import METHODS
 from spqr.run_folder import has_unfinished_release
@@ -27,6 +26,7 @@ from spqr.tables.formats.source import FileChanged
 from spqr.tables.formats.writing import write_table
 from spqr.tables.options import TableFormat
 from spqr.tables.streaming.whole_or_in_pieces import new_rows, training_rows
+from spqr.time.backtesting import find_origins
 
 Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
 

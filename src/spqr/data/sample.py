@@ -10,9 +10,6 @@ from typing import Any, Self
 import numpy as np
 
 from spqr.data.features.encoding import FeatureEncoding
-from spqr.data.features.periods import find_periods
-from spqr.data.features.timeline import span_of
-from spqr.data.features.times import with_times
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
 from spqr.data.rows.ridge import Ridge
 from spqr.data.rows.stream import Stream
@@ -24,6 +21,9 @@ from spqr.data.target.observations import as_target, has_events, is_missing, nam
 from spqr.data.target.scale import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
+from spqr.time.axis.periods import find_periods
+from spqr.time.axis.reading import with_times
+from spqr.time.axis.timeline import span_of
 
 
 @dataclass(frozen=True)

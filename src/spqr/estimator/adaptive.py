@@ -2,7 +2,6 @@
 
 from spqr.adaptive.dependence import effective_share
 from spqr.adaptive.jobs import jobs_for
-from spqr.adaptive.recency import with_recency
 from spqr.data.sample import Sample
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError
@@ -12,6 +11,7 @@ from spqr.hardware import Hardware
 from spqr.job import Job
 from spqr.methods import method_of
 from spqr.options import EncodingOptions
+from spqr.time.fitting.recency import with_recency
 
 # The encoding resolves its own.
 _AUTOMATIC = {

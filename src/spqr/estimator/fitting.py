@@ -20,7 +20,7 @@ def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """The jobs are one method's, for each of an estimator's recipes."""
     started, runs_chains, forecasts = time.perf_counter(), jobs[0].method.runs_chains, None
     if jobs[0].sample.features.time is not None:
-        from spqr.adaptive.forecasting import for_later_rows
+        from spqr.time.fitting.trials import for_later_rows
 
         jobs = for_later_rows(jobs, _MIXING_MARGIN * runs_chains)
         recency = "; recent rows count more" if jobs[0].sample.halvings else ""

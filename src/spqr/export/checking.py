@@ -9,7 +9,6 @@ import onnxruntime
 import pandas as pd
 
 from spqr.data.features.columns import CategoryColumn, Column, NumberColumn
-from spqr.data.features.timeline import TimeColumn
 from spqr.data.scaling import centre_and_spread
 from spqr.errors import DataWarning, SPQRError
 from spqr.export.cycles import MOST_SECONDS
@@ -17,6 +16,7 @@ from spqr.export.request import Request
 from spqr.export.text import WHITE_SPACE
 from spqr.fitted.predictor import Predictor
 from spqr.silence import silenced
+from spqr.time.axis.timeline import TimeColumn
 
 # In the target's standard deviations, and for survival in probability.
 _TOLERANCE = 1e-5

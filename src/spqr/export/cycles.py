@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spqr.data.features.columns import NumberColumn
-from spqr.data.features.timeline import TimeColumn
+from spqr.time.axis.timeline import TimeColumn
 
 # From 1678 to 2261, which is about all that pandas can hold.
 MOST_SECONDS = 9_200_000_000

@@ -14,9 +14,9 @@ from spqr.data.target.observations import as_target, exact_values
 from spqr.errors import InputError
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.scores.forecasts import Backtest, Forecasts, forecasts_of, series_of
 from spqr.plots import style
 from spqr.plots.quantile_fan import LEVELS, MOST_POINTS, draw_bands
+from spqr.time.scores.forecasts import Backtest, Forecasts, forecasts_of, series_of
 
 _TIMES_PER_INCH, _LEAST_HISTORY, FEW_SERIES = 150, 30, 3
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from spqr.data.target.observations import ends, is_complete
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
-from spqr.fitted.scores.forecasts import Backtest, Forecasts, forecasts_of, is_later
 from spqr.plots.over_time import FEW_SERIES, draw_coverage, draw_forecast
 from spqr.report.content import Picture, Section, TextTable, picture, sampling_notes
+from spqr.time.scores.forecasts import Backtest, Forecasts, forecasts_of, is_later
 
 _MOST_ROWS, _MOST_DRAWS = 10_000, 50
 _GUIDE = (

@@ -16,7 +16,6 @@ from spqr.explain.treatment import TreatmentEffect
 from spqr.fitted.joint.predictor import JointPredictor
 from spqr.fitted.prediction.arguments import check_points
 from spqr.fitted.predictor import Predictor
-from spqr.fitted.scores.forecasts import Backtest
 from spqr.report import fitting
 from spqr.report.accuracy import accuracy_sections
 from spqr.report.content import Section
@@ -24,6 +23,7 @@ from spqr.report.explanation import explanation_sections
 from spqr.report.forecast import backtest_sections, forecast_sections
 from spqr.report.joint import competing_sections, joint_sections
 from spqr.report.treatment import treatment_sections
+from spqr.time.scores.forecasts import Backtest
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("spqr.report", "."),

@@ -16,11 +16,11 @@ from scipy import special
 from torch import Tensor
 
 from spqr.data.features.encoding import FeatureEncoding
-from spqr.data.features.timeline import LEAST_PENALTY
 from spqr.data.rows.ridge import PENALTIES, Ridge
 from spqr.data.sample import Sample
 from spqr.data.target.observations import typical
 from spqr.model.network import Architecture, SplineNetwork
+from spqr.time.axis.timeline import LEAST_PENALTY
 
 # Enough for a linear fit. A wide table gets fewer: time grows with the cube of its lesser side.
 _MOST_ROWS, _MOST_OF_BOTH = 5000, 1000

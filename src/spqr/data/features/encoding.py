@@ -22,7 +22,6 @@ from spqr.data.features.extremes import (
     warn_of_far_values,
     warn_of_later_dates,
 )
-from spqr.data.features.timeline import TimeColumn
 from spqr.data.inputs import Table, as_table, with_index
 from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
@@ -31,6 +30,7 @@ from spqr.limits import check_limit
 from spqr.model.layers import Lookup
 from spqr.model.priors import Family
 from spqr.options import Options
+from spqr.time.axis.timeline import TimeColumn
 
 # Up to here, multiplying by a category's indicators is quicker than looking its weights up.
 _MOST_DENSE_LEVELS = 16

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spqr.data.features.columns import Column, NumberColumn
-from spqr.data.features.timeline import TimeColumn
 from spqr.data.names import list_names
 from spqr.data.scaling import centre_and_spread
 from spqr.errors import RowsWarning, warn
+from spqr.time.axis.timeline import TimeColumn
 
 # Under an exponential tail, a new sample as large as the old passes this many mean excesses beyond
 # the old one's end about once in a thousand times.

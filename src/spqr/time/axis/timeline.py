@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.features.columns import LONGEST_YEAR, NumberColumn
-from spqr.data.features.times import refuse_missing_times
+from spqr.time.axis.reading import refuse_missing_times
 
 # Of a ridge regression on these inputs. The bends can mimic a season, and huge slopes that cancel
 # within the span would no longer cancel past its end.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spqr.data.features.timeline import harmonics, span_of
+from spqr.time.axis.timeline import harmonics, span_of
 
 _MOST_PERIODS, _LEAST_CYCLES, _MOST_CELLS = 2, 3, 2**15
 _FREQUENCIES_PER_CYCLE = 32

@@ -19,7 +19,9 @@ from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.explain.model_and_rows import known_rows
 from spqr.fitted.prediction.arguments import central_levels, check_points
-from spqr.fitted.scores.forecasts import (
+from spqr.hardware import is_rank_zero
+from spqr.model.scores import pinball
+from spqr.time.scores.forecasts import (
     FAN_LEVELS,
     Backtest,
     in_days,
@@ -28,9 +30,7 @@ from spqr.fitted.scores.forecasts import (
     stretches,
     times_of,
 )
-from spqr.fitted.scores.persistence import persistence
-from spqr.hardware import is_rank_zero
-from spqr.model.scores import pinball
+from spqr.time.scores.persistence import persistence
 
 
 def backtest(

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from spqr.data.features.timeline import LEAST_PENALTY, origins_at, span_of
 from spqr.data.rows.ridge import Ridge
 from spqr.data.rows.units import Units
 from spqr.data.sample import Sample
 from spqr.data.scaling import soften
 from spqr.data.target.observations import typical
+from spqr.time.axis.timeline import LEAST_PENALTY, origins_at, span_of
 
 # How often a row's weight halves over the span.
 _HALVINGS = 3.0

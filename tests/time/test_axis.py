@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 import spqr
 from spqr import AdaptiveSPQR, DataWarning, InputError
-from spqr.data.features.periods import find_periods
 from spqr.data.sample import Sample
+from spqr.time.axis.periods import find_periods
 
 DAYS = pd.date_range("2023-01-01", periods=200)
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.features.columns import kind_of, numbers_of
-from spqr.data.features.times import with_times
 from spqr.data.inputs import Table, check_length, with_index
 from spqr.data.names import find_columns
 from spqr.errors import InputError
 from spqr.fitted.prediction.model import FittedModel
+from spqr.time.axis.reading import with_times
 
 # Evenly spaced, so that the quantiles of several rows pool to those of their mixture.
 FAN_LEVELS = np.arange(1, 40) / 40

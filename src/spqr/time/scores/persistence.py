@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from spqr.fitted.scores.forecasts import usual_step
+from spqr.time.scores.forecasts import usual_step
 
 # Four weeks of days, so that every weekday counts alike.
 _RECENT_TIMES = 28

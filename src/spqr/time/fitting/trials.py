@@ -15,13 +15,13 @@ from scipy import special
 
 from spqr.adaptive.out_of_fold import normal_scores
 from spqr.adaptive.selection import choose, model_of
-from spqr.data.features.timeline import origins_at
 from spqr.data.rows.units import Units
 from spqr.data.sample import Sample
 from spqr.errors import DivergenceError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.job import Job
+from spqr.time.axis.timeline import origins_at
 from spqr.training.fit import Trained, train
 
 # The share of the rows that each trial is fitted to, and its share of the members.

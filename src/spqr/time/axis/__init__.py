@@ -1,0 +1,1 @@
+"""A time column: reading it, finding its cycles, and the inputs that it gives."""

@@ -1,0 +1,1 @@
+"""Forecasts beside their outcomes, and the baseline that they have to beat."""
