@@ -6,7 +6,7 @@ from sklearn.metrics import mean_pinball_loss
 
 import spqr
 from spqr import InputError
-from spqr.time.backtesting import find_origins
+from spqr.time.origins import find_origins
 
 pytestmark = pytest.mark.filterwarnings("ignore::spqr.DataWarning")
 

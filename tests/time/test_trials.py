@@ -1,6 +1,7 @@
 """`time`: later rows, whose truth is known from the simulation."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -122,16 +123,13 @@ def test_a_trend_goes_on_from_rows_in_any_order(trending):
 def test_intervals_widen_with_the_distance_and_only_then(trending):
     model, X, _ = trending
     rows = X.iloc[[500, PAST - 1, PAST + 50, PAST + 199]]
-    timeline, fitted = model._fitted.features.timeline, model._fitted
-    steady = AdaptiveSPQR()._adopt(
-        type(fitted)(**vars(fitted) | {"features": fitted.features.with_timeline(growth=0.0)}),
-        model.summary(),
-    )
+    fitted = model._fitted
+    steady = AdaptiveSPQR()._adopt(replace(fitted, growth=0.0), model.summary())
     width, own = (
         np.diff(each.predict_draws(rows, "quantile", [0.1, 0.9])) for each in (model, steady)
     )
-    expected = np.sqrt(1 + timeline.growth * np.array([0, 0, 51, 200]) / (PAST - 1))
-    assert timeline.growth > 0
+    expected = np.sqrt(1 + fitted.growth * np.array([0, 0, 51, 200]) / (PAST - 1))
+    assert fitted.growth > 0
     np.testing.assert_allclose((width / own)[0, :, 0], expected)
 
 
@@ -139,7 +137,7 @@ def test_a_wandering_level_widens_faster_than_a_steady_trend(trending):
     rng = np.random.default_rng(0)
     X, y = daily(rng)
     model = forecaster(X, y + rng.normal(0, 0.5, len(y)).cumsum(), **QUICK)
-    wandering, steady = (each._fitted.features.timeline.growth for each in (model, trending[0]))
+    wandering, steady = (each._fitted.growth for each in (model, trending[0]))
     assert wandering > 3 * steady
 
 
@@ -185,7 +183,7 @@ def test_a_row_to_forecast_needs_its_time(trending):
 def test_every_method_forecasts(options):
     X, y = trend(np.random.default_rng(0))
     model = forecaster(X[::4], y[::4], **TINY | options)
-    assert model._fitted.features.timeline.growth > 0
+    assert model._fitted.growth > 0
     assert np.isfinite(model.predict_interval(X[PAST:])).all()
 
 
@@ -219,6 +217,18 @@ def test_cross_validation_holds_out_whole_days(monkeypatch):
     assert sum(X["day"][fold].nunique() for fold in seen) == X["day"].nunique()
     with pytest.raises(InputError, match="64 blocks of time, too few for 100 folds"):
         spqr.cross_validate(AdaptiveSPQR(time="day", **TINY), X, y, 100)
+
+
+def test_cross_validation_scores_the_recipe_that_the_trials_choose(monkeypatch):
+    from spqr.adaptive import selection
+
+    X, y = trend(np.random.default_rng(0))
+    seen, real = [], selection.train_and_select
+    monkeypatch.setattr(
+        selection, "train_and_select", lambda jobs, folds: seen.extend(jobs) or real(jobs, folds)
+    )
+    spqr.cross_validate(AdaptiveSPQR(time="day", epochs=3, **QUICK), X[::4], y[::4], 2)
+    assert len(seen) == 1
 
 
 def test_a_stopped_fit_finds_its_own_folder_again(tmp_path):

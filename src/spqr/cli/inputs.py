@@ -26,7 +26,7 @@ from spqr.tables.formats.source import FileChanged
 from spqr.tables.formats.writing import write_table
 from spqr.tables.options import TableFormat
 from spqr.tables.streaming.whole_or_in_pieces import new_rows, training_rows
-from spqr.time.backtesting import find_origins
+from spqr.time.origins import find_origins
 
 Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
 

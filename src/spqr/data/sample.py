@@ -21,7 +21,7 @@ from spqr.data.target.observations import as_target, has_events, is_missing, nam
 from spqr.data.target.scale import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
-from spqr.time.axis.periods import find_periods
+from spqr.time.axis.periods import cycles_in
 from spqr.time.axis.reading import with_times
 from spqr.time.axis.timeline import span_of
 
@@ -91,9 +91,10 @@ class Sample:
         values = with_possible_values(target, values, used)
         if features.constraints:
             target = target.over_the_whole_line(values[used])
-        if time is not None and features.timeline.kind == "number":
+        if time is not None:
             z = np.nan_to_num(typical(*target.intervals(values[used])[:, :2].T))
-            features = features.with_timeline(periods=find_periods(codes[:, time], soften(z)))
+            cycles = cycles_in(features.timeline, codes[:, time], soften(z))
+            features = features.with_timeline(**cycles)
         return cls(features, target, codes, values[used], units, used)
 
     def __len__(self) -> int:
@@ -117,9 +118,8 @@ class Sample:
         """The codes of the time, if there is one, (n,)."""
         return self.codes[:, self.features.time]
 
-    def until(self, origin: float) -> Self:
-        """The rows in memory up to that time, with a timeline that ends there."""
-        rows = np.flatnonzero(self.times <= origin)
+    def past(self, rows: np.ndarray) -> Self:
+        """These of the rows in memory, with a timeline that ends where they do."""
         features = self.features.with_timeline(**span_of(self.times[rows]))
         used = np.ones(len(rows), bool)
         return type(self)(
@@ -170,7 +170,7 @@ class Sample:
 
     def identity(self) -> dict[str, str]:
         """A hash of each part that tells this data from any other. What is absent is left out."""
-        only_for_warnings: Any = {"limits": True, "columns": {"__all__": {"is_duration"}}}
+        only_for_warnings: Any = {"limits": True, "columns": {"__all__": {"is_duration", "gaps"}}}
         parts = {
             "features": self.features.model_dump(exclude_defaults=True, exclude=only_for_warnings),
             "target": self.target.model_dump(

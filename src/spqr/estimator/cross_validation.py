@@ -66,6 +66,7 @@ def cross_validate(
             all that `AdaptiveSPQR` leaves out within a fold.
     """
     from spqr.adaptive.selection import train_and_select
+    from spqr.time.fitting.trials import outlook_of
 
     if not isinstance(model, SPQR):
         raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
@@ -80,6 +81,8 @@ def cross_validate(
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
     with model._planned(sample, held_out) as jobs:
+        if sample.features.time is not None:
+            jobs = outlook_of(jobs).jobs  # The recipe that `fit` would keep.
         stack, summary, diverged = train_and_select(jobs, folds)
         members = np.arange(stack.n_members).reshape(len(held_out), -1)
         errors = [

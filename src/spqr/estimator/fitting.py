@@ -18,20 +18,19 @@ _MIXING_MARGIN = 0.02
 
 def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """The jobs are one method's, for each of an estimator's recipes."""
-    started, runs_chains, forecasts = time.perf_counter(), jobs[0].method.runs_chains, None
+    started, runs_chains, outlook = time.perf_counter(), jobs[0].method.runs_chains, None
     if jobs[0].sample.features.time is not None:
-        from spqr.time.fitting.trials import for_later_rows
+        from spqr.time.fitting.trials import outlook_of
 
-        jobs = for_later_rows(jobs, _MIXING_MARGIN * runs_chains)
-        recency = "; recent rows count more" if jobs[0].sample.halvings else ""
-        forecasts = jobs[0].sample.features.timeline.describe() + recency
+        outlook = outlook_of(jobs, _MIXING_MARGIN * runs_chains)
+        jobs = outlook.jobs
     model, summary = _sample(jobs) if runs_chains else _train(jobs)
+    if outlook:
+        model, summary = outlook.applied(model, summary)
     # A chain's draws are the posterior itself, which no correction may move.
     model, notes = for_totals(model, jobs[0].sample, may_shift=not runs_chains)
     seconds = time.perf_counter() - started
-    return model, replace(
-        summary, forecasts=forecasts, seconds=seconds, notes=summary.notes + notes
-    )
+    return model, replace(summary, seconds=seconds, notes=summary.notes + notes)
 
 
 def _train(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:

@@ -32,6 +32,8 @@ class TracedDate(NumberColumn):
             "season": (day - first_day) / n_days,
             "time of day": ((local - day * _DAY) / _MINUTE).floor() * _MINUTE / _DAY,
         }
+        if "day of month" in self.cycles:
+            phases["day of month"] = _day_of_month(day) / 31
         return {cycle: phase for cycle, phase in phases.items() if cycle in self.cycles}
 
 
@@ -44,6 +46,13 @@ def traced(column: NumberColumn) -> NumberColumn:
     if not column.cycles:
         return column
     return (TracedTime if isinstance(column, TimeColumn) else TracedDate)(**dict(column))
+
+
+def _day_of_month(day: Tensor) -> Tensor:
+    """From 0, and 30 on the last day of every month."""
+    firsts = np.arange("1678", "2264", dtype="M8[M]").astype("M8[D]").astype(float)
+    since = day - _look_up(day, firsts[1:-1], firsts[:-1])
+    return torch.where(day + 1 == _look_up(day, firsts[1:-1], firsts[1:]), 30.0, since)
 
 
 def _look_up(x: Tensor, changes: np.ndarray, values: np.ndarray) -> Tensor:

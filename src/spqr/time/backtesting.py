@@ -2,8 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from numbers import Integral, Number
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -21,13 +20,13 @@ from spqr.explain.model_and_rows import known_rows
 from spqr.fitted.prediction.arguments import central_levels, check_points
 from spqr.hardware import is_rank_zero
 from spqr.model.scores import pinball
+from spqr.time.origins import find_origins, stretches
 from spqr.time.scores.forecasts import (
     FAN_LEVELS,
     Backtest,
     in_days,
     series_column,
     series_of,
-    stretches,
     times_of,
 )
 from spqr.time.scores.persistence import persistence
@@ -114,56 +113,6 @@ def backtest(
         features=Table(table.frame[used], table.named),
         series=labels,
         seconds=perf_counter() - started,
-    )
-
-
-def find_origins(times: pd.Index, origins: Any) -> pd.Index:
-    """In order, from a count or from a caller's times. Each has rows before and after it."""
-    distinct = times.unique().sort_values()
-    if isinstance(origins, Integral) and not isinstance(origins, bool):
-        count, most = int(origins), len(distinct) - 2
-        if not 1 <= count <= most:
-            raise InputError(
-                f"origins={count} is a count, and {len(distinct):,} distinct times allow "
-                f"{f'1 to {most:,}' if most > 0 else 'none'}, as the first fit needs two of them. "
-                "Give the times themselves as a list."
-            )
-        ahead = max(count, min(len(distinct) // 2, most))
-        return distinct[len(distinct) - 1 - ahead + np.arange(count) * ahead // count]
-    given = _like(times, origins if np.ndim(origins) else [origins]).unique().sort_values()
-    if given[0] < distinct[0]:
-        raise InputError(f"The origin {given[0]} lies before the first time, {distinct[0]}.")
-    if len(idle := np.setdiff1d(np.arange(len(given)), stretches(distinct, given))):
-        raise InputError(
-            f"There is no row to forecast from the origin {given[idle[0]]}. It needs one after it, "
-            f"and not after the next. The last time is {distinct[-1]}."
-        )
-    return given
-
-
-def _like(times: pd.Index, given: Any) -> pd.Index:
-    """A caller's times, of the same type. Dates without a zone are by the clock of `times`.
-
-    One that the clock shows twice is the first, and one that it skips is the next that it shows.
-    """
-    is_date = isinstance(times, pd.DatetimeIndex)
-
-    def convert(time: Any) -> Any:
-        if isinstance(time, bool) or pd.isna(time) or isinstance(time, Number) == is_date:
-            raise ValueError
-        if not is_date:
-            return float(time)
-        date = time.start_time if isinstance(time, pd.Period) else pd.Timestamp(time)
-        if date.tz:
-            return date.tz_convert(times.tz)
-        return date.tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
-
-    with suppress(TypeError, ValueError):
-        if len(given):
-            return pd.Index(list(map(convert, given)), dtype=times.dtype, name=times.name)
-    raise InputError(
-        f"origins must be a count, or a list of {'dates' if is_date else 'numbers'} like those of "
-        f"the time {times.name!r}, but got {given!r}."
     )
 
 

@@ -14,7 +14,7 @@ from dateutil.tz import tzlocal, tzoffset
 from spqr import DataWarning, read_table
 from spqr.data.features.zones import as_dates
 from spqr.data.sample import Sample
-from spqr.time.backtesting import find_origins
+from spqr.time.origins import find_origins
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -27,6 +27,7 @@ _CYCLES = {
     "weekday": ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"],
     "season": ["January", "April"],
     "time of day": ["midnight", "6:00"],
+    "day of month": [*(f"day {day}" for day in range(1, 31)), "last day"],
 }
 _EPOCH, _A_MONDAY = np.datetime64("1970-01-01"), np.datetime64("1970-01-05")
 _SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
@@ -51,7 +52,7 @@ class NumberColumn(Options):
     fill: float
     has_missing: bool
     softened: bool
-    cycles: tuple[Literal["weekday", "season", "time of day"], ...] = ()
+    cycles: tuple[Literal["weekday", "season", "time of day", "day of month"], ...] = ()
     zone: str | None = None
     is_duration: bool | None = None
 
@@ -87,8 +88,8 @@ class NumberColumn(Options):
     def indicators(self, codes: np.ndarray) -> np.ndarray:
         columns = [np.isnan(codes)] * self.has_missing
         for cycle, phase in self._phases(codes).items():
-            if cycle == "weekday":
-                columns.append(np.equal(np.round(7 * phase)[:, None], np.arange(7)))
+            if (n_days := len(_CYCLES[cycle])) > 2:
+                columns.append(np.equal(np.round(n_days * phase)[:, None], np.arange(n_days)))
             else:
                 columns += [np.cos(2 * np.pi * phase), np.sin(2 * np.pi * phase)]
         return np.nan_to_num(np.column_stack(columns))
@@ -116,7 +117,7 @@ class NumberColumn(Options):
 
     def _phases(self, codes: np.ndarray) -> dict[str, np.ndarray]:
         return (
-            {k: v for k, v in _phases(codes, self.zone).items() if k in self.cycles}
+            {k: v for k, v in phases_of(codes, self.zone).items() if k in self.cycles}
             if self.cycles
             else {}
         )
@@ -224,21 +225,23 @@ def learn_column(values: pd.Series, scaling: Scaling) -> Column:
 def _learn_calendar(values: pd.Series, seconds: np.ndarray) -> dict[str, Any]:
     """A cycle counts if the dates differ in it. A season needs more than a year to tell."""
     zone = name_of_zone(values.dt.tz) if isinstance(values.dtype, pd.DatetimeTZDtype) else None
-    cycles = [cycle for cycle, phase in _phases(seconds, zone).items() if np.ptp(phase)]
+    *plain, _ = phases_of(seconds, zone).items()  # Only a time is tested for the day of the month.
+    cycles = [cycle for cycle, phase in plain if np.ptp(phase)]
     has_years = np.ptp(seconds) > LONGEST_YEAR
     return {"cycles": [cycle for cycle in cycles if has_years or cycle != "season"], "zone": zone}
 
 
-def _phases(seconds: np.ndarray, zone: str | None) -> dict[str, np.ndarray]:
+def phases_of(seconds: np.ndarray, zone: str | None) -> dict[str, np.ndarray]:
     """How far through each cycle the dates are, from 0 to 1."""
     local = seconds.round().astype("M8[s]")
     if zone:
         local = pd.DatetimeIndex(local, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
-    minute, day, year = (local.astype(f"M8[{unit}]") for unit in "mDY")
+    minute, day, month, year = (local.astype(f"M8[{unit}]") for unit in "mDMY")
     phases = (
         (day - _A_MONDAY) / _DAY % 7 / 7,
         (day - year) / ((year + 1).astype(day.dtype) - year),
         (minute - day) / _DAY,
+        np.where(day + 1 == month + 1, 30, (day - month) / _DAY) / 31,
     )
     return dict(zip(_CYCLES, phases, strict=True))
 

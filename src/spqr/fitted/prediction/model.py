@@ -38,6 +38,7 @@ class FittedModel:
         widening: the factor on each member's own scale, by which held-out rows calibrated it.
         stretch: the factor on every distance from the common centre of an ensemble.
         shift: how many of its own scales each member is moved by, so that the mean adds up.
+        growth: how fast the scales grow outside the span of its time, if it has one.
         chosen: the members that answer, where that centre needs the others too.
         calibration: what makes its intervals conformal.
         mean_error: what the rows of a total share. A model that is still being fitted has none.
@@ -49,6 +50,7 @@ class FittedModel:
     widening: float = 1.0
     stretch: float = 1.0
     shift: float = 0.0
+    growth: float = 0.0
     chosen: np.ndarray | None = None
     calibration: Calibration | None = None
     mean_error: MeanError | None = None
@@ -98,7 +100,8 @@ class FittedModel:
         """`widening`, and for each row more if its time lies outside the training data."""
         if (time := self.features.time) is None:
             return self.widening
-        return self.widening * torch.as_tensor(self.features.timeline.widening(codes[:, time]))
+        ahead = self.features.timeline.widening(codes[:, time], self.growth)
+        return self.widening * torch.as_tensor(ahead)
 
 
 class _EncodedRows(Rows):

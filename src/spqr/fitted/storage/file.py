@@ -96,6 +96,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "widening": model.widening,
         "stretch": model.stretch,
         "shift": model.shift,
+        "growth": model.growth,
         "summary_kind": summary._kind,
         "summary": facts,
         "table_format": contents.table_format,
@@ -154,6 +155,8 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         links = [_decode(link, section(f"{j}.")) for j, link in enumerate(description["links"])]
         return JointFile(links, description["scales"], description["table_format"])
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
+    # Earlier files keep the growth in the column of their time.
+    growth = sum(column.pop("growth", 0.0) for column in description["features"]["columns"])
     features = FeatureEncoding(**description["features"])
     design = Architecture(**description["architecture"], lookups=features.lookups)
     summary = _SUMMARIES[description["summary_kind"]](
@@ -168,6 +171,7 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         widening=description.get("widening", 1.0),
         stretch=description["stretch"],
         shift=description.get("shift", 0.0),
+        growth=description.get("growth", growth),
         calibration=Calibration(**parts) if (parts := section("calibration.")) else None,
         mean_error=mean_error,
     )

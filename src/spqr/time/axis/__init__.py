@@ -1,1 +1,1 @@
-"""A time column: reading it, finding its cycles, and the inputs that it gives."""
+"""A time column: reading it, finding its steps, cycles and series, and the inputs that it gives."""

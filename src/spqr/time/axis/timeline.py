@@ -5,14 +5,16 @@ and a few slow bends that vanish at both ends of the training span. The line the
 change over that span, and it alone goes on past the end. Cycles simply repeat.
 """
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from spqr.data.features.columns import LONGEST_YEAR, NumberColumn
+from spqr.time.axis.gaps import Gaps, find_gaps, warn_of_gaps
 from spqr.time.axis.reading import refuse_missing_times
+from spqr.time.axis.units import DAY, in_words
 
 # Of a ridge regression on these inputs. The bends can mimic a season, and huge slopes that cancel
 # within the span would no longer cancel past its end.
@@ -22,7 +24,6 @@ _MOST_BENDS, _HARMONICS = 8, 3
 _FARTHEST = 3.0
 # The share of the rows at each end that may be strays, such as a placeholder of 1970-01-01.
 _STRAYS = 0.02
-_LEAST_ROWS = 20
 
 
 class TimeColumn(NumberColumn):
@@ -31,17 +32,17 @@ class TimeColumn(NumberColumn):
     Larger bends would take over a part of a steady trend, which would then stop with them.
 
     Attributes:
-        periods: of a time that is a number, which has no calendar to give its cycles.
+        periods: the cycles that no calendar gives; for dates, in seconds.
+        gaps: the parts of the calendar that training skipped.
         persistence: the share of its pace at which the line goes on outside the span.
-        growth: g of the `widening`.
     """
 
     first: float
     last: float
     n_bends: int
     periods: tuple[float, ...] = ()
+    gaps: Gaps = Field(default_factory=dict)
     persistence: float = 1.0
-    growth: float = 0.0
 
     @classmethod
     def of(cls, column: NumberColumn, codes: np.ndarray) -> Self:
@@ -49,8 +50,15 @@ class TimeColumn(NumberColumn):
         span = span_of(codes)
         n_inner = len(np.unique(codes[(span["first"] < codes) & (codes < span["last"])]))
         fields: dict[str, Any] = dict(column) | span
-        if span["last"] - span["first"] <= LONGEST_YEAR:  # A stray may have passed for more years.
-            fields["cycles"] = [cycle for cycle in column.cycles if cycle != "season"]
+        is_idle = {
+            # A stray may have passed for more years.
+            "season": span["last"] - span["first"] <= LONGEST_YEAR,
+            # The weekday on which a month or a year is stamped says nothing of it.
+            "weekday": np.diff(np.unique(codes)).min() > 27 * DAY,
+        }
+        fields["cycles"] = [cycle for cycle in column.cycles if not is_idle.get(cycle)]
+        if column.kind == "date":
+            fields["gaps"] = find_gaps(codes, column.zone)
         return cls(**fields, n_bends=min(_MOST_BENDS, n_inner))
 
     @property
@@ -59,7 +67,9 @@ class TimeColumn(NumberColumn):
 
     def codes(self, values: pd.Series) -> np.ndarray:
         refuse_missing_times(values, pd.isna(values.array))
-        return super().codes(values)
+        codes = super().codes(values)
+        warn_of_gaps(self.gaps, codes, self.zone, self.name)
+        return codes
 
     def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
         turns = (self._turns(codes, period) for period in self.periods)
@@ -75,14 +85,14 @@ class TimeColumn(NumberColumn):
         return np.column_stack([line, bends, *calendar, *waves])
 
     def number_names(self) -> list[str]:
-        periods = (f"{self.name}: period {period:g}" for period in self.periods)
+        periods = (f"{self.name}: {period}" for period in self._period_names)
         return [*super().number_names()[1:], *periods]
 
     def indicator_names(self) -> list[str]:
         bends = [f"{self.name} (bend {order + 1})" for order in range(self.n_bends)]
         waves = [
-            f"{self.name}: period {period:g} (wave {number + 1})"
-            for period in self.periods
+            f"{self.name}: {period} (wave {number + 1})"
+            for period in self._period_names
             for number in range(2 * _HARMONICS)
         ]
         return [self.name, *bends, *super().indicator_names(), *waves]
@@ -91,23 +101,28 @@ class TimeColumn(NumberColumn):
         """From 0 at the last time to 1 at the first."""
         return 1 - self._split(codes)[0]
 
-    def widening(self, codes: Any) -> Any:
-        """The factor on each row's scale, √(1 + g d), at a distance of d spans from the data.
+    def widening(self, codes: Any, growth: float) -> Any:
+        """The factor on each row's scale, √(1 + growth d), at d spans from the data.
 
         The error of a level that wanders at random grows so.
         """
-        return np.sqrt(1 + self.growth * np.abs(self._split(codes)[1]))
+        return np.sqrt(1 + growth * np.abs(self._split(codes)[1]))
 
-    def describe(self) -> str:
+    def describe(self, growth: float) -> str:
         """For a summary."""
-        cycles = [*self.cycles, *(f"period {period:g}" for period in self.periods)]
+        cycles = [*self.cycles, *self._period_names]
         tenth = (self.last - self.first) / 10
-        ahead = f"{tenth / 86_400:.3g} days" if self.kind == "date" else f"{tenth:.3g}"
+        ahead = in_words(tenth) if self.kind == "date" else f"{tenth:.3g}"
         return (
             f"by {', '.join([self.name, *cycles])}; the trend goes on at {self.persistence:.0%}, "
-            f"and intervals are {self.widening(np.array(self.last + tenth)) - 1:.0%} wider "
+            f"and intervals are {self.widening(np.array(self.last + tenth), growth) - 1:.0%} wider "
             f"{ahead} ahead"
         )
+
+    @property
+    def _period_names(self) -> list[str]:
+        name = in_words if self.kind == "date" else "{:g}".format
+        return [f"period {name(period)}" for period in self.periods]
 
     def _split(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u, as its part within the span and its part beyond."""
@@ -127,15 +142,6 @@ def span_of(times: np.ndarray) -> dict[str, float]:
     if low < high:
         times = times[(2 * low - high <= times) & (times <= 2 * high - low)]
     return {"first": float(times.min()), "last": float(times.max())}
-
-
-def origins_at(times: np.ndarray, shares: Sequence[float]) -> list[float]:
-    """Times with about these shares of the rows up to them, and enough of them to forecast from."""
-    distinct = np.unique(times)
-    if len(distinct) < 3:
-        return []
-    origins = np.unique(np.quantile(times, shares, method="lower").clip(distinct[1], distinct[-2]))
-    return [origin for origin in origins if np.sum(times <= origin) >= _LEAST_ROWS]
 
 
 def harmonics(turns: np.ndarray) -> np.ndarray:

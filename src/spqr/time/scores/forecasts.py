@@ -12,6 +12,7 @@ from spqr.data.names import find_columns
 from spqr.errors import InputError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.time.axis.reading import with_times
+from spqr.time.origins import stretches
 
 # Evenly spaced, so that the quantiles of several rows pool to those of their mixture.
 FAN_LEVELS = np.arange(1, 40) / 40
@@ -172,11 +173,6 @@ def as_times(codes: np.ndarray, is_date: bool, zone: Any, name: str) -> pd.Index
         return pd.Index(codes, name=name)
     dates = pd.to_datetime(np.round(codes * 1e6).astype(np.int64), unit="us", utc=True)
     return dates.as_unit("us").tz_convert(zone).rename(name)
-
-
-def stretches(times: pd.Index, origins: pd.Index) -> np.ndarray:
-    """The position of the last origin before each time, or −1 if there is none."""
-    return origins.searchsorted(times) - 1
 
 
 def in_days(spans: pd.Index) -> np.ndarray:
