@@ -7,6 +7,7 @@ from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
 from .estimator.backtesting import backtest
 from .estimator.cross_validation import cross_validate
+from .estimator.forecaster import Forecaster
 from .estimator.joint import JointSPQR
 from .estimator.loading import load
 from .estimator.paper import SPQR
@@ -33,6 +34,7 @@ __all__ = [
     "AdaptiveSPQR",
     "DataWarning",
     "DivergenceError",
+    "Forecaster",
     "GibbsKernel",
     "InputError",
     "IntervalCoverage",

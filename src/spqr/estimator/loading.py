@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from spqr.errors import InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
+from spqr.estimator.forecaster import Forecaster
 from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR
 from spqr.fitted.storage.file import ModelFile, read_model
@@ -18,7 +19,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """The estimator that `save` wrote to `path`. Loading runs no code from the file."""
     contents = read_model(path)
     if isinstance(contents, ModelFile):
-        return _restore(contents, path)
+        model = _restore(contents, path)
+        return Forecaster._restored(model, contents.forecaster) if contents.forecaster else model
     links = [_restore(link, path) for link in contents.links]
     alike = all(link.get_params() == links[0].get_params() for link in links)
     joint = JointSPQR(clone(links[0] if alike else links))

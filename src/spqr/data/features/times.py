@@ -34,13 +34,13 @@ def with_times(table: Table, time: Any, used: np.ndarray | None = None) -> tuple
     values = table.frame.iloc[:, position]
     used = np.ones(len(values), bool) if used is None else used
     refuse_missing_times(values, values.isna().to_numpy() & used)
-    values = _typed(values.where(used))
+    values = as_times(values.where(used))
     if pd.Series(numbers_of(values, kind_of(values))).nunique() < 2:
         raise InputError(
             f"{_called(values)} takes one value only, so it cannot put the rows in order. "
             "Name another column, or leave out time."
         )
-    _warn_of_dates_as_digits(values.dropna())
+    warn_of_dates_as_digits(values.dropna())
     frame = table.frame.copy(deep=False)
     frame.isetitem(position, values)
     return Table(frame, table.named), position
@@ -68,7 +68,7 @@ def _position(table: Table, time: Any) -> int:
         raise InputError(f"time must name a column of X. {error}{hint}") from None
 
 
-def _typed(values: pd.Series) -> pd.Series:
+def as_times(values: pd.Series) -> pd.Series:
     """Text is read as numbers or as ISO dates, where any other column would make it categories."""
     if isinstance(values.dtype, pd.ArrowDtype):
         values = pa.array(values).to_pandas().set_axis(values.index).rename(values.name)
@@ -93,7 +93,7 @@ def _typed(values: pd.Series) -> pd.Series:
     return dates
 
 
-def _warn_of_dates_as_digits(values: pd.Series) -> None:
+def warn_of_dates_as_digits(values: pd.Series) -> None:
     """As numbers, 20231231 and 20240101 lie 8,870 apart, and have no calendar."""
     if values.dtype.kind not in "iuf" or (values % 1).any():
         return

@@ -168,9 +168,8 @@ class Predictive:
             raise InputError(f"n_samples must be a positive whole number, but got {n_samples!r}.")
         cure = "Ask for fewer rows or draws at a time."
         check_limit("result values", len(self) * n_samples, cure)
-        levels = np.random.default_rng(random_state).uniform(2.0**-54, 1, (len(self), n_samples))
         self._check_whole("The sample")
-        return self._inverse_cdf(levels)
+        return self._draws(n_samples, np.random.default_rng(random_state))
 
     def given(self, after: Any) -> Self:
         """The same rows given y > after: one number, or one for each row. Results are still y."""
@@ -210,6 +209,9 @@ class Predictive:
         if isinstance(rows := self._rows, Given):
             return replace(self, _rows=Given(rows.whole, np.maximum(rows.after, after)))
         return replace(self, _rows=Given(rows, after))
+
+    def _draws(self, n_samples: int, rng: np.random.Generator) -> np.ndarray:
+        return self._inverse_cdf(rng.uniform(2.0**-54, 1, (len(self), n_samples)))
 
     def _curves(self, kind: Kind, points: Any) -> np.ndarray:
         """At levels or values that are shared, (k,) or (1, k), or each row's own, (n, k)."""

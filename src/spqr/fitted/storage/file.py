@@ -48,6 +48,7 @@ class ModelFile:
     model: FittedModel
     summary: Summary
     table_format: dict[str, Any]
+    forecaster: dict[str, Any] | None = None  # whose estimator this is
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "summary_kind": summary._kind,
         "summary": facts,
         "table_format": contents.table_format,
+        "forecaster": contents.forecaster,
     }
     return description, tensors
 
@@ -172,7 +174,8 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         mean_error=mean_error,
     )
     params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
-    return ModelFile(description["estimator"], params, model, summary, description["table_format"])
+    rest = description["table_format"], description.get("forecaster")
+    return ModelFile(description["estimator"], params, model, summary, *rest)
 
 
 def _checksum(text: str, tensors: dict[str, np.ndarray]) -> str:
