@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from spqr.atomic import user_path
-from spqr.data.features.times import warn_of_dates_as_digits
 from spqr.errors import InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.paper import SPQR, copy_for
@@ -20,6 +19,7 @@ from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.storage.file import write_model
 from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero
+from spqr.time.axis.reading import warn_of_dates_as_digits
 from spqr.time.series.columns import Columns
 from spqr.time.series.dependence import Dependence
 from spqr.time.series.examples import draw_examples

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.features.columns import kind_of
-from spqr.data.features.times import as_times
 from spqr.data.inputs import as_table, parse_numbers, with_index
 from spqr.data.names import find_columns, list_names
 from spqr.errors import DataWarning, InputError, warn
 from spqr.options import Options
+from spqr.time.axis.reading import typed_times
 
 # Text with more values than this is a name or a note, and no category to learn from.
 _MOST_LEVELS = 1000
@@ -102,7 +102,7 @@ class Columns(Options):
         """As numbers, or as dates in nanoseconds. A period is its start."""
         values = frame[self.time]
         self._refuse(frame, values.isna().to_numpy(), self.time, "Fill it in, or drop the row.")
-        values = as_times(values)
+        values = typed_times(values)
         if values.dtype.kind in "iuf":
             times = values.to_numpy(float if values.dtype.kind == "f" else np.int64)
             self._refuse(frame, np.isinf(times), self.time, "Correct it, or drop the row.")

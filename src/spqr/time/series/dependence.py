@@ -41,7 +41,7 @@ class Dependence(Options):
         series = np.sort(rng.permutation(learned)[:n_series])
         errors = _past_errors(panel, series, _common_origins(panel, examples, len(series)), predict)
         labels = panel.labels.iloc[series]
-        groupings = [name for name in panel.columns.traits if _has_groups(labels[name])]
+        groupings = tuple(name for name in panel.columns.traits if _has_groups(labels[name]))
         shared = _shared(errors, _groups(labels, groupings)[1:])
         own = _nearest_covariance(errors.correlation() - sum(shared))
         own += 1e-6 * np.eye(panel.horizon)
@@ -152,7 +152,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return vectors[:, values > 1e-7] * np.sqrt(values[values > 1e-7])
 
 
-def _groups(labels: pd.DataFrame, groupings: tuple[str, ...] | list[str]) -> list[np.ndarray]:
+def _groups(labels: pd.DataFrame, groupings: tuple[str, ...]) -> list[np.ndarray]:
     by_column = (pd.factorize(labels[name], use_na_sentinel=False)[0] for name in groupings)
     return [np.arange(len(labels)), np.zeros(len(labels), int), *by_column]
 

@@ -69,8 +69,8 @@ def outcome_of(panel: Panel, y_step: Any = "auto", y_range: Any = None) -> Targe
         lower=lower,
         upper=upper,
         step=y_step,
-        masses=masses,
-        gaps=[0] * len(masses),
+        masses=tuple(masses),
+        gaps=(0,) * len(masses),
     )
     if fault := _first_misfit(outcome, panel):
         raise InputError(f"{fault}, which the estimator's y_step or y_range rules out. Change it.")
@@ -83,11 +83,12 @@ def allowing(outcome: TargetScale, panel: Panel) -> TargetScale:
         return outcome
     y = panel.y[panel.seen]
     step = outcome.step if outcome.step and on_step(y, outcome.step).all() else None
-    (lower, upper), least = outcome.support, min(y.min(), outcome.support[0])
-    lower = lower if y.min() > lower else 0.0 if least >= 0 else None
+    lower, upper = outcome.support
+    if y.min() <= lower:
+        lower = 0.0 if y.min() >= 0 else -np.inf
     cure = "The forecasts now allow such values. Fit again to learn from them."
     warn(DataWarning(f"{fault}, unlike any value in the fit. {cure}"))
-    return outcome_of(panel, step, (lower, upper if y.max() <= upper else None))
+    return outcome_of(panel, step, (lower, upper if y.max() <= upper else np.inf))
 
 
 def is_positive(outcome: TargetScale) -> bool:
