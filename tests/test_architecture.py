@@ -15,7 +15,8 @@ import spqr
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src" / "spqr"
 LAYERS = [
-    *["errors", "silence", "options", "methods", "atomic", "limits", "hardware", "run_folder"],
+    *["errors", "silence", "options", "methods", "own_parts", "backbones"],
+    *["atomic", "limits", "hardware", "run_folder"],
     *["model", "compiled", "data", "job", "tables", "fitted", "export", "training", "mcmc"],
     *["adaptive", "time.fitting", "time.series", "time.scores", "explain", "plots", "report"],
     *["estimator", "time.backtesting", "cli", "__main__"],

@@ -1,4 +1,4 @@
-from . import plots
+from . import backbones, plots
 from .data.folds import make_folds
 from .data.simulation import simulate, simulation_quantiles
 from .data.target.causes import competing
@@ -48,6 +48,7 @@ __all__ = [
     "SplineNetwork",
     "WarpedSplineMixture",
     "ale",
+    "backbones",
     "backtest",
     "between",
     "censored",

@@ -1,15 +1,26 @@
 """Which devices, ranks and threads a fit uses."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Self
+from contextvars import ContextVar
+from typing import NamedTuple, Self
 
 import joblib
 import torch
 from pydantic import model_validator
 
 from spqr.options import HardwareOptions
+
+
+class Ranks(NamedTuple):
+    """Of a fit's ranks, `own` are those that this process is, or will start."""
+
+    own: Sequence[int]
+    world_size: int
+
+
+_RANKS: ContextVar[Ranks | None] = ContextVar("ranks", default=None)
 
 
 class Hardware(HardwareOptions):
@@ -43,13 +54,10 @@ class Hardware(HardwareOptions):
         return torch.cuda.device_count() if self.on_gpu else 1
 
     @property
-    def world_size(self) -> int:
-        return int(os.environ["WORLD_SIZE"]) if launched_by_torchrun() else self.n_devices
-
-    @property
-    def own_ranks(self) -> list[int]:
-        """Those that this process is, or will start."""
-        return [int(os.environ["RANK"])] if launched_by_torchrun() else list(range(self.n_devices))
+    def ranks(self) -> Ranks:
+        if launched_by_torchrun():
+            return Ranks([int(os.environ["RANK"])], int(os.environ["WORLD_SIZE"]))
+        return Ranks(range(self.n_devices), self.n_devices)
 
     @property
     def n_cores(self) -> int:
@@ -62,7 +70,25 @@ def launched_by_torchrun() -> bool:
 
 def is_rank_zero() -> bool:
     """Whether this process may write files and print."""
+    if ranks := _RANKS.get():
+        return 0 in ranks.own
     return not launched_by_torchrun() or os.environ["RANK"] == "0"
+
+
+def is_one_of_several() -> bool:
+    """Whether other processes run this same program, as further ranks of its fit."""
+    ranks = _RANKS.get()
+    return launched_by_torchrun() or bool(ranks and len(ranks.own) < ranks.world_size)
+
+
+@contextmanager
+def as_ranks(ranks: Ranks) -> Iterator[None]:
+    """Within it, this process has that place in a fit."""
+    before = _RANKS.set(ranks)
+    try:
+        yield
+    finally:
+        _RANKS.reset(before)
 
 
 @contextmanager

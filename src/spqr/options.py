@@ -228,7 +228,7 @@ class EngineOptions(Options):
 class TrainingOptions(EngineOptions):
     title = "Training"
 
-    lr: Positive = option(0.01, "Adam's learning rate", adaptive=0.012)
+    lr: Positive = option(0.01, "the learning rate", adaptive=0.012)
     epochs: Count = option(200, "at most this many", adaptive="auto")
     batch_size: Count = option(128, "rows per step, over all devices", adaptive="auto")
     valid_fraction: Fraction = option(
@@ -314,6 +314,30 @@ class HardwareOptions(Options):
     )
 
 
+class OwnPartOptions(Options):
+    """The command line has Hydra's groups in their place."""
+
+    trainer: Any = option(
+        None, "a dict of arguments for Lightning's Trainer, such as callbacks, logger or precision"
+    )
+    optimizer: Any = option(
+        "adam",
+        "adam, or a function of the parameters that makes a torch optimiser. It is given lr if it "
+        "takes one that it has not bound",
+        adaptive="auto",
+    )
+    scheduler: Any = option(
+        None,
+        "constant, anneal or cosine, or a function of the optimiser that makes a torch scheduler "
+        "or Lightning's dict of one; None for the estimator's own",
+    )
+    backbone: Any = option(
+        None,
+        "a torch module that gives (n, d), in place of the hidden layers; or a function of the "
+        "number of encoded inputs that makes one",
+    )
+
+
 class EffectOptions(Options):
     """Those of `treatment_effect`."""
 
@@ -334,3 +358,4 @@ class RunOptions(Options):
     )
     random_state: Any = option(None, "the seed")
     verbose: Any = option(True, "show a progress bar")
+    warm_start: Flag = option(False, "fit goes on from the fitted or loaded model, if there is one")

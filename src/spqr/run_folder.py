@@ -146,11 +146,21 @@ class RunFolder:
 
         return SummaryWriter(str(self.tensorboard))
 
-    def finish(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
-        """Give TensorBoard's HParams tab its row, and drop the state to resume from."""
+    def log_outcome(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+        """Give TensorBoard's HParams tab a row."""
+        from torch.utils.tensorboard.summary import hparams
+
         plain = {k: v if isinstance(v, int | float) else str(v) for k, v in settings.items()}
+        # Without the first part, which would fix every run's columns to those of one of them.
+        _, *session = hparams(plain, {})
         with self.writer() as writer:
-            writer.add_hparams(plain, {f"final/{k}": v for k, v in results.items()}, run_name=".")
+            for part in session:
+                writer.file_writer.add_summary(part)
+            for name, value in results.items():
+                writer.add_scalar(f"final/{name}", value)
+
+    def finish(self) -> None:
+        """Drop the state to resume from."""
         for file in self.checkpoints.glob("last*"):
             file.unlink()
 

@@ -13,6 +13,7 @@ from spqr.compiled import descent
 from spqr.model.head import TAIL_BOOST
 from spqr.training import callbacks
 from spqr.training.compiled import CompiledDataModule, CompiledModule
+from spqr.training.members import flatten
 from spqr.training.optimizer import StackedAdam
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -59,8 +60,13 @@ def train(is_compiled, design, prior, batch_size, epochs, lookups=True, y=Y, **o
     quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     trainer = Trainer(max_epochs=epochs, num_sanity_val_steps=0, **dict.fromkeys(quiet, False))
     trainer.fit(module, data)
-    optimizer = trainer.optimizers[0]
-    return np.array(module.best.history), optimizer.flat_weights(), optimizer.moments
+    optimizer, latest = trainer.optimizers[0], [p.detach() for p in module.model.parameters()]
+    moments = dict(optimizer.moments(optimizer.param_groups[0]))
+    if module.average:
+        moments["average"] = flatten(module.average.model.parameters(), 3)
+        moments["seen"] = torch.column_stack([moments["seen"], module.average.seen])
+    weights = flatten(latest, 3)
+    return np.array(module.best.history), weights, moments
 
 
 @pytest.mark.parametrize(("head", "prior", "activation", "is_vi", "shape", "y"), CASES)

@@ -129,9 +129,9 @@ def test_a_fit_on_a_device_equals_the_cpus_and_uploads_only_batches(
 
     rules, in_steps, placement = Rules(), [], trainer._placement
 
-    def on_the_device(hardware):
+    def on_the_device(*arguments):
         device = {"accelerator": Accelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
-        return placement(hardware) | device
+        return placement(*arguments) | device
 
     monkeypatch.setattr(trainer, "_placement", on_the_device)
 

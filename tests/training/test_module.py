@@ -171,3 +171,101 @@ def test_a_network_without_lookups_gets_every_indicator():
     np.testing.assert_allclose(data.transform(shops), expected, atol=1e-7)
     (batch,) = data.train_dataloader()
     np.testing.assert_allclose(batch.x[batch.y.argsort()], expected[Y.argsort()], atol=1e-7)
+
+
+def loader(*columns):
+    x, y = torch.tensor(X.to_numpy()).float(), torch.tensor(Y.to_numpy()).float()
+    return DataLoader(TensorDataset(x, *(columns or [y])), batch_size=50)
+
+
+def perceptron():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(3, 8), nn.GELU(), nn.Linear(8, 7))
+
+
+class OwnOptimizer(SPQRModule):
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.5)
+
+
+def test_clipping_and_averaging_work_around_any_optimiser():
+    network, steps = perceptron(), []
+    flat = nn.utils.parameters_to_vector
+    watch = LambdaCallback(on_train_batch_end=lambda *_: steps.append(flat(network.parameters())))
+    module = OwnOptimizer(network, max_grad_norm=0.01, averaging=0.3)
+    fit(module, loader(), epochs=2, callbacks=[watch])
+    steps = torch.stack(steps).detach()
+    np.testing.assert_allclose(steps.diff(dim=0).norm(dim=1), 0.005, rtol=1e-3)
+    decay = 0.7 ** torch.arange(6).flip(0)
+    torch.testing.assert_close(flat(network.parameters()), decay @ steps / decay.sum())
+
+
+def test_members_inside_another_module_train_as_one():
+    network = nn.Sequential(nn.Linear(3, 8), nn.GELU(), SplineNetwork(8, members=3, seed=0))
+    module = fit(SPQRModule(network, lr=0.05), loader(), loader())
+    x, y = loader().dataset.tensors
+    assert module.best.mean_loss == pytest.approx(-module(x).log_prob(y).mean().item(), abs=1e-5)
+    assert module.best.mean_loss < 0
+
+
+def test_weighted_batches_serve_every_member():
+    x, y = loader().dataset.tensors
+    rows = loader(y[:, None], weight := torch.arange(150.0))
+    module = fit(SPQRModule(SplineNetwork(3, members=3, seed=0)), rows, rows, epochs=2)
+    expected = -(module(x).log_prob(y) @ weight / weight.sum()).detach()
+    np.testing.assert_allclose(module.best.loss, expected, atol=1e-5)
+
+
+def test_a_target_outside_the_support_is_not_blamed_on_the_rate():
+    with pytest.raises(InputError, match=r"y = 40, outside .* \[0, 1\]"):
+        fit(SPQRModule(perceptron()), loader(torch.full((150,), 40.0)))
+
+
+@pytest.mark.parametrize("kind", ["ard", "gsm", "half_t"])
+@pytest.mark.parametrize("frozen", ["0.weight", "2.bias"])
+def test_a_prior_leaves_what_is_frozen_alone(kind, frozen):
+    network = perceptron()
+    before = network.get_parameter(frozen).requires_grad_(False).clone()
+    module = fit(SPQRModule(network, Prior(kind=kind), lr=0.05, n_rows=150), loader(), epochs=3)
+    assert torch.equal(module.best_network().get_parameter(frozen), before)
+
+
+def test_a_released_checkpoint_keeps_the_scales_that_it_gave_a_frozen_layer():
+    old = fit(SPQRModule(perceptron(), Prior(), lr=0.05, n_rows=150), loader(), epochs=3)
+    state = old.state_dict()
+    for each in state._metadata.values():
+        each["version"] = 1
+    network = perceptron()
+    network[0].requires_grad_(False)
+    (new := SPQRModule(network, Prior())).load_state_dict(state)
+    torch.testing.assert_close(medians(new), medians(old))
+
+
+@pytest.mark.parametrize("variational", [False, True])
+@pytest.mark.parametrize("kind", ["half_t", "horseshoe"])
+@pytest.mark.parametrize("is_ours", [False, True])
+def test_a_prior_starts_from_the_function_that_a_trained_network_is(is_ours, kind, variational):
+    network = SplineNetwork(3, warp={"end_logits": (-2,)}, seed=0) if is_ours else perceptron()
+    before = medians(fit(SPQRModule(network, lr=0.05), loader(), epochs=2))
+    wrapped = SPQRModule(network, Prior(kind=kind), variational=variational)
+    torch.testing.assert_close(medians(wrapped), before)
+
+
+def test_a_trainer_tests_and_predicts():
+    data = SPQRDataModule(X, 10 * Y, y_range=(0, 10), members=2)
+    module = fit(SPQRModule(SplineNetwork(3, members=2, seed=0)), data, epochs=2)
+    trainer = Trainer(logger=False, enable_progress_bar=False)
+    x, y = data.transform(X), torch.tensor(Y.to_numpy()).float()
+    logs = module(x).log_prob(y).detach().numpy()
+
+    (held_out,) = trainer.test(module, data, verbose=False)
+    own = [member[rows].mean() for member, rows in zip(logs, data.valid_rows, strict=True)]
+    assert held_out["test/nll"] == pytest.approx(np.log(10) - np.mean(own), abs=1e-5)
+    (plain,) = trainer.test(module, DataLoader(TensorDataset(x, y), 64), verbose=False)
+    lower, upper = module(x).icdf(torch.tensor([0.05, 0.95]).view(2, 1, 1))
+    assert plain["test/nll"] == pytest.approx(-logs.mean(), abs=1e-5)
+    assert plain["test/coverage"] == pytest.approx(((lower <= y) & (y <= upper)).float().mean())
+
+    for rows in data, DataLoader(x, 64), DataLoader(TensorDataset(x, y), 64):
+        found = torch.cat([each.icdf(0.5) for each in trainer.predict(module, rows)], dim=1)
+        torch.testing.assert_close(found, module(x).icdf(0.5))

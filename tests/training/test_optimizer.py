@@ -1,15 +1,19 @@
 import pytest
 import torch
 
+from spqr.training.average import RunningAverage
+from spqr.training.members import clip_gradients
 from spqr.training.optimizer import StackedAdam
 
 
 @pytest.mark.parametrize("max_norm", [None, 0.5])
 def test_each_member_follows_torch_adam_on_its_own_steps(max_norm):
     generator = torch.Generator().manual_seed(0)
-    stack = [torch.randn(shape, generator=generator, dtype=float) for shape in [(2, 3, 4), (2, 5)]]
-    alone = [[param[member].clone() for param in stack] for member in range(2)]
-    ours = StackedAdam(stack, 2, lr=0.1, max_grad_norm=max_norm, averaging=0.2)
+    starts = [torch.randn(shape, generator=generator, dtype=float) for shape in [(2, 3, 4), (2, 5)]]
+    stack = torch.nn.ParameterList(starts)
+    alone = [[param[member].clone() for param in starts] for member in range(2)]
+    ours, running = StackedAdam(stack, 2, lr=0.1), RunningAverage(stack, 2, 0.2)
+    running.restart(stack)
     theirs = [torch.optim.Adam(params, lr=0.1) for params in alone]
     visited = [[], []]
 
@@ -25,10 +29,13 @@ def test_each_member_follows_torch_adam_on_its_own_steps(max_norm):
                 torch.nn.utils.clip_grad_norm_(alone[member], max_norm)
             theirs[member].step()
             visited[member].append(alone[member][1].clone())
+        if max_norm:
+            clip_gradients(stack, 2, max_norm)
         ours.step()
+        running.update(stack)
 
     for member in range(2):
         torch.testing.assert_close([param[member] for param in stack], alone[member])
         decay = 0.8 ** torch.arange(len(visited[member]), dtype=float).flip(0)
         average = decay @ torch.stack(visited[member]) / decay.sum()
-        torch.testing.assert_close(ours.views(ours.moments["average"])[1][member], average)
+        torch.testing.assert_close(running.model[1][member], average)

@@ -7,6 +7,7 @@ from spqr.adaptive.out_of_fold import OutOfFold
 from spqr.data.sample import Sample
 from spqr.data.target.observations import ends, histories
 from spqr.fitted.scores.survival import well_watched_from
+from spqr.job import Job
 
 # From fewer, a standard error says little.
 _LEAST_UNITS = 30
@@ -54,6 +55,14 @@ def on_late_entry(sample: Sample) -> list[str]:
     return [note]
 
 
+def on_a_backbone(job: Job) -> list[str]:
+    note = (
+        "The posterior is over the head alone, and each member's backbone is one point. So bands "
+        "show of the backbone's error only how far the members disagree."
+    )
+    return [note] if job.backbone and job.method.posterior else []
+
+
 def on_independence(sample: Sample, effective_share: float) -> list[str]:
     """For the paper's posterior, which counts every row in full."""
     if effective_share > 0.75:
@@ -82,7 +91,9 @@ def on_held_out_rows(rows: OutOfFold, scores: dict[str, float]) -> list[str]:
 def _on_dates(rows: OutOfFold) -> str | None:
     """Whether errors resemble those of the next date, beyond chance, in a model without a time."""
     features = rows.sample.features
-    for column, dates in zip(features.columns, rows.sample.codes[rows.rows].T, strict=True):
+    for column, dates in zip(
+        features.columns, rows.sample.codes[rows.rows, : len(features.columns)].T, strict=True
+    ):
         if column.kind != "date" or not column.spread or features.time is not None:
             continue
         errors = rows.normal_scores()[np.argsort(dates)[: np.sum(~np.isnan(dates))]]

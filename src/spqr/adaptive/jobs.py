@@ -60,7 +60,8 @@ def jobs_for(sample: Sample, given: Given, n_folds: int, effective_share: float)
     method = method_of(given)
     given = {"prior": _default_prior(given), **given}
     prior = Prior.pick(given) if method.has_prior else Prior()
-    least_spread = _least_spread(sample, prior)
+    has_backbone = given.get("backbone") is not None
+    least_spread = math.inf if has_backbone else _least_spread(sample, prior)
     if method.runs_chains:
         tried = recipes.for_a_posterior(sample, prior, method, sample.units.count > 1)
         return [_sampling(sample, given, each, effective_share, least_spread) for each in tried]
@@ -71,10 +72,13 @@ def jobs_for(sample: Sample, given: Given, n_folds: int, effective_share: float)
     has_held_out_rows = n_folds > 1 or TrainingOptions.pick(given).valid_fraction > 0
     if method.posterior:
         tried = recipes.for_a_posterior(sample, prior, method, has_held_out_rows)
+        tried = [recipes.for_a_backbone(method)] if has_backbone else tried
         return [_vi(sample, given, each, effective_share, least_spread) for each in per_fold(tried)]
     sample = _expanded(sample, 0, least_spread)
     tried = recipes.for_an_ensemble(sample, prior, has_held_out_rows)
-    if {"hidden", "embedding"} <= given.keys():
+    if has_backbone:
+        tried = [recipes.for_a_backbone(method)]
+    elif {"hidden", "embedding"} <= given.keys():
         tried = tried[:1]  # The user has chosen the flexibility.
     return [training(sample, given, recipe) for recipe in per_fold(tried)]
 

@@ -19,7 +19,7 @@ from spqr.data.target.observations import ends, histories
 from spqr.data.target.scale import TargetScale
 from spqr.fitted.prediction.block import Block
 from spqr.fitted.prediction.mixture import Mixture
-from spqr.fitted.prediction.model import FittedModel
+from spqr.fitted.prediction.model import FittedModel, rows_for
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.prediction.rows import Rows
 from spqr.fitted.scores import survival
@@ -33,6 +33,7 @@ COVERAGE = 0.9
 _MOST_DRAWS = 8
 # In rows × draws. It takes this many to set a rare event's chance to within a percent or two.
 _MOST_PREDICTIONS, _PREDICTIONS_AT_ONCE = 250_000, 2**14
+_ARRAY_VALUES_AT_ONCE = 2**24
 # For what needs quantiles, which cost far more than a likelihood.
 _FEW_ROWS, _ROWS_FOR_DISAGREEMENT = 5000, 500
 # Twice the mean pinball loss at these is the CRPS, to about a thousandth.
@@ -250,8 +251,9 @@ def _predicted(
 ) -> list[Members]:
     """Blocks of rows, each under the member that held it out, with batch shape (R, rows)."""
     size, blocks = min(_PREDICTIONS_AT_ONCE // len(draws), _FEW_ROWS), []
+    size = min(size, math.ceil(_ARRAY_VALUES_AT_ONCE / max(features.array_size, 1)))
     for start in range(0, len(codes), size):
-        x = features.inputs(codes[start : start + size])
+        x = rows_for(draws[0], features, codes[start : start + size])
         member = holders[start : start + size]
         # Each member gets its own rows only, which are padded with the block's first.
         place = pd.Series(member).groupby(member).cumcount().to_numpy()

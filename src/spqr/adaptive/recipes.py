@@ -31,6 +31,12 @@ class Recipe:
     chains: int = 1
 
 
+def for_a_backbone(method: Method) -> Recipe:
+    """The user has chosen the flexibility. Every member costs a whole copy, so there are few."""
+    weight = 0.5 if method.posterior else 1.0
+    return Recipe("", hidden=(), embedding=0, members=5, prior_weight=weight, relevance_speed=1.0)
+
+
 def for_an_ensemble(sample: Sample, prior: Prior, has_held_out_rows: bool) -> list[Recipe]:
     """For MLE and MAP."""
     # The fewer rows per feature, the sooner and the harder useless ones must be switched off.

@@ -28,7 +28,12 @@ class Selected(NamedTuple):
 def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> Selected:
     """One stack with a member, or its draws, for each fold."""
     started = time.perf_counter()
-    stacks = train(jobs, folds)
+    if len(jobs) > 1 and jobs[0].parts.own:
+        # The user's parts see one fit: that of the recipe which wins without them.
+        jobs = [jobs[choose(jobs, train(jobs, folds))[0]]]
+    stacks = train(jobs, folds, is_final=True)
+    if (first := jobs[0]).start and (len(first.start) > 1) == first.method.posterior:
+        jobs, stacks = [*jobs, first], [*stacks, _unchanged(first, stacks[0])]
     best, rows = choose(jobs, stacks)
     job, stack = jobs[best], stacks[best]
     model = model_of(job, stack, rows)
@@ -51,6 +56,12 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
         notes=advice.on_held_out_rows(rows, scores),
     )
     return Selected(replace(model, stretch=stretch), summary, diverged)
+
+
+def _unchanged(job: Job, stack: Trained) -> Trained:
+    """The weights that a warm start began with, as a candidate beside those that it trained."""
+    summary = replace(stack.summary, kept_its_start=True)
+    return stack._replace(networks=list(job.start), summary=summary)
 
 
 def choose(
@@ -80,6 +91,6 @@ def model_of(job: Job, stack: Trained, rows: OutOfFold | None) -> FittedModel:
 
 def _joined(draws: Sequence[SplineNetwork]) -> SplineNetwork:
     """From one draw of every member in each network, to one stack of member after member."""
-    states = [network.state_dict() for network in draws]
+    states = [network._stacked_state() for network in draws]
     weights = {k: torch.stack([s[k] for s in states], 1).flatten(0, 1) for k in states[0]}
-    return SplineNetwork.from_weights(draws[0].architecture, weights)
+    return draws[0]._around(weights, np.arange(draws[0].members).repeat(len(draws)))

@@ -1,4 +1,4 @@
-"""Many steps of one member's training in one call: a prior's form and `StackedAdam`, fused.
+"""Many steps of one member's training in one call: a prior's form, Adam and the average, fused.
 
 The caller keeps all state, in torch's order. A call copies it into working memory and back.
 """
@@ -40,7 +40,7 @@ _NEGLIGIBLE = 1e-30
 
 
 class Adam(NamedTuple):
-    """A member's weights and `StackedAdam`'s state for it, in the order of its parameters.
+    """A member's weights, its `StackedAdam` moments and `RunningAverage`, each as one flat vector.
 
     Attributes:
         rates, seen: of the mean, the square and the average, (3,).

@@ -41,7 +41,7 @@ def forward_pass(network: SplineNetwork, x: np.ndarray) -> Members:
     The paper's model is small, and is spared the wait for compiling.
     """
     design = network.architecture
-    if not design.warp or design.batchnorm or design.members > _MOST_MEMBERS:
+    if network._backbones or not design.warp or design.batchnorm or design.members > _MOST_MEMBERS:
         return network(torch.from_numpy(x))
 
     layers = list(map(_arrays_of, network.layers))

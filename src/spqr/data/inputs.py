@@ -26,7 +26,10 @@ class Table(NamedTuple):
 
 
 def as_table(X: Any) -> Table:
-    """X as a pandas frame, perhaps the caller's own. An array's columns are called x0, x1, …"""
+    """X as a pandas frame, perhaps the caller's own. An array's columns are called x0, x1, …
+
+    One with more axes is a single column, which holds an array in each row.
+    """
     if sparse.issparse(X):
         cure = "Pass categories as columns of a data frame, not as their indicators."
         check_limit("encoded values", math.prod(X.shape), cure)
@@ -35,7 +38,8 @@ def as_table(X: Any) -> Table:
         X = X.to_pandas()
     if not isinstance(X, pd.DataFrame):
         # As objects, so that a list mixing text and numbers does not become all text.
-        X = pd.DataFrame(_as_matrix(np.array(X, dtype=object) if isinstance(X, list) else X))
+        X = np.array(X, dtype=object) if isinstance(X, list) and not _is_deep(X) else X
+        X = pd.DataFrame({0: _cells(X)} if _is_deep(X) else _as_matrix(X))
     # A named index may hold the time, which needs no other feature.
     if not len(X) or not (X.shape[1] or any(X.index.names)):
         raise InputError(f"X is empty: it has {X.shape[0]} rows and {X.shape[1]} columns.")
@@ -182,6 +186,17 @@ def _unmasked(values: Any) -> Any:
     if not np.ma.is_masked(values):
         return values
     return values.astype(float if values.dtype.kind == "f" else object).filled(np.nan)
+
+
+def _is_deep(X: Any) -> bool:
+    """Whether its rows have several axes."""
+    if isinstance(X, list):
+        return bool(X) and np.array(X[0], dtype=object).ndim > 1
+    return getattr(X, "ndim", 0) > 2
+
+
+def _cells(rows: Any) -> np.ndarray:
+    return np.fromiter(rows, object, len(rows))
 
 
 def _as_matrix(X: Any) -> np.ndarray:

@@ -57,28 +57,21 @@ class Sample:
         groups: Any = None,
         *,
         scaling: Scaling = "minmax",
+        takes_arrays: bool = False,
         **encoding: Any,
     ) -> Self:
         """`encoding` is `y_range` and, under robust scaling, the other `EncodingOptions`."""
         options = EncodingOptions(**encoding)
-        frame, named = as_table(X)
-        values = as_target(y, len(frame))
-        weight = as_weights(sample_weight, len(frame))
-        labels = as_groups(groups, len(frame))
-        check_order(X, y=y, sample_weight=sample_weight, groups=groups)
-        used = _usable(values, weight)
-
-        table, time = Table(frame, named), None
+        (table, values, units, used), time = checked_rows(X, y, sample_weight, groups), None
         if options.time is not None:
             table, time = with_times(table, options.time, used)
         if table.frame.columns.empty:
             raise InputError("X is empty: it has no columns, and time does not name its index.")
         table = table if used.all() else Table(table.frame[used], table.named)
-        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst, time)
+        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst, time, takes_arrays)
         codes = features.codes(table)
         features = features.limited_to(codes)
         name = name_of(y) or ("time" if has_events(values) else "y")
-        units = Units.of(weight, labels)[used]
         if time is not None:
             units = units.in_blocks_of(codes[:, time])
 
@@ -185,6 +178,19 @@ class Sample:
         return {name: _digest(part) for name, part in parts.items() if part is not None}
 
 
+def checked_rows(
+    X: Any, y: Any, sample_weight: Any, groups: Any
+) -> tuple[Table, np.ndarray, Units, np.ndarray]:
+    """All rows' features and targets, the units of those that are used, and their mask."""
+    table = as_table(X)
+    values = as_target(y, len(table.frame))
+    weight = as_weights(sample_weight, len(values))
+    labels = as_groups(groups, len(values))
+    check_order(X, y=y, sample_weight=sample_weight, groups=groups)
+    used = _usable(values, weight)
+    return table, values, Units.of(weight, labels)[used], used
+
+
 def _digest(part: Any) -> str:
     if isinstance(part, np.ndarray):
         return hashlib.sha256(np.ascontiguousarray(part).view(np.uint8).data).hexdigest()
@@ -201,5 +207,5 @@ def _usable(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         )
     if missing.any():
         message = f"Dropped {missing.sum()} of {len(y)} rows, whose target is missing."
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warnings.warn(message, DataWarning, stacklevel=5)
     return used

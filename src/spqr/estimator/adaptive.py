@@ -38,7 +38,7 @@ class AdaptiveSPQR(SPQR):
         {arguments}
     """
 
-    _name = "AdaptiveSPQR"
+    _name, _options = "AdaptiveSPQR", "adaptive"
 
     def _scaling(self) -> Scaling:
         if not self.normalize:
@@ -46,12 +46,16 @@ class AdaptiveSPQR(SPQR):
         return "robust"
 
     def _jobs(self, sample: Sample, n_folds: int = 1) -> list[Job]:
-        arguments = self.get_params().items()
+        arguments = self._arguments().items()
         given = {k: v for k, v in arguments if not (k in _AUTOMATIC and str(v) == "auto")}
         if sample.features.time is not None:
             sample = with_recency(sample)
         is_posterior = method_of(given).posterior
-        share = effective_share(sample, Hardware.pick(given)) if is_posterior else 1.0
+        share = (
+            effective_share(sample, Hardware.pick(given), given["backbone"])
+            if is_posterior
+            else 1.0
+        )
         return jobs_for(sample, given, n_folds, share)
 
     def _advice(self, job: Job) -> list[str]:

@@ -1,5 +1,6 @@
 """Cross-validation, with all the folds trained as one stack."""
 
+import copy
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -74,6 +75,7 @@ def cross_validate(
             "Cross-validation is for method 'mle', 'map' and 'vi'. Compare MCMC fits by the "
             "elpd_loo of their summary, which `spqr fit -m` ranks."
         )
+    model = copy.copy(model).set_params(warm_start=False)  # Its fit may have seen the folds.
     sample = model._prepare(X, y, sample_weight, groups)
     if not isinstance(folds, Iterable):
         folds = _dealt(sample, folds, y, groups)
@@ -93,7 +95,7 @@ def cross_validate(
             np.array(errors), summary.epochs, summary.seconds, target.likelihood, target.describe()
         )
         if jobs[0].folder and is_rank_zero():
-            model._finish(jobs, {"cv_error": result.error})
+            model._finish(jobs, summary, {"cv_error": result.error}, idle=["valid_fraction"])
     return result
 
 

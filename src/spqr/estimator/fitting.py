@@ -3,6 +3,9 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from spqr.adaptive.contradictions import contradictions
 from spqr.adaptive.means import for_totals
@@ -64,6 +67,18 @@ def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
         networks, _, diverged, _, variances = stacks[best]
         assert variances is not None
         starts = list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
+    elif jobs[0].start:
+        starts = _states_at(jobs[0])
     network, summary = sample_posterior(jobs[best], options[best], starts)
     model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
     return model, replace(summary, notes=summary.notes + notes)
+
+
+def _states_at(job: Job) -> list[Any]:
+    """For a warm start. A model keeps no variances, so they are drawn given its weights."""
+    from spqr.mcmc.sampler import State
+
+    assert job.prior is not None
+    prior, rng = job.prior._variances(job.architecture), np.random.default_rng(job.seed)
+    weights = flatten(job.start[0]).numpy()
+    return [State(own, prior.draw(own, np.ones(len(prior)), rng)) for own in weights]

@@ -70,7 +70,12 @@ class JointSPQR(JointPredictor):
         """
         weight = as_weights(sample_weight, len(as_table(X).frame))
         check_order(X, Y=Y, sample_weight=sample_weight, groups=groups)
-        targets, causes = _time_and_cause(Y, weight) if has_causes(Y) else (_columns(X, Y), ())
+        earlier = self._earlier_links()
+        known = earlier[-1]._fitted.target.causes if earlier else ()
+        targets, causes = (
+            _time_and_cause(Y, weight, known) if has_causes(Y) else (_columns(X, Y), ())
+        )
+        _check_same_targets(earlier, targets, causes)
         weights = _weights_of_links(weight, targets)
         templates = self._templates(len(targets))
         if not causes:
@@ -84,6 +89,8 @@ class JointSPQR(JointPredictor):
         links: list[SPQR] = []
         for y, own, template in zip(targets, weights[1:], templates, strict=True):
             link = copy_for(template, f"target-{len(links) + 1}")
+            if earlier:
+                link._go_on_from(earlier[len(links)])
             fit = partial(_fit_causes, link, causes) if links and causes else link.fit
             fit(X, y, own, groups)
             links.append(link)
@@ -113,6 +120,12 @@ class JointSPQR(JointPredictor):
         self._table_format = table_format
         return self
 
+    def _earlier_links(self) -> Sequence[SPQR]:
+        """Those that a warm start goes on from."""
+        given = self.estimator if isinstance(self.estimator, list | tuple) else [self.estimator]
+        is_warm = any(getattr(each, "warm_start", False) for each in given)
+        return getattr(self, "estimators_", ()) if is_warm else ()
+
     def _templates(self, n_targets: int) -> Sequence[SPQR]:
         given: Any = AdaptiveSPQR() if self.estimator is None else self.estimator
         templates = given if isinstance(given, list | tuple) else [given] * n_targets
@@ -141,10 +154,19 @@ def _for_the_next_link(link: FittedModel, frame: pd.DataFrame, y: np.ndarray) ->
     return with_columns(frame, as_features(link.target, y))
 
 
-def _time_and_cause(Y: Any, weight: np.ndarray) -> tuple[list[Target], Causes]:
+def _check_same_targets(earlier: Sequence[SPQR], targets: list[Target], causes: Causes) -> None:
+    if not earlier:
+        return
+    before = [link._fitted.target.name for link in earlier]
+    now = before if causes else [str(getattr(y, "name", "")) for y in targets]
+    if now != before or tuple(causes) != earlier[-1]._fitted.target.causes:
+        raise InputError(f"A warm start needs the model's own targets, in their order: {before}.")
+
+
+def _time_and_cause(Y: Any, weight: np.ndarray, known: Causes) -> tuple[list[Target], Causes]:
     timed, labels = split_causes(Y, len(weight))
     used = (weight > 0) & ~is_missing(timed)
-    causes, places = learn_causes(labels[used]), np.full(len(labels), -1)
+    causes, places = known or learn_causes(labels[used]), np.full(len(labels), -1)
     places[used] = places_of(labels[used], causes)
     return [timed, cause_target(places, len(causes))], causes
 

@@ -10,13 +10,21 @@ from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR
 from spqr.fitted.storage.file import ModelFile, read_model
+from spqr.own_parts import OwnParts
 
 ESTIMATORS: dict[str, type[SPQR]] = {kind._name: kind for kind in (SPQR, AdaptiveSPQR)}
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The estimator that `save` wrote to `path`. Loading runs no code from the file."""
-    contents = read_model(path)
+def load(path: str | os.PathLike[str], *, backbone: Any = None) -> Any:
+    """The estimator that `save` wrote to `path`. Loading runs no code from the file.
+
+    Args:
+        backbone: for a model that has one, made as for the fit. The file gives it its weights.
+    """
+    contents = read_model(path, OwnParts(backbone=backbone).backbone)
+    models = [contents] if isinstance(contents, ModelFile) else contents.links
+    if backbone is not None and not any(each.model.network._backbones for each in models):
+        raise InputError(f"The model in {path} has no backbone of your own. Leave it out.")
     if isinstance(contents, ModelFile):
         return _restore(contents, path)
     links = [_restore(link, path) for link in contents.links]
@@ -30,4 +38,5 @@ def _restore(contents: ModelFile, path: str | os.PathLike[str]) -> SPQR:
         estimator = ESTIMATORS[contents.estimator](**contents.params)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} was written by a newer spqr ({error}). Upgrade spqr.") from None
+    estimator._not_in_its_file = contents.summary.own_parts
     return estimator._adopt(contents.model, contents.summary, contents.table_format)

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -12,9 +12,10 @@ import numpy as np
 from spqr.compiled.jit import announce_compiling
 from spqr.errors import InputError
 from spqr.estimator.identity import identity, released_digest
-from spqr.hardware import is_rank_zero, launched_by_torchrun
+from spqr.hardware import Hardware, as_ranks, is_one_of_several, is_rank_zero
 from spqr.job import Job
 from spqr.options import RunOptions
+from spqr.own_parts import OwnParts
 from spqr.run_folder import RunFolder, locked
 
 
@@ -36,13 +37,23 @@ def planned(
         with locked(run.save_path):
             folders = RunFolder.open(
                 run.save_path,
-                [identity(job, held_out) for job in jobs],
+                [identity(job, held_out) | job.own_identity() for job in jobs],
                 seed,
                 any_seed=run.random_state is None,
-                former_digest=released_digest(jobs[0], held_out),
+                former_digest="" if jobs[0].own_identity() else released_digest(jobs[0], held_out),
             )
             pairs = zip(jobs, folders, strict=True)
             yield [_placed(job, folder.seed, folder, verbose) for job, folder in pairs]
+
+
+def as_rank_of(estimator: Any) -> AbstractContextManager[None]:
+    """Within it, `is_rank_zero` goes by the ranks of the estimator's Trainer, which it checks."""
+    arguments = estimator._arguments()
+    if not arguments["trainer"]:
+        return nullcontext()
+    from spqr.training.trainer import ranks_of  # Loading a model must not import Lightning.
+
+    return as_ranks(ranks_of(Hardware.pick(arguments), OwnParts.pick(arguments)))
 
 
 def _placed(job: Job, seed: int, folder: RunFolder | None, verbose: bool) -> Job:
@@ -53,8 +64,11 @@ def _placed(job: Job, seed: int, folder: RunFolder | None, verbose: bool) -> Job
 
 def seed_of(random_state: Any) -> int:
     if random_state is None:
-        if launched_by_torchrun():
-            raise InputError("Under torchrun every rank needs the same seed. Set random_state.")
+        if is_one_of_several():
+            raise InputError(
+                "Every rank runs this program, as under torchrun or strategy='ddp', and all need "
+                "the same seed. Set random_state."
+            )
         return secrets.randbelow(2**32)
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(4))

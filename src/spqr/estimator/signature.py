@@ -14,6 +14,7 @@ from spqr.options import (
     NetworkOptions,
     Option,
     Options,
+    OwnPartOptions,
     RunOptions,
 )
 
@@ -26,6 +27,7 @@ GROUPS: tuple[type[Options], ...] = (
     EngineOptions,
     *(group for method in METHODS.values() for group in method.groups),
     HardwareOptions,
+    OwnPartOptions,
     RunOptions,
 )
 # The order that was released. It never grows: every later argument is keyword-only.

@@ -63,7 +63,8 @@ def importance(
     there are five edges or fewer. The other arguments are those of `ale`.
 
     Args:
-        features: a list of features and pairs of features; by default every single feature.
+        features: a list of features and pairs of features; by default every single feature,
+            but for columns of arrays.
             The row of a pair is labelled "a × b".
 
     Example:
@@ -80,7 +81,7 @@ def importance_draws(
 ) -> Importance:
     """`importance` under every draw, for intervals and for the probability of a ranking."""
     subject = subject_of(model, X)
-    wanted = range(len(subject.names)) if features is None else as_list(features)
+    wanted = (subject.movable or [0]) if features is None else as_list(features)
     terms = [locate_term(subject, term) for term in wanted]
     if not terms:
         raise InputError("features is empty. Name at least one, or leave it out for all.")

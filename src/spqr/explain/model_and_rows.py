@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from spqr.data.features.arrays import ArrayColumn
 from spqr.data.features.columns import Column, learn_column
 from spqr.data.inputs import as_table
 from spqr.data.names import find_columns, list_names
@@ -48,6 +49,11 @@ class Subject(ABC):
     def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
         """The draws, a few at a time, each run with its curves of this kind."""
 
+    @property
+    def movable(self) -> list[int]:
+        """The features that have an effect to measure."""
+        return list(range(len(self.names)))
+
     def locate(self, feature: Any) -> int:
         """The position of a feature given by name or by zero-based index."""
         if isinstance(feature, str):
@@ -82,8 +88,17 @@ class ModelSubject(Subject):
             fitted.features.names, fitted.target.name, fitted.n_members, posterior, fitted, codes
         )
 
+    @property
+    def movable(self) -> list[int]:
+        return [at for at, c in enumerate(self.fitted.features.columns) if c.kind != "array"]
+
     def feature(self, position: int) -> tuple[Column, np.ndarray]:
-        return self.fitted.features.columns[position], self.codes[:, position]
+        if isinstance(column := self.fitted.features.columns[position], ArrayColumn):
+            raise InputError(
+                f"Column {column.name!r} holds arrays, which have no order along which to measure "
+                "an effect. Name other features."
+            )
+        return column, self.codes[:, position]
 
     def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
         for start in range(0, self.n_draws, DRAWS_AT_ONCE):

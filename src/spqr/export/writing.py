@@ -68,6 +68,11 @@ def write_onnx(
         cure = "Install it with: pip install 'spqr-lightning[onnx]'"
         raise SPQRError(f"The export to ONNX needs the package {error.name}. {cure}") from None
 
+    if model._fitted.network._backbones:
+        raise InputError(
+            "Only the built-in network can be exported to ONNX, and this model has a backbone of "
+            "your own. Serve it with spqr.load(path, backbone=...)."
+        )
     served = _thinned(model, request, draws)
     fitted = served._fitted
     _check_size(served)

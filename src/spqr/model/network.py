@@ -1,16 +1,18 @@
 """The built-in network: fully connected layers under the head."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import islice, pairwise
 from typing import Annotated, Any, Self
 
+import numpy as np
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
 from spqr.limits import check_limit
+from spqr.model.backbone import Backbones
 from spqr.model.ensemble import Members
 from spqr.model.head import Head, Warp
 from spqr.model.layers import (
@@ -129,7 +131,8 @@ class SplineNetwork(nn.Module):
     """A stack of S fully connected networks, each of which returns a distribution.
 
     z⁽¹⁾ = W⁽¹⁾ x + b⁽¹⁾, z⁽ˡ⁺¹⁾ = W⁽ˡ⁺¹⁾ φ(z⁽ˡ⁾) + b⁽ˡ⁺¹⁾, θ = softmax(z⁽ᴸ⁾).
-    Every parameter and buffer has the member axis first.
+    Every parameter and buffer has the member axis first, but for those of any `_backbones`, which
+    the estimators put in front of a network with no hidden layer.
 
     Args:
         n_features: the number of inputs p.
@@ -171,6 +174,8 @@ class SplineNetwork(nn.Module):
             for units in design.hidden
             if design.batchnorm
         )
+        self._backbones: Backbones | None = None
+        self._as_drawn = self._some_weights()
 
     @classmethod
     def from_weights(cls, architecture: Architecture, weights: Mapping[str, Tensor]) -> Self:
@@ -182,6 +187,23 @@ class SplineNetwork(nn.Module):
             first.match_precision()
         return network.eval().requires_grad_(False)
 
+    def _around(self, weights: Mapping[str, Tensor], members: Sequence[int] | np.ndarray) -> Self:
+        """A frozen network like this one, around a `_stacked_state` from these members."""
+        network = self.from_weights(self.architecture, weights)
+        network._backbones = self._backbones and self._backbones.of_members(list(members))
+        return network
+
+    def _stacked_state(self) -> dict[str, Tensor]:
+        """The tensors that have the member axis."""
+        return {k: v for k, v in self.state_dict().items() if not k.startswith("_backbones.")}
+
+    @property
+    def _is_untrained(self) -> bool:
+        return self._some_weights() == self._as_drawn
+
+    def _some_weights(self) -> list[float]:
+        return self.layers[-1].get_parameter("weight").detach().flatten()[:8].tolist()
+
     @property
     def tails(self) -> Tensor | None:
         """The left and right tail index, (S, 2), if they are learned."""
@@ -189,10 +211,10 @@ class SplineNetwork(nn.Module):
 
     @torch.no_grad()
     def _masked_state(self) -> dict[str, Tensor]:
-        """The state dict of the same function, with each weight as it acts."""
+        """The `_stacked_state` of the same function, with each weight as it acts."""
         layers: Any = enumerate(self.layers)
         masked = {f"layers.{depth}.weight": each.masked_weight().detach() for depth, each in layers}
-        return self.state_dict() | masked
+        return self._stacked_state() | masked
 
     def forward(self, x: Tensor, keys: Tensor | None = None) -> Members:
         """The distribution of y, with batch shape (S, n).
@@ -203,11 +225,16 @@ class SplineNetwork(nn.Module):
             keys: a random positive integer per row, shaped like x without its last axis. It fixes
                 the row's dropout mask; zero marks padding, which batch normalisation skips.
         """
-        return self.architecture.head(self._outputs(x, keys), self.tails)
+        outputs = self._outputs(x, keys)
+        if outputs.dtype.itemsize < 4:  # Mixed precision is too coarse for a likelihood.
+            outputs = outputs.float()
+        return self.architecture.head(outputs, self.tails)
 
     def _outputs(self, x: Tensor, keys: Tensor | None = None) -> Tensor:
         """The backbone: what the head is given, (S, outputs, n)."""
         design = self.architecture
+        if self._backbones is not None:
+            x = self._backbones(x).to(x.dtype)
         x = x.mT if x.ndim == 3 else x.mT.expand(self.members, -1, -1)
         x = self._first_layer(x)
         for depth, layer in enumerate(islice(self.layers, 1, None)):

@@ -1,6 +1,7 @@
 """The non-centred form of a prior: its mode, for MAP, and a normal approximation, for VI."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -21,13 +22,15 @@ _FIRST_SPREAD = 0.02
 class NonCentred(nn.Module):
     """Runs a network with W = mean + σλZ, where Z is what its linear layers hold.
 
-    The layers may be a `SplineNetwork`'s, or the `nn.Linear`s of any other module.
+    The layers may be a `SplineNetwork`'s, or the `nn.Linear`s of any other module. What is frozen
+    has no prior, and a network that may have been trained starts as the function that it is.
 
     Adam moves every parameter by about the same step. Holding log λ² / `relevance_speed` for the
     first layer's inputs lets their scales move that many times faster, so that useless inputs
     are switched off before the weights have fitted noise to them. The optimum is the same.
     """
 
+    _version = 2
     speed: Tensor
     _last_bands: Tensor
 
@@ -36,13 +39,17 @@ class NonCentred(nn.Module):
     ) -> None:
         super().__init__()
         self.network = network
-        self._layers = {
+        is_ours = isinstance(network, SplineNetwork)
+        self._layers: dict[str, Any] = {
             f"{name}." if name else "": layer
             for name, layer in network.named_modules()
-            if isinstance(layer, StackedLinear | nn.Linear)
+            if isinstance(layer, StackedLinear) or (isinstance(layer, nn.Linear) and not is_ours)
         }
-        if not self._layers:
-            raise InputError("A prior needs a network with linear layers. Use prior=None.")
+        self._frozen = {name for name, z in self._linear_parameters() if not z.requires_grad}
+        if not self.normal():
+            raise InputError(
+                "A prior needs a network with linear layers that train. Use prior=None."
+            )
         weights = [layer.weight for layer in self._layers.values()]
         shapes = [(weight.shape[-2], weight.shape[-1] + 1) for weight in weights]
         design = network.architecture if isinstance(network, SplineNetwork) else shapes
@@ -53,10 +60,7 @@ class NonCentred(nn.Module):
         self.register_buffer("_last_bands", torch.tensor(variances.bands[-1]), persistent=False)
         self.raw_variance = nn.Parameter(speed.new_zeros(members, len(speed)))
         if not variances.is_centred:
-            with torch.no_grad():
-                self._start()
-                if (bias := [*self._layers.values()][-1].bias) is not None:
-                    bias.sub_(variances.output_mean.view(bias.shape[-2:]))
+            self._leave_the_centred_form(keep_function=not (is_ours and network._is_untrained))
 
     @property
     def log_variance(self) -> Tensor:
@@ -79,29 +83,55 @@ class NonCentred(nn.Module):
 
     def normal(self) -> dict[str, Tensor]:
         """Z by name: the linear layers' parameters, and any raw tail indices."""
-        normal: dict[str, Tensor] = {
-            prefix + name: z
-            for prefix, layer in self._layers.items()
-            for name, z in layer.named_parameters()
-        }
+        normal = {name: z for name, z in self._linear_parameters() if name not in self._frozen}
         tails = getattr(self.network, "raw_tails", None)
         return normal if tails is None else normal | {"raw_tails": tails}
+
+    def _linear_parameters(self) -> Iterator[tuple[str, Tensor]]:
+        for prefix, layer in self._layers.items():
+            yield from ((prefix + name, z) for name, z in layer.named_parameters())
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *others: Any) -> None:
+        """Up to 0.2 a frozen weight had a scale too."""
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+        if metadata.get("version") == 1:
+            with torch.no_grad():
+                own = f"{prefix}network."
+                frozen = self._scaled({name: state[own + name] for name in self._frozen})
+            state |= {own + name: weight for name, weight in frozen.items()}
 
     def _flat_normal(self) -> Tensor:
         return torch.cat([z.view(len(self.raw_variance), -1) for z in self.normal().values()], 1)
 
     def _centred(self, normal: dict[str, Tensor]) -> dict[str, Tensor]:
+        weights, last = self._scaled(normal), f"{[*self._layers][-1]}bias"
+        if (bias := weights.get(last)) is not None:
+            weights[last] = bias + self._variances.output_mean.view(bias.shape[-2:])
+        return weights
+
+    def _scaled(self, normal: dict[str, Tensor]) -> dict[str, Tensor]:
+        """σλZ, for those that are given."""
         weights = dict(normal)
         for (prefix, layer), scale in zip(self._layers.items(), self.scales(), strict=True):
             if scale.shape[1] > 1:
                 scale = scale.index_select(1, self._last_bands)
             scale = scale if isinstance(layer, StackedLinear) else scale[0, 0]
-            weights[prefix + "weight"] = normal[prefix + "weight"] * scale[..., 1:]
-            if layer.bias is not None:
-                weights[prefix + "bias"] = normal[prefix + "bias"] * scale[..., :1]
-        if (bias := weights.get(prefix + "bias")) is not None:
-            weights[prefix + "bias"] = bias + self._variances.output_mean.view(bias.shape[-2:])
+            for name, columns in {"weight": slice(1, None), "bias": slice(1)}.items():
+                if prefix + name in normal:
+                    weights[prefix + name] = normal[prefix + name] * scale[..., columns]
         return weights
+
+    @torch.no_grad()
+    def _leave_the_centred_form(self, keep_function: bool) -> None:
+        """The layers held W. A new network's weights serve as Z, and any other's give it."""
+        if (bias := self.normal().get(f"{[*self._layers][-1]}bias")) is not None:
+            bias.sub_(self._variances.output_mean.view(bias.shape[-2:]))
+        given = {name: z.clone() for name, z in self.normal().items()}
+        self._start()
+        if keep_function:
+            scales = self._scaled({name: torch.ones_like(z) for name, z in given.items()})
+            for name, z in self.normal().items():
+                z.copy_(given[name] / scales[name])
 
     def _start(self) -> None:
         """Undo the prior's small units. From there, a search for the mode would slide to W = 0."""
@@ -157,5 +187,6 @@ class MeanField(NonCentred):
 
     def _start(self) -> None:
         """The prior's units already hold what a new network's weights are divided by."""
-        for layer in self._layers.values():
-            layer.weight *= math.sqrt(layer.weight.shape[-1])
+        for name, z in self.normal().items():
+            if name.endswith("weight"):
+                z *= math.sqrt(z.shape[-1])

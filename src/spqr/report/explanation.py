@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spqr import plots
-from spqr.data.features.columns import CategoryColumn, Column
+from spqr.data.features.columns import CategoryColumn
 from spqr.data.names import list_names
 from spqr.data.target.observations import ends, enters_late, is_censored, typical
 from spqr.data.target.scale import TargetScale
@@ -44,11 +44,12 @@ class _Ranked(NamedTuple):
 
     @classmethod
     def of(cls, rows: ModelSubject, points: np.ndarray, kind: Kind) -> Self:
-        features = range(len(rows.names))
+        features = rows.movable
         importance = importance_of(effect_of(rows, j, points, kind=kind) for j in features)
-        order = ranking(importance.estimate).tolist()
+        places = ranking(importance.estimate).tolist()
         # A feature that is constant or always missing has nothing to show.
-        return cls(importance, order, [j for j in order if importance.estimate.iloc[j].any()])
+        moving = [features[at] for at in places if importance.estimate.iloc[at].any()]
+        return cls(importance, [features[at] for at in places], moving)
 
     @property
     def points(self) -> np.ndarray:
@@ -58,7 +59,11 @@ class _Ranked(NamedTuple):
 def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> list[Section]:
     cost = min(rows.n_draws, _MOST_DRAWS) * len(rows.names)
     sample = rows.sampled(int(np.clip(_BUDGET // cost, _LEAST_ROWS, _MOST_ROWS)), _MOST_DRAWS)
+    if not rows.movable:
+        return [_examples(rows, sample, y, [], [])]
     notes = sampling_notes(rows, sample)
+    if arrays := [name for at, name in enumerate(rows.names) if at not in rows.movable]:
+        notes = [*notes, f"No effect is measured for the arrays in {list_names(arrays)}."]
     some = sample.codes[sample_rows(len(sample.codes), 1000)]
     predicted = sample.fitted.predict(some).quantile(tau)
     caveats = _caveats(rows.fitted.target, y, tau, predicted)
@@ -78,7 +83,7 @@ def explanation_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> 
     paired = [j for j in lead.moving if _n_levels(columns[j]) <= _MOST_LEVELS][:_PAIRED]
     if len(paired) > 1:
         sections.append(_interactions(sample, paired, lead, notes))
-    return [*sections, _examples(rows, sample, y, lead)]
+    return [*sections, _examples(rows, sample, y, lead.order, lead.moving)]
 
 
 def _caveats(
@@ -130,13 +135,13 @@ def _bars(ranked: _Ranked) -> Picture:
     return picture(draw, "Importance", height=height)
 
 
-def _n_levels(column: Column) -> int:
+def _n_levels(column: object) -> int:
     return len(column.shares) if isinstance(column, CategoryColumn) else 0
 
 
 def _importance(ranked: _Ranked, caveats: list[str], notes: list[str]) -> Section:
     importance, order, _ = ranked
-    shown = importance.estimate.iloc[order[:_BARS]]
+    shown = importance.estimate.iloc[ranking(importance.estimate)[:_BARS]]
     table = [[str(name), *map(number, values)] for name, values in shown.iterrows()]
     if len(order) > _BARS:
         notes = [f"The first {_BARS} of {len(order):,} features.", *notes]
@@ -230,7 +235,9 @@ def _interactions(
     )
 
 
-def _examples(rows: ModelSubject, sample: ModelSubject, y: np.ndarray, lead: _Ranked) -> Section:
+def _examples(
+    rows: ModelSubject, sample: ModelSubject, y: np.ndarray, order: list[int], moving: list[int]
+) -> Section:
     candidates = sample_rows(len(y), 1000)
     # On a mass many rows share a median, and the chance of exceeding it parts them.
     predicted = sample.fitted.predict(rows.codes[candidates])
@@ -239,10 +246,10 @@ def _examples(rows: ModelSubject, sample: ModelSubject, y: np.ndarray, lead: _Ra
     ranked = candidates[np.lexsort((above, medians))]
     chosen = dict.fromkeys(ranked[int(share * len(ranked))] for share in (0.1, 0.5, 0.9))
     until = _last_seen(y) if is_censored(y) else np.inf
-    curves = [_example(rows.only([row]), y[[row]], until, lead.order[:_NAMED]) for row in chosen]
+    curves = [_example(rows.only([row]), y[[row]], until, order[:_NAMED]) for row in chosen]
     fans = [
         picture(partial(draw_fan, rows, y, j, None), f"Quantiles along {name}", name)
-        for j, name in ((j, rows.names[j]) for j in lead.moving[:3])
+        for j, name in ((j, rows.names[j]) for j in moving[:3])
     ]
     return Section(
         "Predictions",

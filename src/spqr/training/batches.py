@@ -2,11 +2,32 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
+
+from spqr.errors import InputError
+from spqr.model.distribution import InvertibleDistribution
+
+
+class Facts(NamedTuple):
+    """What a loss must know of the rows behind its batches. The defaults are for plain loaders.
+
+    Attributes:
+        n_rows: that each member trains on.
+        y_scale: the unit of the scaled target, in y's own units.
+        offsets: what takes each member's mean training and validation loss to y's own units.
+        is_linear: whether the targets are plain values, on a scale that is linear in y.
+    """
+
+    n_rows: Sequence[int] = ()
+    y_scale: float = 1.0
+    offsets: Sequence[Any] = (0.0,)
+    is_linear: bool = True
+    validates: bool = True
 
 
 class Window(NamedTuple):
@@ -145,6 +166,29 @@ class Batch(NamedTuple):
     key: Tensor | None = None
     upper: Tensor | None = None
     entry: Tensor | None = None
+
+    @classmethod
+    def of(cls, batch: Sequence[Any]) -> Self:
+        """From any loader's. A column of targets, (B, 1), would broadcast against the rows."""
+        if isinstance(batch, cls):
+            return batch
+        x, *others = batch
+        return cls(x, *(part.squeeze(1) if part.shape[1:] == (1,) else part for part in others))
+
+    def check_against(self, distribution: Distribution) -> None:
+        """For rows that `SPQRDataModule` has not shaped and scaled."""
+        if distribution.batch_shape[-1:] != self.y.shape[-1:]:
+            raise InputError(
+                f"The network must give a distribution for each of the batch's {len(self.y)} "
+                f"targets, but its batch shape is {tuple(distribution.batch_shape)}."
+            )
+        is_ours = isinstance(distribution, InvertibleDistribution)
+        if is_ours and not (is_inside := distribution.support.check(self.y)).all():  # type: ignore[union-attr]
+            raise InputError(
+                f"A batch has y = {self.y[~is_inside][0]:g}, outside the network's support, which "
+                "for spline logits is [0, 1]. Scale y, as SPQRDataModule does, or use a "
+                "SplineNetwork with warp={}."
+            )
 
 
 class StackedBatches:

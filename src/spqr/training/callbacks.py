@@ -6,8 +6,10 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -70,7 +72,41 @@ class PriorScaleLogger(Callback):
         scales = {f"prior_scale/layer_{n}": float(s.mean()) for n, s in enumerate(layers, start=1)}
         for name, scale in zip(self._names, layers[0].tolist(), strict=False):
             scales[f"prior_scale/input/{name}"] = scale
-        trainer.logger.log_metrics(scales, step=trainer.current_epoch)
+        for logger in trainer.loggers:
+            logger.log_metrics(scales, step=trainer.current_epoch)
+
+
+class LogSettings(Callback):
+    """Tells the user's loggers, which are the first `count`, what the fit was decided to be."""
+
+    def __init__(self, settings: dict[str, Any], count: int) -> None:
+        self._settings, self._count = settings, count
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for logger in trainer.loggers[: self._count]:
+            logger.log_hyperparams(self._settings)
+
+
+class SeedEachEpoch(Callback):
+    """Makes a backbone's own noise follow from the seed, also after a resume."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed, self._undo = seed, ExitStack()
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        gpus = [pl_module.device] if pl_module.device.type == "cuda" else []
+        self._undo.enter_context(torch.random.fork_rng(gpus))
+        entropy = self._seed, trainer.current_epoch, trainer.global_rank
+        seed = int(np.random.default_rng(entropy).integers(2**63))
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed(seed)
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        self._undo.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self._undo.close()
 
 
 class KeepSigterm(Callback):
@@ -93,10 +129,6 @@ class KeepSigterm(Callback):
 class PacedCheckpoint(ModelCheckpoint):
     """Skips epochs where they are so quick that saving each would take most of the time."""
 
-    @property
-    def state_key(self) -> str:
-        return super().state_key.replace(type(self).__name__, "ModelCheckpoint")
-
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
         self._started, self._spent = time.monotonic(), 0.0
@@ -105,7 +137,8 @@ class PacedCheckpoint(ModelCheckpoint):
         now = time.monotonic()
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         has_time = self._spent < _FREE_SECONDS + _SHARE_OF_TIME * (now - self._started)
-        if trainer.strategy.broadcast(is_last or has_time):
+        is_known = self.monitor in (None, "step", *trainer.callback_metrics)
+        if is_known and trainer.strategy.broadcast(is_last or has_time):
             super().on_train_epoch_end(trainer, pl_module)
             self._spent += time.monotonic() - now
 

@@ -8,22 +8,25 @@ import math
 import warnings
 from collections.abc import Mapping
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
+from torch import nn
 
 from spqr.compiled import descent
 from spqr.compiled.layout import Layout
 from spqr.hardware import launched_by_torchrun
 from spqr.job import Job
 from spqr.model.noncentred import NonCentred
+from spqr.training.average import RunningAverage
 from spqr.training.batches import Run
 from spqr.training.cores import Cores
 from spqr.training.datamodule import SPQRDataModule
+from spqr.training.members import flatten, views
 from spqr.training.module import SPQRModule
+from spqr.training.optimizer import StackedAdam
 
 # A call lasts about a second at most, which is how long Ctrl-C may have to wait.
 _ROWS_AT_ONCE = 2**19
@@ -31,7 +34,9 @@ _ROWS_AT_ONCE = 2**19
 
 def is_for_the_kernel(job: Job) -> bool:
     """Whether this engine trains the job. Whoever asks for it in vain is told why."""
-    if job.hardware.on_gpu:
+    if job.parts.own:
+        obstacle = f"cannot serve your {' and '.join(job.parts.own)}"
+    elif job.hardware.on_gpu:
         obstacle = "runs on a CPU only"
     elif job.hardware.n_devices > 1 or launched_by_torchrun():
         obstacle = "runs in one process only"
@@ -70,23 +75,31 @@ class CompiledModule(SPQRModule):
         self._totals = {True: np.zeros((self.members, 2))}
         self._totals[False] = np.zeros((self.members, len(self._widenings) + 1))
 
-        moments = self._optimizer.moments
-        latest = candidate = self._viewing(self.model, self._optimizer.flat_weights())
-        if self.average is not None:
-            candidate = self._viewing(self.average, moments["average"])
-        state = [moments[name].numpy() for name in ("mean", "square", "average", "seen")]
+        self._adam = cast(StackedAdam, self.trainer.optimizers[0])
+        moments = self._adam.moments(self._adam.param_groups[0])
+        latest, average = self._as_vectors(self.model), self.average
+        candidate = latest if average is None else self._as_vectors(average.model)
+        seen = moments["seen"].new_ones(self.members, 3)
+        seen[:, :2], moments["seen"] = moments["seen"], seen[:, :2]
+        if average is not None:
+            seen[:, 2], average.seen = average.seen, seen[:, 2]
+        averages = latest.copy() if average is None else candidate
+        state = moments["mean"].numpy(), moments["square"].numpy(), averages, seen.numpy()
         self._vectors = {True: list(zip(latest, *state, strict=True))}
         self._vectors[False] = list(zip(candidate, *state, strict=True))
         self.eval()  # Only scoring runs the torch modules.
 
-    def _viewing(self, model: nn.Module, flat: Tensor) -> np.ndarray:
-        """Make the model's parameters views of `flat`, so that they follow the kernel's steps."""
-        for parameter, view in zip(model.parameters(), self._optimizer.views(flat), strict=True):
-            parameter.data = view
+    @torch.no_grad()
+    def _as_vectors(self, model: nn.Module) -> np.ndarray:
+        """Make the parameters views of one array, (S, d), which follow the kernel's steps."""
+        params: list[Any] = list(model.parameters())
+        flat = flatten(params, self.members)
+        for param, view in zip(params, views(flat, params), strict=True):
+            param.data = view
         return flat.numpy()
 
-    def _update_average(self) -> None:
-        """It views the optimiser's."""
+    def _follow_steps(self, average: RunningAverage) -> None:
+        """The kernel moves it."""
 
     def training_step(self, batch: Any) -> None:  # type: ignore[override]
         """Takes its own steps, and leaves the optimiser no gradient to step on."""
@@ -99,7 +112,8 @@ class CompiledModule(SPQRModule):
         for run in self._held_out:
             self._run(run, learning=False)
         if self._is_time_to_score:
-            self._score(next(iter(self._data._batches(learning=False))))
+            batch = next(iter(self._data._batches(learning=False)))
+            self._score(self._distribution(self._candidate, batch.x), batch)
         self.on_validation_epoch_end()
 
     def _log(self, values: Mapping[str, float]) -> None:
@@ -125,9 +139,9 @@ class CompiledModule(SPQRModule):
 
     def _run(self, run: Run, learning: bool) -> None:
         self._prepare_for(run)
-        optimizer = self._optimizer
-        limit = optimizer.max_grad_norm or math.inf
-        constants = optimizer.rates.numpy(), float(optimizer.lr), optimizer.epsilon, float(limit)
+        (group,), limit = self._adam.param_groups, self.hparams["max_grad_norm"] or math.inf
+        rates = np.array([*(1 - beta for beta in group["betas"]), self.hparams["averaging"]], "f")
+        constants = rates, float(group["lr"]), self._adam.epsilon, float(limit)
         prior_weight = self._prior_weight * isinstance(self.model, NonCentred)
         widenings, totals = np.array(self._widenings), self._totals[learning]
 

@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
 
 from spqr.compiled.layout import rounded
 from spqr.data.folds import check_folds
 from spqr.data.sample import Sample
+from spqr.errors import InputError
+from spqr.hardware import Ranks
 from spqr.job import Job
 from spqr.options import Count, Fraction, Options
-from spqr.training.batches import Batch, Runs, StackedBatches, Window
+from spqr.training.batches import Batch, Facts, Runs, StackedBatches, Window
 from spqr.training.guide import Guide
 from spqr.training.spool import Spool
 
@@ -31,6 +34,8 @@ class _Batching(Options):
 
 class SPQRDataModule(LightningDataModule):
     """Encodes a table, and serves each member of a stack its own training and validation rows.
+
+    `trainer.test` gets the validation rows, and `trainer.predict` all the rows in their order.
 
     Args:
         X, y, sample_weight, groups: as for `SPQR.fit`.
@@ -114,6 +119,21 @@ class SPQRDataModule(LightningDataModule):
     def val_dataloader(self) -> list[Iterable[Batch]]:
         return [self._batches(learning=False)] if self._validates else []
 
+    def test_dataloader(self) -> StackedBatches:
+        if not self._validates:
+            raise InputError(
+                "No rows are held out to test on. Set valid_fraction, or pass a loader."
+            )
+        return self._batches(learning=False)
+
+    def predict_dataloader(self) -> DataLoader:
+        def spread_out(rows: list[tuple[Tensor]]) -> Tensor:
+            inputs = torch.stack([row for (row,) in rows]).numpy()
+            return torch.from_numpy(self._features.spread_out(inputs))
+
+        rows = TensorDataset(torch.from_numpy(self._arrays[0]))
+        return DataLoader(rows, self._valid_batch_size, collate_fn=spread_out)
+
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
@@ -123,7 +143,7 @@ class SPQRDataModule(LightningDataModule):
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     @contextmanager
-    def _streaming(self, job: Job) -> Iterator[None]:
+    def _streaming(self, job: Job, ranks: Ranks) -> Iterator[None]:
         """Within it, the rows are all of the table that the job's sample stands for."""
         if (stream := job.sample.stream) is None:
             yield
@@ -137,14 +157,14 @@ class SPQRDataModule(LightningDataModule):
                 yield np.column_stack([*self._encoded(piece), leaders, places]).astype(np.float32)
 
         shape = stream.n_weighted, self._features.compact_width + self._arrays[1].shape[1] + 3
-        hardware, folder = job.hardware, job.folder.root if job.folder else None
-        with closing(Spool(shape, hardware.own_ranks, hardware.world_size, folder)) as self._spool:
+        folder = job.folder.root if job.folder else None
+        with closing(Spool(shape, ranks.own, ranks.world_size, folder)) as self._spool:
             self._spool.write(encoded(), self.seed)
             self._sum_up(totals)
             yield
 
     def _encoded(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        inputs = self._features.inputs(sample.codes, np.float32)
+        inputs = self._features.rows(sample.codes, np.float32)
         return inputs, rounded(sample.intervals), self._weights(sample).astype(np.float32)
 
     def _weights(self, sample: Sample) -> np.ndarray:
@@ -158,14 +178,15 @@ class SPQRDataModule(LightningDataModule):
         """From the `_terms` of each of the sample's rows, and of any that follow it."""
         self._counts: dict[bool, list[int]] = {}
         self._mean_weights: dict[bool, list[float]] = {}
-        # What takes each member's mean training and validation loss to y's own units.
-        self._loss_offsets = []
+        offsets = []
         for learning, rows in ((True, self.train_rows), (False, self.valid_rows)):
             if len(rows[0]):
                 count, weight, jacobian = np.array([[t[own].sum() for own in rows] for t in terms])
                 self._counts[learning] = count.astype(int).tolist()
                 self._mean_weights[learning] = (weight / count).tolist()
-                self._loss_offsets.append(-jacobian / weight)
+                offsets.append(-jacobian / weight)
+        n_rows = self._counts[True]
+        self._facts = Facts(n_rows, self.y_scale, offsets, self._is_linear, self._validates)
 
     def _epoch(self) -> int:
         return self.trainer.current_epoch if self.trainer else 0
@@ -214,18 +235,19 @@ class SPQRDataModule(LightningDataModule):
             dtype = torch.promote_types(next(module.parameters()).dtype, torch.float32)
             design = getattr(module, "_design", None)
         is_compact = design is not None and design.lookups == self._features.lookups
+        features = self._features
 
         def take(window: Window, index: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
             x, ends, weight = window.x[index], window.ends[index], window.weight[index]
             if window.own_inputs is not None:
                 own = window.own_inputs[np.arange(len(window.rows))[:, None], index]
-                x = np.insert(x, x.shape[-1] - len(self._features.lookups), own, axis=-1)
-            parts = x if is_compact else self._features.spread_out(x), ends, weight
+                x = np.insert(x, x.shape[-1] - len(features.lookups), own, axis=-1)
+            parts = x if is_compact else features.spread_out(x), ends, weight
             x, ends, weight = (torch.from_numpy(part).to(dtype) for part in parts)
             return x, ends if self._has_intervals else ends[..., :1], weight
 
         # Spread out, a row may be thousands of times as wide.
-        widening = 1 if is_compact else self.n_features // self._features.compact_width
-        runs = self._runs(learning, _ROWS_AT_ONCE // widening)
+        widening = 1 if is_compact else self.n_features // max(features.compact_width, 1)
+        runs = self._runs(learning, _ROWS_AT_ONCE // max(widening, features.array_size // 64, 1))
         mean_weights = torch.tensor(self._mean_weights[learning], dtype=dtype)
         return StackedBatches(runs, take, mean_weights, rank)

@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -14,20 +15,22 @@ import torch
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from spqr.errors import SPQRError
+from spqr.errors import InputError, SPQRError
 from spqr.hardware import launched_by_torchrun
+from spqr.own_parts import OwnParts
 from spqr.silence import silenced
 
 _LIGHTNING = r"lightning\."
 
 
 @contextmanager
-def contained() -> Iterator[None]:
+def contained(is_users: bool = False) -> Iterator[None]:
     """Silence Lightning, let Ctrl-C be a KeyboardInterrupt, and undo what it leaves changed."""
-    with ExitStack() as undo, silenced(module=_LIGHTNING):
-        undo.enter_context(_QUIET)
+    with ExitStack() as undo, _silenced(is_users):
+        undo.callback(_set_determinism, torch.get_deterministic_debug_mode())
         # Each Trainer restores what it found, which goes wrong if they end in another order.
         undo.enter_context(torch.autograd.set_detect_anomaly(False))
         handler = signal.getsignal(signal.SIGINT)
@@ -52,27 +55,52 @@ def contained() -> Iterator[None]:
             raise
 
 
+def _set_determinism(mode: int) -> None:
+    if torch.get_deterministic_debug_mode() != mode:
+        torch.set_deterministic_debug_mode(mode)
+
+
+@contextmanager
+def _silenced(is_users: bool) -> Iterator[None]:
+    """A user's Trainer keeps its warnings and reports, and loses only its banners and tips."""
+    if not is_users:
+        with _QUIET, silenced(module=_LIGHTNING):
+            yield
+        return
+    with _NO_BANNERS, silenced(PossibleUserWarning), silenced(FutureWarning, module=_LIGHTNING):
+        yield
+
+
 class SpawnedDDP(DDPStrategy):
     """Ranks that are started here, and whose failures read as one process's do."""
 
-    def __init__(self) -> None:
-        super().__init__(start_method="spawn", broadcast_buffers=False)
+    def __init__(self, parts: OwnParts, **ddp: Any) -> None:
+        super().__init__(start_method="spawn", **ddp)
+        self.is_users, self.has_own_parts = bool(parts.trainer), bool(parts.own)
 
     def _configure_launcher(self) -> None:
         self._launcher = _Spawner(self)
 
 
 class _Spawner(_MultiProcessingLauncher):
+    _strategy: SpawnedDDP
+
     @property
     def is_interactive_compatible(self) -> bool:
-        """A new process cannot import a notebook's classes, but a fit holds only ours."""
-        return True
+        """A new process cannot import a notebook's classes, but most fits hold only ours."""
+        return not self._strategy.has_own_parts
 
     def launch(self, function: Callable, *args: Any, **kwargs: Any) -> Any:
         # torch hands over a rank's failure as text, so the expected ones come by a queue.
         failures = multiprocessing.get_context("spawn").SimpleQueue()
+        as_rank = partial(_as_rank, function, failures, self._strategy.is_users)
         try:
-            return super().launch(partial(_as_rank, function, failures), *args, **kwargs)
+            return super().launch(as_rank, *args, **kwargs)
+        except (pickle.PicklingError, AttributeError) as error:
+            raise InputError(
+                f"Each device's process needs a copy of your parts, but: {error}. Define classes "
+                "and functions at the top of a module, and use functools.partial for a lambda."
+            ) from error
         except (ProcessRaisedException, ProcessExitedException) as error:
             if not failures.empty():
                 raise failures.get() from None
@@ -84,13 +112,12 @@ class _Spawner(_MultiProcessingLauncher):
             ) from None
 
 
-def _as_rank(function: Callable, failures: Any, *args: Any, **kwargs: Any) -> Any:
+def _as_rank(function: Callable, failures: Any, is_users: bool, *args: Any, **kwargs: Any) -> Any:
     # Ctrl-C, and the parent's death, arrive as SIGINT. The parent reports it; a
     # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    _QUIET.__enter__()
     try:
-        with silenced(module=_LIGHTNING):
+        with _silenced(is_users):
             return function(*args, **kwargs)
     except (SPQRError, OSError) as error:
         failures.put(error)
@@ -100,16 +127,14 @@ def _as_rank(function: Callable, failures: Any, *args: Any, **kwargs: Any) -> An
 class _QuietLoggers:
     """Fits in several threads overlap: the first one in silences, and the last one out restores."""
 
-    _NAMES = "lightning.pytorch", "lightning.fabric", "torch.multiprocessing.spawn"
-
-    def __init__(self) -> None:
-        self._lock, self._fits = threading.Lock(), 0
+    def __init__(self, *names: str) -> None:
+        self._names, self._lock, self._fits = names, threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._fits:
-                self._levels = {name: logging.getLogger(name).level for name in self._NAMES}
-                self._set(dict.fromkeys(self._NAMES, logging.ERROR))
+                self._levels = {name: logging.getLogger(name).level for name in self._names}
+                self._set(dict.fromkeys(self._names, logging.ERROR))
             self._fits += 1
 
     def __exit__(self, *_: object) -> None:
@@ -123,4 +148,7 @@ class _QuietLoggers:
             logging.getLogger(name).setLevel(level)
 
 
-_QUIET = _QuietLoggers()
+_QUIET = _QuietLoggers("lightning.pytorch", "lightning.fabric", "torch.multiprocessing.spawn")
+_NO_BANNERS = _QuietLoggers(
+    "lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"
+)

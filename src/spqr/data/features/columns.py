@@ -4,7 +4,7 @@ A code is the number itself, a date's seconds since 1970, or a category's index.
 """
 
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -155,6 +155,27 @@ class CategoryColumn(Options):
         if not self.has_missing and (count := np.count_nonzero(rows < 0)):
             _warn_of_missing(self.name, count, _AVERAGED)
         return codes
+
+    def with_levels_of(self, values: pd.Series) -> Self:
+        """With the new ones among them. They have no share, so an unseen level means what it did.
+
+        Among ordered levels they need a place, which the values' own categories must give.
+        """
+        known = set(self.levels)
+        new = [label for label in _labels(values)[1] if not {label, _respelled(label)} & known]
+        levels = list(dict.fromkeys([*self.levels, *new]))
+        if self.ordered:
+            is_ordered = getattr(values.dtype, "ordered", False)
+            declared = map(_label, values.dtype.categories if is_ordered else ())
+            wanted = set(levels)
+            levels = [label for label in dict.fromkeys(declared) if label in wanted]
+            if tuple(label for label in levels if label in known) != self.levels:
+                return self
+        cure = f"Merge the rare levels of column {self.name!r}."
+        check_limit("category levels", len(levels), cure)
+        old = dict(zip(self.levels, self.shares, strict=False))
+        shares = *(old.get(level, 0.0) for level in levels), *self.shares[len(self.levels) :]
+        return self.model_copy(update={"levels": tuple(levels), "shares": shares})
 
     def values(self, codes: np.ndarray) -> np.ndarray:
         """The inverse of `codes`, with None for what is missing or unseen."""
@@ -345,7 +366,11 @@ def _learn_levels(values: pd.Series, use_order: bool) -> CategoryColumn:
 def _labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """The distinct values as text, and each row's index among them; −1 where it is missing."""
     if not isinstance(array := values.values, pd.Categorical):
-        rows, distinct = pd.factorize(values)
+        try:
+            rows, distinct = pd.factorize(values)
+        except TypeError as error:
+            fault = f"must hold a number, a date or a label in each row ({error})"
+            raise InputError(f"Column {values.name!r} {fault}.") from None
         return rows, [_label(value) for value in distinct]
     # In the categories' own order, which may have a meaning.
     categories, used = array.categories.tolist(), sorted(set(array.codes.tolist()) - {-1})

@@ -1,11 +1,13 @@
 """The encoding of a table of features, learned in training and saved with the model."""
 
+import math
 from itertools import accumulate
 from typing import Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from spqr.data.features.arrays import ArrayColumn, holds_arrays, refuse_without_a_backbone
 from spqr.data.features.columns import (
     CategoryColumn,
     Column,
@@ -27,6 +29,7 @@ from spqr.data.names import find_columns
 from spqr.data.scaling import Scaling
 from spqr.errors import InputError
 from spqr.limits import check_limit
+from spqr.model.backbone import Feed
 from spqr.model.layers import Lookup
 from spqr.model.priors import Family
 from spqr.options import Options
@@ -46,19 +49,25 @@ class FeatureEncoding(Options):
 
     They are scaled numbers, any expansion of those, and then indicators.
     A category of many levels is a lookup: in a compact row, one index stands for its indicators.
+    The values of any arrays, which only a backbone reads, follow the p codes of their row.
 
     Attributes:
         limits: for each column, past which a code lies far outside the training data.
     """
 
-    columns: tuple[Column | MonotoneColumn | TimeColumn, ...]
+    columns: tuple[Column | MonotoneColumn | TimeColumn | ArrayColumn, ...]
     named: bool
     expansion: Expansion = Expansion()
     limits: tuple[Limits | None, ...] = ()
 
     @classmethod
     def learn(
-        cls, table: Table, scaling: Scaling, monotonic_cst: Any = None, time: int | None = None
+        cls,
+        table: Table,
+        scaling: Scaling,
+        monotonic_cst: Any = None,
+        time: int | None = None,
+        takes_arrays: bool = False,
     ) -> Self:
         """`time` is the position of a column that `with_times` has checked."""
         names = list(table.frame.columns)
@@ -66,12 +75,17 @@ class FeatureEncoding(Options):
         cure = "Use fewer features, or merge rare category levels."
         check_limit("encoded columns", len(names), cure)
         constraints = directions_of(monotonic_cst, names)
-        columns = tuple(
-            learn_monotone(values, constraints[name], len(constraints))
-            if name in constraints
-            else learn_column(values, scaling)
-            for name, values in table.frame.items()
-        )
+
+        def learned(name: str, values: pd.Series) -> Any:
+            if holds_arrays(values, tuples_too=takes_arrays):
+                if not takes_arrays:
+                    raise refuse_without_a_backbone(name, table.named)
+                return ArrayColumn.learn(values)
+            if name in constraints:
+                return learn_monotone(values, constraints[name], len(constraints))
+            return learn_column(values, scaling)
+
+        columns = tuple(learned(*column) for column in table.frame.items())
         if time is not None:
             columns = _with_time(columns, time, table)
         encoding = cls(columns=columns, named=table.named)
@@ -105,7 +119,7 @@ class FeatureEncoding(Options):
 
     def check_limits(self, codes: np.ndarray) -> None:
         """Warn of rows far outside the training data, and of later ones if there is no time."""
-        warn_of_far_values(self.columns, self.limits, codes)
+        warn_of_far_values(self.columns, self.limits, codes[:, : len(self.columns)])
         if self.time is None:
             warn_of_later_dates(self.columns, self.limits, codes)
 
@@ -132,6 +146,17 @@ class FeatureEncoding(Options):
         return self._first_indicator + sum(
             1 if _is_lookup(c) else c.n_indicators for c in self.columns
         )
+
+    @property
+    def feed(self) -> Feed:
+        """How `backbone_rows` reach a backbone."""
+        arrays = (column for column in self.columns if isinstance(column, ArrayColumn))
+        is_named = self.named or len(self.columns) > 1
+        return Feed(width=self.width, arrays=tuple(each.as_fed(is_named) for each in arrays))
+
+    @property
+    def array_size(self) -> int:
+        return sum(math.prod(c.shape) for c in self.columns if isinstance(c, ArrayColumn))
 
     @property
     def lookups(self) -> tuple[Lookup, ...]:
@@ -190,14 +215,7 @@ class FeatureEncoding(Options):
         return names[:first] + names[self._first_indicator :], np.sqrt(squares)
 
     def codes(self, X: Any) -> np.ndarray:
-        """Match columns by name if both sides have names, else by position.
-
-        The index stands in for a column that is lacking.
-        """
-        table = with_index(X if isinstance(X, Table) else as_table(X), self.names)
-        frame, positions = table.frame, self._positions(X, table)
-        if positions != list(range(frame.shape[1])):
-            frame = frame.take(positions, axis=1)
+        frame = self.matched(X)
         # Finite numbers are their own codes, which spares a single row pandas' cost per column.
         if all(c.kind == "number" for c in self.columns) and all(map(is_plain, frame.dtypes)):
             numbers = np.asfortranarray(frame.to_numpy(float, copy=True))
@@ -206,7 +224,18 @@ class FeatureEncoding(Options):
         codes = np.empty((len(frame), len(self.columns)), order="F")
         for index, (_, values) in enumerate(frame.items()):
             codes[:, index] = self.columns[index].codes(values)
-        return codes
+        own = enumerate(self.columns)
+        arrays = [c.flat(frame.iloc[:, at]) for at, c in own if isinstance(c, ArrayColumn)]
+        return np.hstack([np.ascontiguousarray(codes), *arrays]) if arrays else codes
+
+    def matched(self, X: Any) -> pd.DataFrame:
+        """Our columns of X: by name if both sides have names, else by position.
+
+        The index stands in for a column that is lacking.
+        """
+        table = with_index(X if isinstance(X, Table) else as_table(X), self.names)
+        frame, positions = table.frame, self._positions(X, table)
+        return frame if positions == list(range(frame.shape[1])) else frame.take(positions, axis=1)
 
     def _positions(self, X: Any, table: Table) -> list[int]:
         if self.named and table.named:
@@ -227,7 +256,7 @@ class FeatureEncoding(Options):
         """Compact rows, (n, compact_width): the numbers, other indicators, and the lookups."""
         inputs: np.ndarray = np.empty((len(codes), self.compact_width), dtype)
         number, indicator, lookup = 0, self._first_indicator, -sum(map(_is_lookup, self.columns))
-        for column, values in zip(self.columns, codes.T, strict=True):
+        for column, values in zip(self.columns, codes[:, : len(self.columns)].T, strict=True):
             for scaled in column.numbers(values):
                 inputs[:, number] = scaled
                 number += 1
@@ -240,6 +269,14 @@ class FeatureEncoding(Options):
         if added := self.expansion.width:
             inputs[:, number : number + added] = self.expansion(inputs[:, :number])
         return inputs
+
+    def rows(self, codes: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        """The `inputs`, followed by the values of any arrays."""
+        inputs, arrays = self.inputs(codes, dtype), codes[:, len(self.columns) :]
+        return np.hstack([inputs, arrays], dtype=dtype) if arrays.shape[1] else inputs
+
+    def backbone_rows(self, codes: np.ndarray) -> np.ndarray:
+        return self.spread_out(self.rows(codes))
 
     def plain(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Compact rows for a linear model, with indicators of the lookups' commonest levels only.
@@ -276,11 +313,13 @@ class FeatureEncoding(Options):
             total += slopes[lookup.inputs][level.astype(int)]
         return total
 
-    def spread_out(self, inputs: np.ndarray) -> np.ndarray:
-        """Compact rows with all their indicators: (…, compact_width) → (…, width)."""
+    def spread_out(self, rows: np.ndarray) -> np.ndarray:
+        """Compact rows with all their indicators: (…, compact_width + k) → (…, width + k)."""
         if not (lookups := self.lookups):
-            return inputs
-        wide = np.empty((*inputs.shape[:-1], self.width), inputs.dtype)
+            return rows
+        inputs, arrays = np.split(rows, [self.compact_width], axis=-1)
+        wide = np.empty((*rows.shape[:-1], self.width + arrays.shape[-1]), rows.dtype)
+        wide[..., self.width :] = arrays
         wide[..., self._dense_inputs()] = inputs[..., : -len(lookups)]
         for place, lookup in enumerate(lookups, start=-len(lookups)):
             wide[..., lookup.inputs] = indicators_of(inputs[..., place], lookup.shares)

@@ -71,7 +71,7 @@ def learn_target(
         )
     if not np.isfinite(fields["spread"]):
         raise InputError(f"The target {name!r} spans more than a float holds. Rescale it.")
-    target = TargetScale(name=name, **_how_watched(kept), **fields)
+    target = TargetScale(name=name, **how_watched(kept), **fields)
     if has_events(y) and options.y_range is None:
         # A row that is moved gets a warning of its own.
         is_negative = used & (ends(target.nearest(y))[0] < 0) & (y["time"] < 0)
@@ -107,7 +107,7 @@ def with_possible_values(target: TargetScale, y: np.ndarray, used: np.ndarray) -
     return possible
 
 
-def _how_watched(y: np.ndarray) -> dict[str, Any]:
+def how_watched(y: np.ndarray) -> dict[str, Any]:
     """The fields of a `TargetScale` that say what the rows leave unknown."""
     is_open = np.isinf(ends(y)[1]).any()
     last_seen = float(_finite(y).max()) if is_open else None

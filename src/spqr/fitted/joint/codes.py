@@ -46,8 +46,10 @@ def as_features(target: TargetScale, y: np.ndarray) -> dict[str, np.ndarray]:
 def extended(links: Links, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
     """All codes of the link after those whose targets y holds, (n, j). A number is its own code."""
     earlier = (as_features(link.target, values) for link, values in zip(links, y.T, strict=False))
-    features = codes[:, y.shape[1]]
-    return np.column_stack([features, *(code for each in earlier for code in each.values())])
+    features, arrays = np.hsplit(codes[:, y.shape[1]], [len(links[0].features.columns)])
+    return np.column_stack(
+        [features, *(code for each in earlier for code in each.values()), arrays]
+    )
 
 
 def _recoded(

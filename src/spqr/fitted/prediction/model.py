@@ -66,8 +66,8 @@ class FittedModel:
 
     def thinned(self, members: slice | np.ndarray) -> "FittedModel":
         """A smaller model of these members of the network, with a common centre of their own."""
-        weights = {name: value[members] for name, value in self.network.state_dict().items()}
-        network = SplineNetwork.from_weights(self.network.architecture, weights)
+        weights = {name: value[members] for name, value in self.network._stacked_state().items()}
+        network = self.network._around(weights, np.arange(self.network.members)[members])
         return replace(self, network=network, chosen=None)
 
     def predict(self, codes: np.ndarray, *, by_member: bool = False) -> Predictive:
@@ -99,6 +99,11 @@ class FittedModel:
         if (time := self.features.time) is None:
             return self.widening
         return self.widening * torch.as_tensor(self.features.timeline.widening(codes[:, time]))
+
+
+def rows_for(network: SplineNetwork, features: FeatureEncoding, codes: np.ndarray) -> np.ndarray:
+    """Only the built-in network looks levels up."""
+    return features.backbone_rows(codes) if network._backbones else features.inputs(codes)
 
 
 class _EncodedRows(Rows):
@@ -135,10 +140,11 @@ class _EncodedRows(Rows):
     def blocks(self, width: int) -> Iterator[tuple[slice, Block]]:
         model, network = self._model, self._model.network
         widest = max(width, network.members * (network.architecture.widest // 4))
+        widest = max(widest, model.features.array_size // 64)
         size, kind = max(1, _BLOCK_VALUES // widest), Apart if self.member_axis else Mixture
         for start in range(0, len(self), size):
             codes = self._codes[rows := slice(start, start + size)]
-            members = forward_pass(network, model.features.inputs(codes))
+            members = forward_pass(network, rows_for(network, model.features, codes))
             if isinstance(members, WarpedSplineMixture):
                 members = compiled(members)
             yield rows, kind(self.target, model.adjusted(members, codes))

@@ -2,7 +2,8 @@
 
 The header's metadata has `spqr_format`, `spqr` (the JSON) and `sha256` (of that JSON and the
 tensors). Tensors are `network.*`, `summary.*` and, if calibrated, `calibration.*`. Format 2 added
-the outcome map: see `_from_format_1`. Format 3 added only fields whose defaults mean "as before".
+the outcome map: see `_from_format_1`. Format 3 added only fields whose defaults mean "as before",
+and so did format 4, with the tensors `mean_error.*` and `backbones.*`.
 A joint model's JSON lists its `links`, each described as a model of its own, and the names of a
 link's tensors start with its place: `0.network.*`.
 """
@@ -28,8 +29,10 @@ from spqr.fitted.prediction.conformal import Calibration
 from spqr.fitted.prediction.mean_error import MeanError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.storage.arguments import storable
+from spqr.fitted.storage.backbones import decode_backbones, encode_backbones
 from spqr.fitted.storage.posterior import PosteriorSummary
 from spqr.fitted.storage.summary import Summary, TrainingSummary, VariationalSummary
+from spqr.model.backbone import Maker
 from spqr.model.network import Architecture, SplineNetwork
 
 FORMAT = 4
@@ -73,7 +76,11 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         tensors = {f"{j}.{k}": v for j, part in enumerate(parts) for k, v in part.items()}
         return vars(contents) | {"links": links}, tensors
     model, summary = contents.model, contents.summary
-    tensors = {f"network.{k}": v.numpy() for k, v in model.network.state_dict().items()}
+    tensors = {f"network.{k}": v.numpy() for k, v in model.network._stacked_state().items()}
+    backbone = None
+    if model.network._backbones:
+        backbone, own = encode_backbones(model.network._backbones)
+        tensors |= {f"backbones.{name}": value for name, value in own.items()}
     facts = {}
     for field in fields(summary):
         value = getattr(summary, field.name)
@@ -93,6 +100,7 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "features": model.features.model_dump(),
         "target": model.target.model_dump(),
         "architecture": model.network.architecture.model_dump(exclude={"lookups"}),
+        "backbone": backbone,
         "widening": model.widening,
         "stretch": model.stretch,
         "shift": model.shift,
@@ -103,12 +111,14 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
     return description, tensors
 
 
-def read_model(path: str | os.PathLike[str]) -> ModelFile | JointFile:
+def read_model(
+    path: str | os.PathLike[str], backbone: Maker | None = None
+) -> ModelFile | JointFile:
     file = user_path(path)
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file {file}. A fit writes one as model.spqr.")
     try:
-        return _decode(*_read_checked(file))
+        return _decode(*_read_checked(file), backbone)
     except InputError:
         raise
     except (safetensors.SafetensorError, ValueError, TypeError, KeyError, RuntimeError) as error:
@@ -146,16 +156,25 @@ def _from_format_1(description: dict[str, Any], tensors: dict[str, np.ndarray]) 
         tensors["calibration.margins"] = np.array(TargetScale(**description["target"]).support)
 
 
-def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
+def _decode(
+    description: dict[str, Any], tensors: dict[str, np.ndarray], backbone: Maker | None
+) -> Any:
     def section(prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
     if "links" in description:
-        links = [_decode(link, section(f"{j}.")) for j, link in enumerate(description["links"])]
+        own = enumerate(description["links"])
+        links = [_decode(link, section(f"{j}."), backbone) for j, link in own]
         return JointFile(links, description["scales"], description["table_format"])
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
     features = FeatureEncoding(**description["features"])
-    design = Architecture(**description["architecture"], lookups=features.lookups)
+    stored = description.get("backbone")
+    design = Architecture(**description["architecture"], lookups=() if stored else features.lookups)
+    network = SplineNetwork.from_weights(design, weights)
+    if stored:
+        network._backbones = decode_backbones(
+            stored, section("backbones."), backbone, features.feed
+        )
     summary = _SUMMARIES[description["summary_kind"]](
         **description["summary"], **section("summary.")
     )
@@ -164,7 +183,7 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
     model = FittedModel(
         features,
         TargetScale(**description["target"]),
-        SplineNetwork.from_weights(design, weights),
+        network,
         widening=description.get("widening", 1.0),
         stretch=description["stretch"],
         shift=description.get("shift", 0.0),
@@ -172,6 +191,7 @@ def _decode(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Any:
         mean_error=mean_error,
     )
     params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
+    params |= {"backbone": backbone} if stored else {}
     return ModelFile(description["estimator"], params, model, summary, description["table_format"])
 
 

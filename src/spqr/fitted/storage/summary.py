@@ -25,6 +25,8 @@ class Summary:
         constraints: by monotone feature, 1 if the target rises with it and −1 if it falls.
         forecasts: under `time`, how the model goes on past its last row, in words.
         kept_features: under the horseshoe prior, those that matter, from the most useful down.
+        own_parts: the user's own objects in words, by argument. A model file holds none of them.
+        earlier_rows: after a warm start, those from which the model had already learned.
         notes: advice that follows from the rows, which the summary does not keep.
     """
 
@@ -43,6 +45,8 @@ class Summary:
     constraints: dict[str, int] = field(default_factory=dict)
     forecasts: str | None = None
     kept_features: list[str] | None = None
+    own_parts: dict[str, str] = field(default_factory=dict)
+    earlier_rows: int = 0
     notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
@@ -63,7 +67,11 @@ class Summary:
 
     def _lines(self) -> dict[str, str]:
         network = f"{' → '.join(map(str, self.layers))}, {self.activation}"
+        if backbone := self.own_parts.get("backbone"):
+            network = f"{backbone} → {' → '.join(map(str, self.layers))}"
         lines = {"target": self.target, "network": network}
+        if self.earlier_rows:
+            lines["start"] = f"warm, from a model of {self.earlier_rows:,} rows"
         if self.constraints:
             lines["monotone"] = self._constraints_in_words()
         if self.forecasts:
@@ -107,11 +115,14 @@ class TrainingSummary(Summary):
             Brier score, and that of Kaplan–Meier.
         recipes: the one that `AdaptiveSPQR` chose. A model of an earlier release may blend two.
         stretch: the factor by which calibration widened each member's distribution.
+        lr: None if the user's optimiser has one that could not be seen.
+        torch_for: the arguments for whose sake torch trained, and not the compiled engine.
+        kept_its_start: whether a warm start's first weights beat all that it trained.
     """
 
     _kind: ClassVar[str] = "training"
 
-    lr: float
+    lr: float | None
     batch_size: int
     max_epochs: int
     train_history: np.ndarray
@@ -125,6 +136,8 @@ class TrainingSummary(Summary):
     baseline_brier: float | None = None
     recipes: list[str] = field(default_factory=list)
     stretch: float = 1.0
+    torch_for: list[str] = field(default_factory=list)
+    kept_its_start: bool = False
 
     @property
     def epochs(self) -> int:
@@ -146,6 +159,8 @@ class TrainingSummary(Summary):
         return [*self._on_length(), *super().advice]
 
     def _on_length(self) -> list[str]:
+        if self.kept_its_start:
+            return []
         if self.valid_loss is None or self.best_epochs.mean() + 1 < 0.98 * self.max_epochs:
             return []
         return ["The validation loss was still falling at the last epoch. Raise epochs or lr."]
@@ -156,11 +171,17 @@ class TrainingSummary(Summary):
     def _details(self) -> dict[str, str]:
         validation = "" if self.valid_loss is None else f", validation {self.valid_loss:.4f}"
         best = ", ".join(map(str, dict.fromkeys(self.best_epochs + 1)))
+        optimizer = self.own_parts.get("optimizer", "Adam")
+        rate = "" if self.lr is None or "lr=" in optimizer else f", learning rate {self.lr:g}"
         lines = {
-            "optimiser": f"Adam, learning rate {self.lr:g}, batches of {self.batch_size}",
+            "optimiser": f"{optimizer}{rate}, batches of {self.batch_size}",
             "epochs": f"{self.epochs}, best {best}",
             "loss": f"training {self.train_loss:.4f}{validation}",
         }
+        if self.torch_for:
+            lines["engine"] = f"torch, to give your {' and '.join(self.torch_for)} real steps"
+        if self.kept_its_start:
+            lines["weights"] = "as before, since none of those epochs did better on held-out rows"
         if self.recipes:
             stretch = f"stretched by {self.stretch:.2f}"
             lines["members"] = f"{len(self.best_epochs)}, {' and '.join(self.recipes)}, {stretch}"
@@ -201,7 +222,7 @@ class VariationalSummary(TrainingSummary):
     steps: int
 
     def _on_length(self) -> list[str]:
-        if self.lr * self.steps < _LEAST_TRAVEL:
+        if self.lr and self.lr * self.steps < _LEAST_TRAVEL:
             return [
                 "The weights' spreads had too few steps to grow, so bands are too narrow. Raise "
                 "epochs, patience or lr."
