@@ -18,7 +18,7 @@ LAYERS = [
     *["errors", "silence", "options", "methods", "own_parts", "backbones"],
     *["atomic", "limits", "hardware", "run_folder"],
     *["model", "compiled", "data", "job", "tables", "fitted", "export", "training", "mcmc"],
-    *["adaptive", "time.fitting", "time.series", "time.scores", "explain", "plots", "report"],
+    *["adaptive", "time.series", "time.scores", "time.fitting", "explain", "plots", "report"],
     *["estimator", "time.backtesting", "cli", "__main__"],
 ]
 # A time is a kind of column: it is built on the others, and the encoding holds it.

@@ -22,7 +22,7 @@ from .model.priors import Prior
 from .model.warped import WarpedSplineMixture
 from .report.page import write_backtest_report, write_effect_report, write_report
 from .tables.dataset import read_table
-from .time.backtesting import backtest
+from .time.backtesting.loop import backtest
 from .training.datamodule import SPQRDataModule
 from .training.metrics import CRPS, IntervalCoverage, NegativeLogLikelihood, PinballLoss
 from .training.module import SPQRModule

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import dates
+from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 import spqr
 from spqr import InputError, plots
@@ -88,6 +90,18 @@ def test_a_backtests_bands_break_at_each_origin(result, line):
     np.testing.assert_allclose(x[:9], PLACES[90:99])
 
 
+@pytest.mark.parametrize("place", ["add_subplot", "add_axes"])
+def test_each_series_has_its_own_axes_in_the_room_that_was_given(result, line, place):
+    figure = Figure()
+    given = figure.add_subplot(122) if place == "add_subplot" else figure.add_axes((0.6, 0, 0.3, 1))
+    room = given.get_position().bounds
+    assert plots.forecast(result, ax=given) is given
+    assert Bbox.union([ax.get_position() for ax in figure.axes]).bounds == pytest.approx(room)
+    for ax, shop in zip(figure.axes, SHOPS, strict=True):
+        own = result.predictions.loc[result.predictions["series"] == shop, "q0.5"]
+        np.testing.assert_allclose(line(ax, "Median")[1][:9], own[:9])
+
+
 def test_coverage_is_the_share_inside_at_each_horizon(model, rows, result, line):
     X, y = rows
     low, high = model.predict_interval(X[276:], 0.5).T
@@ -98,10 +112,10 @@ def test_coverage_is_the_share_inside_at_each_horizon(model, rows, result, line)
     np.testing.assert_allclose(drawn, result.to_frame("horizon")["baseline_coverage"])
 
 
-def test_names_stay_text(result, legend, tmp_path):
+def test_names_stay_text(result, tmp_path):
     ax = plots.autoplot(result, "forecast")
     ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
-    assert set(SHOPS) <= set(legend(ax))
+    assert [own.get_ylabel() for own in ax.figure.axes] == [f"</title>$^$, {it}" for it in SHOPS]
     assert not any(t.get_parse_math() for t in ax.figure.findobj(Text) if "$" in t.get_text())
     page = spqr.write_backtest_report(result, tmp_path / "page.html").read_text()
     assert "&lt;/title&gt;$^$" in page

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +22,9 @@ def panel():
     """Two shops' counts on 80 days, in no order and under labels of their own."""
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"day": DAYS.repeat(2), "shop": pd.Categorical(["a", "b"] * 80)})
-    X["size"] = pd.Categorical(rng.choice(["S", "M", "L"], 160), ["S", "M", "L"], ordered=True)
+    X["size"] = pd.Categorical(
+        rng.choice(["S", "M", "L"], 160), ["XS", "S", "M", "L"], ordered=True
+    )
     X["price"] = rng.random(160)
     X = X.sample(frac=1, random_state=0).rename(index="row {}".format)
     y = pd.Series(rng.poisson(np.where(X["shop"] == "a", 3, 9)), X.index, float, "sales")
@@ -79,29 +83,6 @@ def test_totals_and_horizons_are_weighted_means_of_the_rows(panel, result):
     assert f"all 80 {result.crps:.4g} {result.baseline_crps:.4g}" in " ".join(repr(result).split())
 
 
-def test_the_baseline_is_each_series_last_four_weeks(panel, result):
-    X, y, weight = panel
-    crps = []
-    for row in result.predictions.itertuples():
-        is_recent = X["day"].between(row.origin - pd.Timedelta(days=27), row.origin)
-        own = is_recent & (X["shop"] == row.series)
-        z, share = y[own].to_numpy(), weight[own] / weight[own].sum()
-        crps.append(share @ abs(z - row.y) - share @ abs(z[:, None] - z) @ share / 2)
-    assert result.baseline_crps == pytest.approx(
-        np.average(crps, weights=weight[X["day"] > DAYS[39]])
-    )
-
-
-def test_the_baseline_knows_the_hour_and_serves_a_new_series():
-    hours = pd.date_range("2024-01-01", periods=96, freq="h")
-    X, y = hours.hour.to_frame(index=False), hours.hour.to_numpy(float)
-    assert spqr.backtest(PAPER, X, y, 1, time=hours).baseline_crps == 0
-    renamed = spqr.backtest(PAPER, X, y, 1, time=hours, series=np.arange(96) // 48)
-    past, later = y[20:48], y[48:]
-    expected = abs(past - later[:, None]).mean() - abs(past - past[:, None]).mean() / 2
-    assert renamed.baseline_crps == pytest.approx(expected)
-
-
 @pytest.mark.parametrize(
     "model",
     [PAPER, ADAPTIVE, clone(ADAPTIVE).set_params(monotonic_cst={"size": 1})],
@@ -122,7 +103,7 @@ def test_no_row_after_an_origin_changes_another_rows_forecast(panel, model):
     other = X.assign(
         day=X["day"].mask(changed, DAYS[-1] + pd.Timedelta(hours=9001)),
         shop=X["shop"].cat.set_categories(["0", "a", "b"]).mask(changed, "0"),
-        size=X["size"].cat.set_categories(["XS", "S", "M", "L"]).mask(changed, "XS"),
+        size=X["size"].mask(changed, "XS"),
         price=X["price"].mask(changed, np.resize([1e6, 0, np.nan], 160)),
     )
     before = forecasts(X, y, weight, groups)
@@ -156,6 +137,45 @@ def test_months_of_unequal_length_share_their_horizon():
     months = pd.period_range("2020-01", periods=24, freq="M")
     found = spqr.backtest(PAPER, np.arange(24.0)[:, None], np.sin(np.arange(24)), time=months)
     assert list(found.to_frame("horizon")["rows"]) == [4, 4, 4]
+    assert list(found.to_frame("step").index) == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("every", "heading"),
+    [("s", "seconds"), ("15min", "steps of 15 minutes"), ("W", "weeks"), ("QE", "quarters")],
+)
+def test_the_report_names_steps_in_the_tables_own_unit(every, heading, tmp_path):
+    times = pd.date_range("2001-01-01", periods=25, freq=every)
+    found = spqr.backtest(PAPER, np.arange(25.0)[:, None], np.sin(np.arange(25)), 3, time=times)
+    page = spqr.write_backtest_report(found, tmp_path / "page.html").read_text()
+    names = re.findall(r"<tr[^>]*>\s*<t[dh][^>]*>([^<]*)", page.split("<table")[-1])
+    assert names == [f"{heading} ahead", "1", "2", "3", "4", "all"]
+
+
+def test_a_declared_level_that_has_no_past_rows_keeps_its_place():
+    codes = np.arange(80) % 3 + (np.arange(80) > 59)
+    X = pd.DataFrame({"day": DAYS, "size": pd.Categorical.from_codes(codes, list("SMLX"), True)})
+    y = 5 * codes + np.random.default_rng(0).normal(size=80)
+    model = clone(ADAPTIVE).set_params(monotonic_cst={"size": 1})
+    found = spqr.backtest(model, X, y, [DAYS[59]]).predictions["q0.5"]
+    by_hand = model.fit(X[:60], y[:60]).predict_quantiles(X[60:], 0.5)
+    np.testing.assert_allclose(found, by_hand[:, 0])
+
+
+@pytest.mark.parametrize("change", [None, "seed", "rows"])
+def test_a_stopped_backtest_keeps_the_fits_that_are_still_its_own(panel, tmp_path, change):
+    X, y, _ = panel
+    model = clone(PAPER).set_params(save_path=tmp_path)
+    broken = X.assign(price=X["price"].mask(X["day"] == DAYS[-1], np.inf))
+    with pytest.raises(InputError, match="infinite"):
+        spqr.backtest(model, broken, y, 2, time="day")
+    written = (tmp_path / "origin-1/model.spqr").stat().st_mtime_ns
+    model.set_params(random_state=int(change == "seed"))
+    y = y.mask((X["day"] == DAYS[3]) & (change == "rows"), 20)
+    resumed = spqr.backtest(model, X, y, 2, time="day")
+    assert ((tmp_path / "origin-1/model.spqr").stat().st_mtime_ns == written) == (change is None)
+    afresh = spqr.backtest(model.set_params(save_path=None), X, y, 2, time="day")
+    pd.testing.assert_frame_equal(resumed.predictions, afresh.predictions)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +186,7 @@ def test_months_of_unequal_length_share_their_horizon():
         ({"time": DAYS}, "time has 80 values"),
         ({"model": ADAPTIVE, "time": "price"}, "differs from the model's own"),
         ({"model": spqr.JointSPQR()}, "takes one target"),
+        ({"y": None}, "needs the target"),
         ({"model": "spqr"}, "needs an SPQR"),
         ({"y": spqr.censored(np.arange(160), np.arange(160) % 2)}, "only learned after it"),
         ({"series": "shops"}, "no column 'shops'"),

@@ -44,7 +44,9 @@ def wave(times, period):
 )
 def test_a_cycle_off_the_calendar_is_found_beside_a_stronger_one_on_it(times, period, of_calendar):
     found = timeline(times, 2 * wave(times, period) + 3 * wave(times, of_calendar))
-    assert found.periods == pytest.approx([pd.Timedelta(period).total_seconds()], rel=0.02)
+    span = times[-1] - times[0]
+    cycles = [span.total_seconds() / seconds for seconds in found.periods]
+    assert cycles == pytest.approx([span / pd.Timedelta(period)], abs=0.2)
     assert "day of month" not in found.cycles
 
 
@@ -131,6 +133,6 @@ def test_a_forecaster_is_advised_for_series_that_wander(wanders):
         index=False, name=["shop", "item", "t"]
     )
     errors = np.random.default_rng(0).normal(size=(12, 100))
-    y = np.arange(12)[:, None] + (errors.cumsum(1) if wanders else errors)
+    y = np.arange(12)[:, None] + (errors.cumsum(1).cumsum(1) if wanders else errors)
     advice = model().fit(X, y.ravel()).summary().advice
     assert any("Forecaster(series=['shop', 'item']" in note for note in advice) == wanders

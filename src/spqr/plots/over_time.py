@@ -16,13 +16,17 @@ from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.fitted.predictor import Predictor
 from spqr.plots import style
 from spqr.plots.quantile_fan import LEVELS, MOST_POINTS, draw_bands
-from spqr.time.scores.forecasts import Backtest, Forecasts, forecasts_of, series_of
+from spqr.time.axis.panels import labels_of
+from spqr.time.scores.backtest import Backtest, name_of_series
+from spqr.time.scores.continuation import continuation, series_of_forecast
+from spqr.time.scores.forecasts import Forecasts, forecasts_of, series_of
+from spqr.time.series.forecast import Forecast
 
-_TIMES_PER_INCH, _LEAST_HISTORY, FEW_SERIES = 150, 30, 3
+_TIMES_PER_INCH, _LEAST_HISTORY, FEW_SERIES, _MOST_SERIES = 150, 30, 3, 6
 
 
 def forecast(
-    model: Predictor | Backtest,
+    model: Predictor | Forecast | Backtest,
     X: Any = None,
     y: Any = None,
     *,
@@ -32,64 +36,74 @@ def forecast(
 ) -> Axes:
     """The history, then the median and the central 50%, 80% and 95% over time, with the outcomes.
 
-    Rows that share a time are pooled, so that each band should hold its share of all their
-    outcomes. So are neighbouring times, if the axes are too narrow to tell them apart. The history
-    is drawn for as long as the forecast lasts, and for at least 30 times.
+    Each series has its own axes, one below the other, and the first are returned. Rows that share
+    a time are pooled, so that each band should hold its share of all their outcomes. So are
+    neighbouring times, if the axes are too narrow to tell them apart. The history is drawn for as
+    long as the forecast lasts, and for at least 30 times.
 
     Args:
         model: one with `time`, for which X's rows up to its last training time are the history.
-            Or a backtest, which needs no rows.
-        y: the outcomes, NaN where they are not yet known.
+            Or a forecaster's forecast, or its totals over time, as from `sum(by="day")`: X is then
+            the table, with any outcomes. Or a backtest, which needs no rows.
+        y: the outcomes, NaN where they are not yet known. For a forecast, the name of their column.
         series: a column of X, or a label for each row, that tells a panel's series apart. By
-            default a backtest's own. Each of several series gets a colour and its 80% band.
+            default a backtest's own. A forecast has its own.
         levels: the series to show, up to six. By default the three with the most rows.
     """
+    if isinstance(model, Forecast):
+        if X is None or not isinstance(y, str) or series is not None:
+            raise InputError("Draw a forecast with its table and the name of its target, alone.")
+        chosen = _chosen(labels_of(series_of_forecast(model)), levels, np.arange(len(model)))
+        parts = {name: model[np.broadcast_to(rows, len(model))] for name, rows in chosen.items()}
+        return _draw_panels({k: (continuation(own, X, y), True) for k, own in parts.items()}, ax)
     forecasts = _forecasts(model, X, y, 0.9)
     if isinstance(model, Backtest):
         labels = model.series if series is None else series_of(model.features, series)
     else:
         labels = None if series is None else series_of(as_table(X), series)
-    if labels is None and levels is not None:
-        raise InputError("levels are those of a column. Name it with series=COLUMN.")
     return draw_forecast(forecasts, labels, levels, ax)
 
 
 def draw_forecast(
     forecasts: Forecasts, labels: np.ndarray | None, levels: Any, ax: Axes | None
 ) -> Axes:
-    times, stretch = forecasts.times, forecasts._stretch
-    chosen = _chosen(labels, levels, stretch >= 0)
-    ax = style.axes(ax, (7.2, 3.8))
+    chosen = _chosen(labels, levels, forecasts._places["row"].to_numpy())
+    return _draw_panels({name: (forecasts, rows) for name, rows in chosen.items()}, ax)
+
+
+def _draw_panels(panels: dict[str, tuple[Forecasts, Any]], ax: Axes | None) -> Axes:
+    """By its name, each series' forecasts and the mask of its rows among them."""
+    stack = style.stacked(style.axes(ax, (7.2, 2.4 + 1.4 * len(panels))), len(panels))
+    for own, (name, (forecasts, rows)) in zip(stack, panels.items(), strict=True):
+        _draw_series(own, forecasts, np.broadcast_to(rows, len(forecasts.times)))
+        style.label(own.yaxis, ", ".join(filter(None, [str(forecasts.y.name), name])))
+    for upper in stack[:-1]:
+        upper.set_xlabel("")
+        upper.tick_params(labelbottom=False)
+        upper.xaxis.get_offset_text().set_visible(False)
+    style.legend(stack[0])
+    return stack[0]
+
+
+def _draw_series(ax: Axes, forecasts: Forecasts, rows: np.ndarray) -> None:
+    times, y = forecasts.times, forecasts.y.to_numpy()
     x = style.feature_axis(ax.xaxis, times.name, _on_the_clock(times))
     origins = _on_the_clock(forecasts.origins)
     origins = dates.date2num(origins) if origins.dtype.kind == "M" else origins
-    earlier = np.unique(x[stretch < 0])[-_LEAST_HISTORY:]
-    is_shown = x >= np.min(earlier, initial=2 * origins[0] - x.max())
+    own = forecasts._places[rows[forecasts._places["row"]]]
+    ahead, is_history = x[own["row"]], times <= forecasts.origins[0]
     # A lone time has no neighbour to draw a band to.
     reach = 0.3 * np.median(np.diff(np.unique(np.r_[x, origins[0]])))
-    named = []  # Left to itself, the legend would hide a name that starts with an underscore.
-    for (name, rows), colour in zip(chosen.items(), style.PALETTE, strict=False):
-        own, fan = rows & (stretch >= 0), forecasts.fan[rows[stretch >= 0]]
-        places = _places(x[own], ax, times.dtype.kind == "M")
-        at, quantiles = _pooled(x[own], places, stretch[own], fan, reach)
-        if len(chosen) == 1:
-            draw_bands(ax, at, quantiles, stair=0, linewidth=1.2)
-        else:
-            low, median, high = quantiles[:, np.isin(LEVELS, (0.1, 0.5, 0.9))].T
-            ax.fill_between(at, low, high, color=colour, alpha=0.22, linewidth=0)
-            named += ax.plot(at, median, color=colour, linewidth=1.2, label=name)
-        seen = rows & is_shown & forecasts.y.notna().to_numpy()
-        look = (style.INK, "Observed") if len(chosen) == 1 else (colour, None)
-        _draw_outcomes(ax, x[seen], forecasts.y.to_numpy()[seen], stretch[seen] < 0, *look)
+    places, fan = _places(ahead, ax, times.dtype.kind == "M"), forecasts.fan[own.index]
+    draw_bands(ax, *_pooled(ahead, places, own["origin"].to_numpy(), fan, reach), 0, linewidth=1.2)
+
+    earlier = np.unique(x[is_history])[-_LEAST_HISTORY:]
+    is_shown = x >= np.min(earlier, initial=2 * origins[0] - x.max())
+    seen = rows & is_shown & ~np.isnan(y)
+    _draw_outcomes(ax, x[seen], y[seen], is_history[seen])
     # A forecast that starts long after its origin would be squeezed into a corner.
     for origin in origins[origins >= x[is_shown].min() - np.ptp(x[is_shown])]:
         ax.axvline(origin, color=style.GREY, linewidth=0.7, linestyle=":", label="Origin")
-    if len(chosen) > 1:
-        ax.fill_between([], [], color=style.GREY, alpha=0.3, linewidth=0, label="80%")
-    alone = [name for name in chosen if name and len(chosen) == 1]
-    style.label(ax.yaxis, ", ".join([str(forecasts.y.name), *alone]))
-    style.legend(ax, *named)
-    return ax
 
 
 def coverage_by_horizon(
@@ -100,7 +114,7 @@ def coverage_by_horizon(
     coverage: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of outcomes inside their interval, against the time since the origin.
+    """The share of outcomes inside their interval, against the steps since the origin.
 
     A line that falls means that the intervals do not widen enough with the distance.
 
@@ -117,7 +131,7 @@ def coverage_by_horizon(
 def draw_coverage(forecasts: Forecasts, ax: Axes | None) -> Axes:
     if forecasts.scores["coverage"].isna().all():
         raise InputError("Coverage needs outcomes, but y is missing in every later row.")
-    scores, ax = forecasts.to_frame("horizon"), style.axes(ax)
+    scores, ax = forecasts._by_range(), style.axes(ax)
     ax.plot(scores["coverage"], color=style.BLUE, marker="o", markersize=4, label="Model", zorder=3)
     if "baseline_coverage" in scores:
         ax.plot(scores["baseline_coverage"], color=style.GREY, marker=".", label="Baseline")
@@ -127,8 +141,7 @@ def draw_coverage(forecasts: Forecasts, ax: Axes | None) -> Axes:
     ax.set_ylabel("Inside the interval")
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     style.few_ticks(ax.yaxis)
-    unit = "days" if forecasts.times.dtype.kind == "M" else forecasts.times.name
-    style.label(ax.xaxis, f"Horizon ({unit})")
+    style.number_axis(ax.xaxis, scores.index.name.capitalize(), step=1)
     style.legend(ax)
     return ax
 
@@ -138,6 +151,8 @@ def _forecasts(model: Predictor | Backtest, X: Any, y: Any, coverage: float) -> 
         if X is not None or y is not None:
             raise InputError("A backtest holds its own rows. Leave out X and y.")
         return model
+    if hasattr(model, "future_frame"):
+        raise InputError("For a Forecaster, draw its forecast(history) or its backtest.")
     if X is None:
         raise InputError("Give the rows to forecast as X, or a backtest in place of the model.")
     rows = ModelSubject.of(model, X)
@@ -148,20 +163,24 @@ def _forecasts(model: Predictor | Backtest, X: Any, y: Any, coverage: float) -> 
     return forecasts_of(rows.fitted, rows.codes, values, coverage)
 
 
-def _chosen(labels: np.ndarray | None, levels: Any, is_later: np.ndarray) -> dict[str, np.ndarray]:
-    """The mask of each series to show, by its name."""
+def _chosen(labels: np.ndarray | None, levels: Any, later: np.ndarray) -> dict[str, Any]:
+    """The mask of each series to show, by its name. `later` are the rows that have a forecast."""
     if labels is None:
-        return {"": np.ones(len(is_later), bool)}
+        if levels is not None:
+            raise InputError("levels are those of a column. Name it with series=COLUMN.")
+        return {"": np.True_}
     series = pd.Series(labels)
-    present = series[is_later].value_counts().index.tolist()
-    wanted = present[:FEW_SERIES] if levels is None else np.array(levels, object, ndmin=1).tolist()
-    if not 1 <= len(wanted) <= len(style.PALETTE):
-        raise InputError(f"Choose 1 to {len(style.PALETTE)} series, but there are {len(wanted)}.")
+    counts = series.iloc[later].value_counts(sort=False)
+    present = counts.sort_values(ascending=False, kind="stable").index.tolist()
+    is_one = not pd.api.types.is_list_like(levels) or (type(levels) is tuple and levels in present)
+    wanted = present[:FEW_SERIES] if levels is None else [levels] if is_one else list(levels)
+    if not 1 <= len(wanted) <= _MOST_SERIES:
+        raise InputError(f"Choose 1 to {_MOST_SERIES} series, but there are {len(wanted)}.")
     if absent := [level for level in wanted if level not in present]:
         raise InputError(
             f"The series {absent[0]!r} has no forecast. Those that do are {list_names(present)}."
         )
-    return {str(level): series.isin([level]).to_numpy() for level in wanted}
+    return {name_of_series(level): series.isin([level]).to_numpy() for level in wanted}
 
 
 def _on_the_clock(times: pd.Index) -> np.ndarray:
@@ -194,15 +213,13 @@ def _pooled(
     return np.array(points)[:, 0], np.array(points)[:, 1:]
 
 
-def _draw_outcomes(
-    ax: Axes, x: np.ndarray, y: np.ndarray, is_history: np.ndarray, colour: str, name: str | None
-) -> None:
+def _draw_outcomes(ax: Axes, x: np.ndarray, y: np.ndarray, is_history: np.ndarray) -> None:
     """One series' history is a line. All else is points, at most 2,000 of them."""
     if is_history.any() and len(np.unique(x)) == len(x) <= MOST_POINTS:
         order = x[is_history].argsort()
-        ax.plot(x[is_history][order], y[is_history][order], color=colour, linewidth=0.6)
+        ax.plot(x[is_history][order], y[is_history][order], color=style.INK, linewidth=0.6)
         x, y = x[~is_history], y[~is_history]
     if len(some := sample_rows(len(x), MOST_POINTS)):
         faint = float(np.clip(16 / np.sqrt(len(some)), 0.35, 0.9))
         look: dict[str, Any] = {"alpha": faint, "linewidths": 0, "rasterized": True, "zorder": 3}
-        ax.scatter(x[some], y[some], s=6, color=colour, label=name, **look)
+        ax.scatter(x[some], y[some], s=6, color=style.INK, label="Observed", **look)

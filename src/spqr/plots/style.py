@@ -46,6 +46,18 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 3.8)) -> Axes:
     return ax
 
 
+def stacked(ax: Axes, count: int) -> list[Axes]:
+    """These axes and more below them, which share their x and the room that they had."""
+    if count == 1:
+        return [ax]
+    figure, box = ax.get_figure(), ax.get_position()
+    assert figure
+    edges: dict[str, Any] = {"left": box.x0, "bottom": box.y0, "right": box.x1, "top": box.y1}
+    cells = (ax.get_subplotspec() or figure.add_gridspec(**edges)[0]).subgridspec(count, 1)
+    ax.set_subplotspec(cells[0])
+    return [ax, *(axes(figure.add_subplot(cells[at], sharex=ax)) for at in range(1, count))]
+
+
 def detached_axes(size: tuple[float, float]) -> tuple[Figure, Axes]:
     """A figure that pyplot never hears of, and that needs no display."""
     figure = Figure(figsize=size, layout="constrained")

@@ -1,16 +1,24 @@
 """The sections on forecasts: of a model with `time`, and of a backtest."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spqr.data.target.observations import ends, is_complete
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.plots.over_time import FEW_SERIES, draw_coverage, draw_forecast
 from spqr.report.content import Picture, Section, TextTable, picture, sampling_notes
-from spqr.time.scores.forecasts import Backtest, Forecasts, forecasts_of, is_later
+from spqr.time.scores.backtest import Backtest
+from spqr.time.scores.forecasts import Forecasts, forecasts_of, is_later
 
-_MOST_ROWS, _MOST_DRAWS = 10_000, 50
+_MOST_ROWS, _MOST_DRAWS, _WORST = 10_000, 50, 10
+_SCORES = {
+    "crps": "CRPS and the pinball loss are means per row, in the target's units.",
+    "wql": "WQL is the loss of the nine deciles over the size of the outcomes.",
+    "mase": "MASE is the median's error over the series' usual change in a season.",
+}
 _GUIDE = (
     "Each band should hold its share of the outcomes. Rows that share a time are pooled, as are "
     "times too close to tell apart. Coverage that falls with the horizon means that the intervals "
@@ -35,29 +43,38 @@ def forecast_sections(rows: ModelSubject, y: np.ndarray) -> list[Section]:
 
 
 def backtest_sections(result: Backtest) -> list[Section]:
-    (header, *rows), (heading, *horizons) = result._table("origin"), result._table("horizon")
-    in_days = ", in days" * (result.times.dtype.kind == "M")
+    def table(means: pd.DataFrame) -> TextTable:
+        header, *rows = result._table(means)
+        return TextTable(rows, header)
+
     note = f"The bands are those of single series: at most {FEW_SERIES}, with the most rows."
     notes = [] if result.series is None else [note]
-    return [
+    scores = [_SCORES[name] for name in result._shown if name in _SCORES]
+    compared = f"Lower is better. Beside each score is that of the baseline, {result.baseline}."
+    ranges = "Each line has the steps after the line above, up to the one shown."
+    sections = [
         Section("Forecast", _GUIDE, _pictures(result, result.series), notes=notes),
-        Section(
-            "By origin",
-            "Means per row. CRPS and the pinball loss are in the target's units, and lower is "
-            "better. Beside each is that of the baseline, which takes a series to be as it was at "
-            "its last 28 times before the origin, at the same hour if a day has several.",
-            [TextTable(rows, header)],
-        ),
-        Section(
-            "By horizon",
-            f"A horizon is a row's time less its origin{in_days}. A range ends at the one shown.",
-            [TextTable(horizons, heading)],
-        ),
+        Section("By origin", " ".join([*scores, compared]), [table(result.to_frame())]),
+        Section("By horizon", ranges, [table(result._by_range())]),
     ]
+    if result.series is None:
+        return sections
+    worst = result._worst_series()
+    guide = (
+        f"Of {len(worst):,} series, those that were missed by most for their own past changes "
+        "(MASE). If the baseline missed one too, it did something new. If not, look at its rows."
+    )
+    fans = _fans(result, result.series, list(worst.index[:FEW_SERIES]), "The worst series")
+    return [*sections, Section("The worst series", guide, [table(worst[:_WORST]), fans])]
 
 
 def _pictures(forecasts: Forecasts, series: np.ndarray | None) -> list[Picture]:
     return [
-        picture(partial(draw_forecast, forecasts, series, None), "Forecast bands over time"),
+        _fans(forecasts, series, None, "Forecast bands over time"),
         picture(partial(draw_coverage, forecasts), "Coverage by horizon"),
     ]
+
+
+def _fans(forecasts: Forecasts, series: Any, levels: Any, description: str) -> Picture:
+    draw = partial(draw_forecast, forecasts, series, levels)
+    return picture(draw, description, height=3.3 if series is None else 5.2)

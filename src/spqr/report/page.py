@@ -23,7 +23,7 @@ from spqr.report.explanation import explanation_sections
 from spqr.report.forecast import backtest_sections, forecast_sections
 from spqr.report.joint import competing_sections, joint_sections
 from spqr.report.treatment import treatment_sections
-from spqr.time.scores.forecasts import Backtest
+from spqr.time.scores.backtest import Backtest
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("spqr.report", "."),
@@ -116,8 +116,8 @@ def write_backtest_report(result: Backtest, path: str | os.PathLike[str]) -> Pat
     if not isinstance(result, Backtest):
         raise InputError(f"Give a result of spqr.backtest, not a {type(result).__name__}.")
     lead = (
-        f"Each of {len(result.predictions):,} rows was forecast by a model that saw nothing after "
-        f"the row's origin. Coverage is that of the {100 * result.level:g}% interval."
+        f"Each of {len(result.predictions):,} forecasts was made by a model that saw nothing after "
+        f"its origin. Coverage is that of the {100 * result.level:g}% interval."
     )
     return _write(path, "A backtest of", str(result.y.name), lead, [], backtest_sections(result))
 

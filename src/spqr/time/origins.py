@@ -30,11 +30,6 @@ def splits(times: Any, origins: Any, ends: Any = None) -> list[Split]:
     ]
 
 
-def stretches(times: pd.Index, origins: pd.Index) -> np.ndarray:
-    """The position of the last origin before each time, or −1 if there is none."""
-    return origins.searchsorted(times) - 1
-
-
 def origins_at(times: np.ndarray, shares: Sequence[float]) -> list[float]:
     """Times with about these shares of the rows up to them, and enough of them to forecast from."""
     distinct = np.unique(times)
@@ -47,7 +42,7 @@ def origins_at(times: np.ndarray, shares: Sequence[float]) -> list[float]:
 def find_origins(times: pd.Index, origins: Any) -> pd.Index:
     """In order, from a count or from a caller's times. Each has rows before and after it."""
     distinct = times.unique().sort_values()
-    if isinstance(origins, Integral) and not isinstance(origins, bool):
+    if is_count(origins):
         count, most = int(origins), len(distinct) - 2
         if not 1 <= count <= most:
             raise InputError(
@@ -60,12 +55,30 @@ def find_origins(times: pd.Index, origins: Any) -> pd.Index:
     given = _like(times, origins if np.ndim(origins) else [origins]).unique().sort_values()
     if given[0] < distinct[0]:
         raise InputError(f"The origin {given[0]} lies before the first time, {distinct[0]}.")
-    if len(idle := np.setdiff1d(np.arange(len(given)), stretches(distinct, given))):
+    if idle := [split.origin for split in splits(distinct, given) if not len(split.later)]:
         raise InputError(
-            f"There is no row to forecast from the origin {given[idle[0]]}. It needs one after it, "
+            f"There is no row to forecast from the origin {idle[0]}. It needs one after it, "
             f"and not after the next. The last time is {distinct[-1]}."
         )
     return given
+
+
+def is_count(origins: Any) -> bool:
+    return isinstance(origins, Integral) and not isinstance(origins, bool)
+
+
+def steps_back(n_steps: int, count: int, horizon: int) -> np.ndarray:
+    """How many of a table's steps lie after each origin, when the last has a horizon after it.
+
+    They are a horizon apart, or closer if that keeps half of the table for the first fit.
+    """
+    if not 1 <= count <= (most := n_steps - horizon):
+        raise InputError(
+            f"origins={count} is a count, and {n_steps + 1:,} times with a horizon of {horizon} "
+            f"allow {f'1 to {most:,}' if most > 0 else 'none'}, as the first fit needs two of them."
+        )
+    apart = np.clip(((n_steps + 1) // 2 - horizon) // max(count - 1, 1), 1, horizon)
+    return horizon + apart * np.arange(count)[::-1]
 
 
 def _like(times: pd.Index, given: Any) -> pd.Index:

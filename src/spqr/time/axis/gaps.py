@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from spqr.errors import RowsWarning, warn
-from spqr.time.axis.units import DAY, MONTH, WEEK, YEAR
+from spqr.time.axis.steps import DAY, MONTH, WEEK, YEAR
 
 # Each part's values, and the cycle that runs through them.
 _PARTS = {

@@ -26,6 +26,15 @@ def find_series(candidates: pd.DataFrame, times: Any) -> list[Any]:
 
 
 def numbered(labels: pd.DataFrame) -> np.ndarray:
-    """The same number for rows with the same labels."""
+    """The same number for rows with the same labels, from 0."""
+    if labels.columns.empty:
+        return np.zeros(len(labels), int)
     groups = labels.groupby(list(labels.columns), observed=True, dropna=False, sort=False)
     return groups.ngroup().to_numpy()
+
+
+def labels_of(columns: pd.DataFrame) -> np.ndarray | None:
+    """One for each row: its value, or a tuple if there are several columns; None without any."""
+    if columns.shape[1] < 2:
+        return None if columns.columns.empty else columns.iloc[:, 0].to_numpy(object)
+    return pd.MultiIndex.from_frame(columns).to_numpy()

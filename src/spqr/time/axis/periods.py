@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from spqr.data.features.columns import phases_of
+from spqr.time.axis.steps import DAY, HOUR, MONTH, WEEK, YEAR
 from spqr.time.axis.timeline import TimeColumn, harmonics, span_of
-from spqr.time.axis.units import DAY, HOUR, MONTH, WEEK, YEAR
 
 _MOST_PERIODS, _LEAST_CYCLES, _MOST_CELLS = 2, 3, 2**15
 _FREQUENCIES_PER_CYCLE = 32

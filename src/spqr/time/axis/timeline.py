@@ -14,7 +14,7 @@ from pydantic import Field
 from spqr.data.features.columns import LONGEST_YEAR, NumberColumn
 from spqr.time.axis.gaps import Gaps, find_gaps, warn_of_gaps
 from spqr.time.axis.reading import refuse_missing_times
-from spqr.time.axis.units import DAY, in_words
+from spqr.time.axis.steps import DAY, in_words
 
 # Of a ridge regression on these inputs. The bends can mimic a season, and huge slopes that cancel
 # within the span would no longer cancel past its end.

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,8 +23,8 @@ from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.storage.summary import Summary
 from spqr.job import Job
-from spqr.time.fitting.advice import UNTRIED, on_series
-from spqr.time.origins import origins_at, splits
+from spqr.time.fitting.advice import on_trials
+from spqr.time.origins import Split, origins_at, splits
 from spqr.training.fit import Trained, train
 
 # The share of the rows that each trial is fitted to, and its share of the members.
@@ -48,6 +48,8 @@ class _Outcome(NamedTuple):
     losses: np.ndarray
     worth: float
     block_loss: float
+    model: FittedModel
+    split: Split
 
 
 class Outlook(NamedTuple):
@@ -56,21 +58,19 @@ class Outlook(NamedTuple):
     Attributes:
         jobs: the one that forecast best, with its time's persistence; all, if none was tried.
         growth: of a fitted model's intervals, past its last row.
-        is_tried: whether any trial had a say.
+        notes: advice, from what the trials showed.
     """
 
     jobs: list[Job]
     growth: float
-    is_tried: bool
+    notes: list[str]
 
     def applied(self, model: FittedModel, summary: Summary) -> tuple[FittedModel, Summary]:
         """To what the jobs gave."""
         sample, model = self.jobs[0].sample, replace(model, growth=self.growth)
         forecasts = sample.features.timeline.describe(self.growth)
         forecasts += "; recent rows count more" if sample.halvings else ""
-        notes = [] if self.is_tried else [UNTRIED]
-        notes += on_series(model, sample)
-        return model, replace(summary, forecasts=forecasts, notes=summary.notes + notes)
+        return model, replace(summary, forecasts=forecasts, notes=summary.notes + self.notes)
 
 
 def outlook_of(jobs: Sequence[Job], margin: float = 0.0) -> Outlook:
@@ -95,11 +95,11 @@ def _going_on(jobs: Sequence[Job], outcomes: Sequence[_Outcome]) -> Outlook:
     posterior = special.softmax(np.tile(log_prior, (len(_PERSISTENCES), 1)) - misfit)
     persistence, growth = float(posterior.sum(1) @ _PERSISTENCES), posterior.sum(0) @ _GROWTHS
 
-    def persisting(job: Job) -> Job:
-        features = job.sample.features.with_timeline(persistence=persistence)
-        return replace(job, sample=replace(job.sample, features=features))
+    def persisting(part: Any) -> Any:
+        return replace(part, features=part.features.with_timeline(persistence=persistence))
 
-    return Outlook(list(map(persisting, jobs)), float(growth), is_tried=bool(outcomes))
+    notes = on_trials(jobs[0].sample, [(persisting(it.model), it.split) for it in outcomes])
+    return Outlook([replace(it, sample=persisting(it.sample)) for it in jobs], float(growth), notes)
 
 
 def _tried(jobs: Sequence[Job]) -> list[list[_Outcome]]:
@@ -119,7 +119,7 @@ def _tried(jobs: Sequence[Job]) -> list[list[_Outcome]]:
     return [
         []
         if any(stack.diverged.any() for _, stack in own)
-        else [_outcome(*each, job.sample, cut.later) for each, cut in zip(own, cuts, strict=True)]
+        else [_outcome(*each, job.sample, cut) for each, cut in zip(own, cuts, strict=True)]
         for job, own in zip(jobs, by_job, strict=True)
     ]
 
@@ -131,11 +131,11 @@ def _trial(job: Job, past: Sample) -> Job:
     return replace(job, sample=past, architecture=design, options=options, folder=None, recipe=name)
 
 
-def _outcome(trial: Job, stack: Trained, sample: Sample, later: np.ndarray) -> _Outcome:
+def _outcome(trial: Job, stack: Trained, sample: Sample, split: Split) -> _Outcome:
     _, held_out = choose([trial], [stack])
-    rows = np.random.default_rng(0).permutation(later)[:_MOST_SCORED_ROWS]
-    losses, worth = _scored(model_of(trial, stack, held_out), sample, rows)
-    return _Outcome(losses, worth, held_out.loss if held_out else 0.0)
+    rows = np.random.default_rng(0).permutation(split.later)[:_MOST_SCORED_ROWS]
+    model = model_of(trial, stack, held_out)
+    return _Outcome(*_scored(model, sample, rows), held_out.loss if held_out else 0.0, model, split)
 
 
 def _scored(model: FittedModel, sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, float]:

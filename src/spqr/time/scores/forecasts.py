@@ -1,4 +1,4 @@
-"""Forecasts of the rows after an origin, and their scores by origin and by horizon."""
+"""Forecasts of the rows after an origin, and their scores by origin, by step and by series."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -7,23 +7,24 @@ import numpy as np
 import pandas as pd
 
 from spqr.data.features.columns import kind_of, numbers_of
+from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.inputs import Table, check_length, with_index
-from spqr.data.names import find_columns
+from spqr.data.names import find_columns, list_names
 from spqr.errors import InputError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.time.axis.reading import with_times
-from spqr.time.origins import stretches
+from spqr.time.axis.steps import Step
 
 # Evenly spaced, so that the quantiles of several rows pool to those of their mixture.
 FAN_LEVELS = np.arange(1, 40) / 40
-_MOST_HORIZONS = 8
+_MOST_RANGES = 8
+
+By = Literal["origin", "horizon", "step", "series"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecasts:
-    """A table's n rows in time, of which the m after the first origin have a forecast.
-
-    Each is made from the last origin before the row.
+    """A table's n rows in time, and m forecasts of them. A row may have one from several origins.
 
     Attributes:
         times: dates or numbers, under the name of their column, (n,).
@@ -32,6 +33,8 @@ class Forecasts:
         fan: the quantiles at `FAN_LEVELS`, (m, 39).
         scores: m rows, with `weight` and a column for each score.
         level: the stated coverage of the intervals that were scored.
+        unit: the name of one step, such as "month" or "15 minutes".
+        _places: each forecast's `row` and `origin`, as positions, and its `step`.
     """
 
     times: pd.Index
@@ -40,92 +43,55 @@ class Forecasts:
     fan: np.ndarray
     scores: pd.DataFrame
     level: float
+    unit: str
+    _places: pd.DataFrame
 
-    def to_frame(self, by: Literal["origin", "horizon"] = "origin") -> pd.DataFrame:
-        """The number of rows and their mean scores, for each origin or each range of horizons.
+    def to_frame(self, by: By = "origin") -> pd.DataFrame:
+        """The number of rows and their mean scores, for each origin, step, series or horizon.
 
-        A horizon is a row's time less its origin, in days for dates. There are at most eight
-        ranges of about equal width, each named by its furthest horizon.
+        A horizon is a row's time less its origin, in days for dates. Those come in at most eight
+        ranges of about equal width, each named by its furthest.
         """
-        if by not in ("origin", "horizon"):
-            raise InputError(f"by must be 'origin' or 'horizon', but got {by!r}.")
-        keys = self._origin_of_rows if by == "origin" else self._horizon_ranges()
-        parts = self.scores.dropna().groupby(pd.Series(keys, name=by))
-        means = parts.apply(_weighted_means)
-        means.insert(0, "rows", parts.size())
-        return means
+        keys = self._keys()
+        if by not in keys:
+            hint = " To have series, name them with series=." * (by == "series")
+            raise InputError(f"by must be one of {list_names(list(keys))}, but got {by!r}.{hint}")
+        keys["horizon"] = self._furthest(keys["horizon"])
+        return self._means_by(pd.Series(keys[by], name=by), sort=by != "series")
 
-    @property
-    def _stretch(self) -> np.ndarray:
-        return stretches(self.times, self.origins)
+    def _keys(self) -> dict[str, Any]:
+        """What each forecast can be grouped by."""
+        origins = self.origins[self._places["origin"]]
+        horizons = in_days(self.times[self._places["row"]] - origins)
+        return {"origin": origins, "horizon": horizons, "step": self._places["step"].to_numpy()}
 
-    @property
-    def _origin_of_rows(self) -> pd.Index:
-        return self.origins[self._stretch[self._stretch >= 0]]
+    def _by_range(self) -> pd.DataFrame:
+        """As by step, but in few ranges, under a name that has the unit."""
+        name = f"steps of {self.unit}" if self.unit[0].isdigit() else f"{self.unit}s"
+        steps = self._furthest(self._places["step"].to_numpy())
+        return self._means_by(pd.Series(steps, name=f"{name} ahead"))
 
-    @property
-    def _horizons(self) -> np.ndarray:
-        return in_days(self.times[self._stretch >= 0] - self._origin_of_rows)
+    def _furthest(self, distances: np.ndarray) -> np.ndarray:
+        """In each forecast's range. That holds whole steps, so that months stay together."""
+        steps = self._places["step"].to_numpy()
+        ranges = np.ceil(_MOST_RANGES * steps / steps.max())
+        return pd.Series(distances).groupby(ranges).transform("max").to_numpy()
 
-    def _horizon_ranges(self) -> np.ndarray:
-        """Ranges hold whole steps of time, so that months of unequal length stay together."""
-        steps = np.round(self._horizons / usual_step(self.times.append(self.origins[:1]))).clip(1)
-        ranges = np.ceil(_MOST_HORIZONS * steps / steps.max())
-        return pd.Series(self._horizons).groupby(ranges).transform("max").to_numpy()
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Forecasts):
-    """What `backtest` found. It prints as a short table.
-
-    Attributes:
-        predictions: each row that was forecast, under its label in X: its `origin`, `time`,
-            `horizon` and any `series`, the outcome `y`, quantiles such as `q0.5`, the interval's
-            `lower` and `upper`, and its `crps`.
-        pinball: the mean loss at each level. `to_frame` gives the mean over the levels.
-        features, series: of all n rows, for the plots.
-    """
-
-    predictions: pd.DataFrame
-    pinball: dict[float, float]
-    features: Table
-    series: np.ndarray | None
-    seconds: float
-
-    @property
-    def crps(self) -> float:
-        """The mean over all rows that were forecast."""
-        return float(self._means["crps"])
-
-    @property
-    def baseline_crps(self) -> float:
-        return float(self._means["baseline_crps"])
-
-    @property
-    def coverage(self) -> float:
-        """The share of those rows that lie in their interval."""
-        return float(self._means["coverage"])
-
-    @property
-    def _means(self) -> pd.Series:
-        return _weighted_means(self.scores)
-
-    def __repr__(self) -> str:
-        header, *rows = self._table("origin")
-        table = pd.DataFrame(rows, columns=header).to_string(index=False)
-        return f"Backtest of {self.y.name}, with {100 * self.level:g}% intervals\n{table}"
-
-    def _table(self, by: Literal["origin", "horizon"]) -> list[list[str]]:
-        """As text: a header, the rows of `to_frame`, and one for all of them."""
-        frame, scores = self.to_frame(by), ["crps", "pinball", "coverage"]
-        names = (frame.index.round(3) if by == "horizon" else frame.index).astype(str)
-        rows = [*frame.to_dict("records"), {"rows": len(self.scores), **self._means}]
-        table = [[by, "rows", *(name for score in scores for name in (score, "baseline"))]]
-        for name, row in zip([*names, "all"], rows, strict=True):
-            pairs = ((score, row[f"{who}{score}"]) for score in scores for who in ("", "baseline_"))
-            cells = (f"{x:.1%}" if score == "coverage" else f"{x:.4g}" for score, x in pairs)
-            table.append([name.removesuffix(".0"), f"{row['rows']:,}", *cells])
-        return table
+    def _means_by(self, keys: pd.Series, sort: bool = True) -> pd.DataFrame:
+        """Weighted, and of the rows that have the score. WQL is a ratio of two such means."""
+        scored = self.scores.dropna(subset="coverage")
+        values, weight = scored.drop(columns="weight"), scored["weight"]
+        sums, weights = (
+            each.mul(weight, axis=0).groupby(keys, sort=sort, dropna=False)
+            for each in (values, values.notna())
+        )
+        means = sums.sum() / weights.sum()
+        if "size" in means:
+            size = means.pop("size")
+            means[["wql", "baseline_wql"]] /= size.where(size > 0).to_numpy()[:, None]
+        means.insert(0, "rows", sums.size())
+        is_nested = isinstance(keys.iloc[0], tuple)
+        return means.set_axis(pd.MultiIndex.from_tuples(means.index)) if is_nested else means
 
 
 def forecasts_of(
@@ -138,14 +104,19 @@ def forecasts_of(
     predicted = fitted.predict(codes[later])
     (lower, upper), outcome = predicted.interval(coverage).T, fitted.target.snap(y[later])
     is_inside = np.where(np.isnan(outcome), np.nan, (lower <= outcome) & (outcome <= upper))
-    clock = column.kind == "date", column.zone, column.name
+    times = times_in(fitted.features, codes)
+    origins = as_times(np.array([column.last]), column.kind == "date", column.zone, column.name)
+    step = Step.of(times.append(origins).unique())
+    steps = step.within(times[later] - origins[0])
     return Forecasts(
-        times=as_times(codes[:, fitted.features.time], *clock),
+        times=times,
         y=pd.Series(y, name=fitted.target.name),
-        origins=as_times(np.array([column.last]), *clock),
+        origins=origins,
         fan=predicted.quantile(FAN_LEVELS),
         scores=pd.DataFrame({"coverage": is_inside, "weight": 1.0}),
         level=coverage,
+        unit=step.name,
+        _places=pd.DataFrame({"row": np.flatnonzero(later), "origin": 0, "step": steps}),
     )
 
 
@@ -153,6 +124,12 @@ def is_later(fitted: FittedModel, codes: np.ndarray) -> np.ndarray:
     """Whether each row's time is after those of training."""
     last = fitted.features.timeline.last
     return codes[:, fitted.features.time] > last
+
+
+def times_in(features: FeatureEncoding, codes: np.ndarray) -> pd.Index:
+    """Of rows that a model with `time` has encoded."""
+    column = features.timeline
+    return as_times(codes[:, features.time], column.kind == "date", column.zone, column.name)
 
 
 def times_of(table: Table, time: Any, used: np.ndarray) -> pd.Index:
@@ -180,12 +157,6 @@ def in_days(spans: pd.Index) -> np.ndarray:
     return np.asarray(spans / pd.Timedelta(days=1) if spans.dtype.kind == "m" else spans, float)
 
 
-def usual_step(times: pd.Index) -> float:
-    """The median gap between distinct times, in days for dates; ∞ if there is only one."""
-    distinct = times.unique().sort_values()
-    return float(np.median(in_days(distinct[1:] - distinct[:-1]))) if len(distinct) > 1 else np.inf
-
-
 def series_of(table: Table, series: Any) -> np.ndarray:
     """Each row's label, from a column's name or position, or from the labels themselves."""
     series = series_column(table, series) if np.ndim(series) == 0 else series
@@ -198,8 +169,3 @@ def series_column(table: Table, series: Any) -> pd.Series:
     name = series if table.named or isinstance(series, str) else f"x{series}"
     frame = with_index(table, [name]).frame
     return frame.iloc[:, find_columns([str(name)], list(frame.columns))[0]]
-
-
-def _weighted_means(scores: pd.DataFrame) -> pd.Series:
-    values = scores.drop(columns="weight")
-    return pd.Series(np.average(values, axis=0, weights=scores["weight"]), values.columns)
