@@ -22,7 +22,7 @@ from spqr.hardware import is_rank_zero
 from spqr.time.axis.reading import warn_of_dates_as_digits
 from spqr.time.series.columns import Columns
 from spqr.time.series.dependence import Dependence
-from spqr.time.series.examples import draw_examples
+from spqr.time.series.examples import draw_examples, weights_by_size
 from spqr.time.series.forecast import Forecast
 from spqr.time.series.future import with_future
 from spqr.time.series.inputs import inputs_of
@@ -116,7 +116,9 @@ class Forecaster(BaseEstimator):
         used = examples.is_used
         y = as_target(outcome, placement.take(used), panel.y[examples.targets.ravel()[used]])
         estimator = self._for_errors(template, seed)
-        estimator.fit(features[used], y, groups=examples.blocks[used])
+        estimator.fit(
+            features[used], y, weights_by_size(placement.scale[used]), examples.blocks[used]
+        )
 
         def predict(origins: np.ndarray, targets: np.ndarray) -> Predictive:
             return Predictive(steps_of(plan, estimator._fitted, panel, origins, targets))

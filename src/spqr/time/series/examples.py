@@ -9,6 +9,7 @@ from spqr.time.series.panel import Panel
 
 _ORIGINS, _STEPS = 15_000, 4
 _NEW_SHARE = 0.01
+_LEAST_WEIGHT = 0.05
 _BLOCKS = 40
 
 
@@ -50,6 +51,12 @@ def draw_examples(panel: Panel, rng: np.random.Generator) -> Examples:
     ticks = slots + panel.offsets[panel.series_of(slots)]
     blocks = np.quantile(ticks[is_used], np.arange(_BLOCKS) / _BLOCKS).searchsorted(ticks)
     return Examples(origins, targets, is_used, blocks)
+
+
+def weights_by_size(scales: np.ndarray) -> np.ndarray:
+    """A large series' errors cost more, so its rows count more, but by a limited factor."""
+    large = np.quantile(scales, 0.98)
+    return np.sqrt(scales / large).clip(_LEAST_WEIGHT, 1)
 
 
 def _check_length(panel: Panel, ages: np.ndarray) -> None:

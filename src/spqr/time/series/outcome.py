@@ -99,6 +99,10 @@ def is_positive(outcome: TargetScale) -> bool:
 def as_target(outcome: TargetScale, placement: Placement, y: np.ndarray) -> np.ndarray:
     """What the values y show of u: a count is an interval, and a zero all that lies below."""
     exact = placement.to_u(y)
+    if not np.ptp(y):
+        # The estimator needs a spread to measure by. This one is far too small to show.
+        warn(DataWarning(f"{outcome.name!r} is always {y[0]:g}, and so are its forecasts."))
+        return exact + np.resize([-1e-3, 0, 1e-3], len(y))
     ends = placement.to_u(outcome.below(y)), placement.to_u(outcome.through(y))
     is_fine = ends[1] - ends[0] < _FINEST_STEP
     lower, upper = (np.where(is_fine, exact, end) for end in ends)

@@ -11,7 +11,7 @@ from spqr.data.inputs import with_columns
 from spqr.errors import InputError
 from spqr.time.series.columns import Columns, select
 from spqr.time.series.frequency import Frequency, Numbered
-from spqr.time.series.spacing import Neighbours, find_frequency
+from spqr.time.series.spacing import Neighbours, find_frequency, warn_if_sparser
 
 # A grid may be mostly gaps only while it is small.
 _MOST_SLOTS_PER_ROW, _FEW_SLOTS = 20, 10**7
@@ -69,6 +69,8 @@ class Panel:
 
         moves = np.full(len(frame), horizon + 1)
         moves[~is_first] = _steps_within_reason(pairs, frequency)
+        if frequency is every:
+            warn_if_sparser(pairs, moves[~is_first], frequency)
         slots = moves.cumsum() - moves[0]
         rows = np.full(slots[-1] + horizon + 1, -1)
         rows[slots] = order

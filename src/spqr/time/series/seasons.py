@@ -30,7 +30,7 @@ def seasons_of(panel: Panel, given: Any) -> tuple[int, ...]:
 def _found(panel: Panel) -> tuple[int, ...]:
     """Lags at which values are far more alike than at a shorter one, and than at its divisors."""
     spreads, noise = _spreads_of_changes(panel)
-    if len(spreads) < 3:
+    if len(spreads) < 3 or not spreads[0]:
         return ()
     dips = 1 - spreads / np.maximum.accumulate(spreads)
     is_lowest = (spreads <= np.roll(spreads, 1)) & (spreads <= np.roll(spreads, -1))

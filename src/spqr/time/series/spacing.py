@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError, warn
 from spqr.time.series.frequency import (
     DAY,
     HOUR,
@@ -72,11 +72,20 @@ def find_frequency(pairs: Neighbours, every: Any) -> Frequency:
     return best
 
 
+def warn_if_sparser(pairs: Neighbours, steps: np.ndarray, frequency: Frequency) -> None:
+    """Of a history that fits the frequency of the fit only with a gap after every row."""
+    if (is_odd := _never_regular(pairs, steps == 1)).any():
+        message = (
+            f"{pairs.describe(is_odd.argmax())}, but the fit had a row every {_spelled(frequency)}."
+            " The times between count as gaps. If the series has another frequency, fit it apart."
+        )
+        warn(DataWarning(message))
+
+
 def _check_clear(pairs: Neighbours, frequency: Frequency) -> None:
     """Gaps must be the exception, or a weekly series would pass for a daily one with gaps."""
     is_regular = frequency.steps_between(pairs.earlier, pairs.later) == 1
-    counts, regular = np.bincount(pairs.series), np.bincount(pairs.series, is_regular)
-    is_odd = ((counts >= _TELLING_NEIGHBOURS) & (regular == 0))[pairs.series]
+    is_odd = _never_regular(pairs, is_regular)
     if is_regular.mean() < _LEAST_REGULAR_SHARE:
         is_odd = ~is_regular
     if is_odd.any():
@@ -84,6 +93,12 @@ def _check_clear(pairs: Neighbours, frequency: Frequency) -> None:
             f"The frequency is unclear. {pairs.describe(is_odd.argmax())}, but other rows come "
             f"every {_spelled(frequency)}. {_CURE}"
         )
+
+
+def _never_regular(pairs: Neighbours, is_regular: np.ndarray) -> np.ndarray:
+    """Which pairs belong to a series that has several, and none of them one step apart."""
+    counts, regular = np.bincount(pairs.series), np.bincount(pairs.series, is_regular)
+    return ((counts >= _TELLING_NEIGHBOURS) & (regular == 0))[pairs.series]
 
 
 def _suggested(pairs: Neighbours) -> list[Frequency]:
