@@ -171,7 +171,10 @@ def test_a_fit_by_sgd_equals_a_plain_loop():
 @pytest.mark.parametrize("make", MODELS[1:])
 @pytest.mark.parametrize("optimizer", ["AdamW", "RMSprop", "Adafactor", "LBFGS"])
 def test_any_optimiser_trains_with_every_option(make, optimizer):
-    model, count = counted(make, optimizer=getattr(torch.optim, optimizer), lr=0.02, epochs=6)
+    # Without a line search, L-BFGS is unstable on small batches.
+    options = {"max_iter": 3, "line_search_fn": "strong_wolfe"} if optimizer == "LBFGS" else {}
+    optimiser = partial(getattr(torch.optim, optimizer), **options)
+    model, count = counted(make, optimizer=optimiser, lr=0.02, epochs=6)
     losses = model.summary().train_history.mean(1)
     assert losses[-1] < losses[0]
     assert count.rates[0] == 0.02

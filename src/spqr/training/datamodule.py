@@ -132,7 +132,7 @@ class SPQRDataModule(LightningDataModule):
             return torch.from_numpy(self._features.spread_out(inputs))
 
         rows = TensorDataset(torch.from_numpy(self._arrays[0]))
-        return DataLoader(rows, self._valid_batch_size, collate_fn=spread_out)
+        return DataLoader(rows, batch_size=self._valid_batch_size, collate_fn=spread_out)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int

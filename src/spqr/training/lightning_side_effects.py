@@ -24,6 +24,7 @@ from spqr.own_parts import OwnParts
 from spqr.silence import silenced
 
 _LIGHTNING = r"lightning\."
+_ABOUT_OUR_PARTS = r"Checkpoint directory .*-seed\d+ exists|Total length of `list`"
 
 
 @contextmanager
@@ -67,7 +68,12 @@ def _silenced(is_users: bool) -> Iterator[None]:
         with _QUIET, silenced(module=_LIGHTNING):
             yield
         return
-    with _NO_BANNERS, silenced(PossibleUserWarning), silenced(FutureWarning, module=_LIGHTNING):
+    with (
+        _NO_BANNERS,
+        silenced(PossibleUserWarning),
+        silenced(FutureWarning, module=_LIGHTNING),
+        silenced(message=_ABOUT_OUR_PARTS),
+    ):
         yield
 
 
