@@ -6,6 +6,7 @@ from .data.target.observations import between, censored
 from .errors import DataWarning, DivergenceError, InputError, SPQRError
 from .estimator.adaptive import AdaptiveSPQR
 from .estimator.cross_validation import cross_validate
+from .estimator.forecaster import Forecaster
 from .estimator.joint import JointSPQR
 from .estimator.loading import load
 from .estimator.paper import SPQR
@@ -33,6 +34,7 @@ __all__ = [
     "AdaptiveSPQR",
     "DataWarning",
     "DivergenceError",
+    "Forecaster",
     "GibbsKernel",
     "InputError",
     "IntervalCoverage",

@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from spqr.errors import InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
+from spqr.estimator.forecaster import Forecaster
 from spqr.estimator.joint import JointSPQR
 from spqr.estimator.paper import SPQR
 from spqr.fitted.storage.file import ModelFile, read_model
@@ -26,7 +27,8 @@ def load(path: str | os.PathLike[str], *, backbone: Any = None) -> Any:
     if backbone is not None and not any(each.model.network._backbones for each in models):
         raise InputError(f"The model in {path} has no backbone of your own. Leave it out.")
     if isinstance(contents, ModelFile):
-        return _restore(contents, path)
+        model = _restore(contents, path)
+        return Forecaster._restored(model, contents.forecaster) if contents.forecaster else model
     links = [_restore(link, path) for link in contents.links]
     alike = all(link.get_params() == links[0].get_params() for link in links)
     joint = JointSPQR(clone(links[0] if alike else links))

@@ -51,6 +51,7 @@ class ModelFile:
     model: FittedModel
     summary: Summary
     table_format: dict[str, Any]
+    forecaster: dict[str, Any] | None = None  # whose estimator this is
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,11 @@ def _encode(contents: ModelFile | JointFile) -> tuple[dict[str, Any], dict[str, 
         "widening": model.widening,
         "stretch": model.stretch,
         "shift": model.shift,
+        "growth": model.growth,
         "summary_kind": summary._kind,
         "summary": facts,
         "table_format": contents.table_format,
+        "forecaster": contents.forecaster,
     }
     return description, tensors
 
@@ -167,6 +170,8 @@ def _decode(
         links = [_decode(link, section(f"{j}."), backbone) for j, link in own]
         return JointFile(links, description["scales"], description["table_format"])
     weights = {name: torch.from_numpy(value) for name, value in section("network.").items()}
+    # Earlier files keep the growth in the column of their time.
+    growth = sum(column.pop("growth", 0.0) for column in description["features"]["columns"])
     features = FeatureEncoding(**description["features"])
     stored = description.get("backbone")
     design = Architecture(**description["architecture"], lookups=() if stored else features.lookups)
@@ -187,12 +192,14 @@ def _decode(
         widening=description.get("widening", 1.0),
         stretch=description["stretch"],
         shift=description.get("shift", 0.0),
+        growth=description.get("growth", growth),
         calibration=Calibration(**parts) if (parts := section("calibration.")) else None,
         mean_error=mean_error,
     )
     params = {k: tuple(v) if isinstance(v, list) else v for k, v in description["params"].items()}
     params |= {"backbone": backbone} if stored else {}
-    return ModelFile(description["estimator"], params, model, summary, description["table_format"])
+    rest = description["table_format"], description.get("forecaster")
+    return ModelFile(description["estimator"], params, model, summary, *rest)
 
 
 def _checksum(text: str, tensors: dict[str, np.ndarray]) -> str:
