@@ -80,6 +80,14 @@ def test_excels_durations_are_seconds(tmp_path):
     assert read_like(path, {"wait": "category"}).X["wait"][0] == "1 day, 6:00:00"
 
 
+def test_a_label_that_excel_took_for_a_duration_stays_a_label(tmp_path):
+    wait = timedelta(hours=3)
+    path = workbook(tmp_path / "a.xlsx", mix=["wet", "dry", wait], wait=["n/a", "n/a", wait])
+    table = read_table(path)
+    assert list(table["mix"]) == ["wet", "dry", "3:00:00"]
+    np.testing.assert_array_equal(table["wait"], [np.nan, np.nan, 10_800])
+
+
 @pytest.mark.parametrize("form", ["workbook", "folder"])
 def test_a_date_stored_among_text_keeps_its_value(form, tmp_path):
     stored, written = [datetime(2024, 1, 2), datetime(1999, 1, 1)], ["2024-13-02"]

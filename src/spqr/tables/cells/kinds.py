@@ -50,8 +50,10 @@ class ColumnReader:
             return "date"
         if column.declared_text:
             return "category"
-        is_stored = stores_numbers(column) or column.is_labelled or column.is_duration
-        if is_stored or not len(sample := self._sample(column)):
+        if column.is_duration and column.stored is not None:
+            # A workbook's durations count as numbers, though their text looks like none.
+            column = column.holding(pc.if_else(np.isnan(column.stored), column.cells, "0"))
+        if stores_numbers(column) or column.is_labelled or not len(sample := self._sample(column)):
             return "number"
         distinct, counts = pc.value_counts(sample).flatten()
         if _is_most(looks_like_date(distinct, self._format.date_format), counts):
