@@ -104,6 +104,11 @@ def test_the_shortfall_is_the_mean_given_its_quantile(d):
     np.testing.assert_allclose(d.shortfall(0.95), d.given(d.quantile(0.95)).mean(), rtol=1e-5)
 
 
+def test_no_shortfall_is_a_count_that_has_been_outlived():
+    d = spqr.AdaptiveSPQR(members=1, **QUICK).fit(X, Y["counts"]).predict_distribution(X[:3])
+    np.testing.assert_array_equal(d.given([0, 1, 2]).shortfall(0, tail="lower"), [1, 2, 3])
+
+
 @pytest.mark.parametrize("index", [0.8, 3])
 def test_a_tail_without_a_mean_is_said_to_have_none(index, recwarn):
     rng = np.random.default_rng(0)

@@ -121,6 +121,7 @@ class Predictive:
 
         cost = max(1, INTEGRAL_COST * self._rows.n_members // shares.shape[1])
         shortfalls = self._rows.at(of_block, shares, cost=cost)
+        shortfalls = np.maximum(shortfalls, self._rows.least_values()[:, None])
         return shortfalls if np.ndim(tau) else shortfalls[:, 0]
 
     def interval(self, coverage: float = 0.9) -> np.ndarray:
