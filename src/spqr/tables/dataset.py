@@ -18,6 +18,7 @@ from spqr.data.target.causes import competing
 from spqr.data.target.observations import between, censored
 from spqr.errors import DataWarning, InputError, RowError, RowWarning
 from spqr.limits import limit_on
+from spqr.tables.cells.dates import looks_like_date
 from spqr.tables.cells.kinds import ColumnReader, ColumnValues
 from spqr.tables.cells.unparsed import ColumnKind, Counts, RawColumn, RawTable, matches
 from spqr.tables.formats.opening import FilePath, read_raw
@@ -424,10 +425,12 @@ def _times(
     column = table.columns[position]
     if "number" in (column.kind, reader.apparent_kind(column)):
         return {position: _without_gaps(column, reader, "number")}
-    dates = _without_gaps(column, reader, "date")
-    if column.is_text and 0 < (has_zone := matches(column.text(), f".*{OFFSET}")).mean() < 1:
-        column.refuse(~has_zone, "has no time zone, though other rows do. Give all one, or none.")
-    return {position: dates}
+    if column.is_text and (has_zone := matches(column.text(), f".*{OFFSET}")).any():
+        is_bare = ~has_zone & looks_like_date(column.text(), None)
+        if is_bare.any():
+            cure = "Give all one, or none."
+            column.refuse(is_bare, f"has no time zone, though other rows do. {cure}")
+    return {position: _without_gaps(column, reader, "date")}
 
 
 def _is_row_numbers(column: RawColumn, position: int) -> bool:

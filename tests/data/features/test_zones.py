@@ -130,10 +130,40 @@ def test_an_origin_at_a_change_of_the_clocks_is_placed(origin, placed):
 
 
 @pytest.mark.parametrize("row", [0, 150])
-@pytest.mark.parametrize("odd", ["2023-06-01", "2023-06-01 09:00Z", "2023-06-01 09:00+05:00"])
+@pytest.mark.parametrize("odd", ["2023-06-01 09:00Z", "2023-06-01 09:00+05:00"])
 def test_one_odd_cell_does_not_cost_a_file_its_zone(odd, row, tmp_path):
     DAYS.astype(str).mask(np.arange(200) == row, odd).to_csv(tmp_path / "t.csv", index=False)
     assert str(read_table(tmp_path / "t.csv").iloc[:, 0].dt.tz) == "Europe/London"
+
+
+@pytest.mark.parametrize("form", ["text", "folder"])
+@pytest.mark.parametrize("row", [0, 150])
+def test_a_time_without_the_others_zone_is_pointed_out_and_they_keep_it(form, row, tmp_path):
+    parts = DAYS[:row], pd.Series(pd.to_datetime(["2023-06-01 09:00"])), DAYS[row:]
+    if form == "text":
+        text = pd.concat([part.astype(str) for part in parts])
+        text.to_frame("t").to_csv(path := tmp_path / "t.csv", index=False)
+    else:
+        for name, part in enumerate(parts):
+            part.to_frame("t").to_parquet((path := tmp_path) / f"{name}.parquet", index=False)
+    with pytest.warns(DataWarning, match="others without one, such as '2023-06-01 09:00:00"):
+        times = read_table(path)["t"]
+    assert str(times.pop(row)) == "2023-06-01 10:00:00+01:00"
+    assert list(map(str, times)) == list(map(str, DAYS))
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [
+        ("2023-06-01 21:30:00.5 UTC", "2023-06-02 06:30:00.500000+09:00"),
+        ("30/06/2023 21:30 UTC", "2023-07-01 06:30:00+09:00"),
+        ("2023-06-01 9:30 PM", "2023-06-01 21:30:00"),
+    ],
+)
+def test_a_time_may_end_in_utc_or_pm(written, read, tmp_path):
+    (tmp_path / "t.csv").write_text(f"t,y\n{written},1\n,2\n")
+    times = read_table(tmp_path / "t.csv", time_zone="Asia/Tokyo")["t"]
+    assert list(map(str, times)) == [read, "NaT"]
 
 
 def test_the_machines_own_zone_can_be_fitted():

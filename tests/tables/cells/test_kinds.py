@@ -60,12 +60,14 @@ def test_numbers(cells, context, expected, read):
         (["2024-02-01T01:00:00+01:00", "2024-02-02"], {}, "2024-02-01"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*others without one")
 def test_dates(cells, options, expected, read):
     assert read(cells, **options)[0] == pd.Timestamp(expected)
 
 
 def test_a_time_without_a_zone_does_not_take_that_of_the_row_above(read):
-    times = read(["2024-02-01T10:00+02:00", "2024-02-01T10:00", "2024-02-01 10:00-0100"])
+    with pytest.warns(DataWarning, match="others without one, such as '2024-02-01T10:00'"):
+        times = read(["2024-02-01T10:00+02:00", "2024-02-01T10:00", "2024-02-01 10:00-0100"])
     assert [time.hour for time in times] == [8, 10, 11]
 
 

@@ -159,7 +159,6 @@ DAY, MIDNIGHT = datetime.date(2024, 1, 2), pd.Timestamp("2024-01-02")
         (["late"], pa.nulls(1, pa.float64()), ["late", np.nan]),
         (["A7", "B8"], [12.0], ["A7", "B8", "12"]),
         ([1.859], ["1.859", "n/a"], [1.859, 1859, np.nan]),
-        ([DAY], pd.to_datetime(["2024-01-02 01:00+01:00"]), [MIDNIGHT] * 2),
         ([DAY], ["2024-01-02"], [MIDNIGHT] * 2),
         ([DAY], [np.nan], [MIDNIGHT, pd.NaT]),
         ([datetime.datetime(9999, 12, 31)], pd.DatetimeIndex([MIDNIGHT]), [pd.NaT, MIDNIGHT]),
@@ -169,6 +168,13 @@ def test_a_type_may_drift_between_files(folder, first, second, expected):
     root = folder({"a.parquet": {"x": first}, "b.parquet": {"x": second}})
     read = read_table(root, decimal=",", na_values=[-999.9, "9999-12-31"])["x"]
     assert_series_equal(pd.Series(read.tolist()), pd.Series(expected), check_dtype=False, rtol=0)
+
+
+def test_days_beside_as_many_times_with_a_zone_are_all_in_utc(folder):
+    zoned = pd.to_datetime(["2024-01-02 01:00+01:00"])
+    with pytest.warns(DataWarning, match="taken as UTC"):
+        read = read_table(folder({"a.parquet": {"x": [DAY]}, "b.parquet": {"x": zoned}}))["x"]
+    assert read.tolist() == [MIDNIGHT] * 2
 
 
 def test_long_integers_of_several_types_stay_exact(folder):

@@ -11,7 +11,7 @@ from pandas.arrays import DatetimeArray
 
 from spqr.data.features.zones import OFFSET, zone_of
 from spqr.data.inputs import parse_times
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError, warn
 from spqr.tables.cells.missing import text_of_values
 from spqr.tables.cells.stored import is_listed, stored_dates, stores_dates
 from spqr.tables.cells.unparsed import RawColumn, matches
@@ -69,7 +69,15 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> Datet
     written = _written_dates(column, pc.if_else(is_written, text, None), format, cure)
     dates = np.where(is_written, written, dates)
     cells = pc.unique(text).drop_null()
+    if 0 < len(bare := cells.filter(~matches(cells, f".*{OFFSET}"))) < len(cells):
+        message = (
+            f"Column {column.name!r} has times with a zone, and others without one, such as "
+            f"{bare[0].as_py()!r}. Those are taken as UTC, which may shift the day."
+        )
+        warn(DataWarning(message))
     instants = pd.Series(dates[np.asarray(pc.index_in(cells, text))]).dt.tz_localize("UTC")
+    # pandas takes the word UTC for the machine's own zone, where that has the same name.
+    cells = pc.replace_substring_regex(cells, "(?i)utc", "Z")
     return _on_clock(dates, zone_of(cells.to_pandas(), instants), format)
 
 
@@ -93,6 +101,8 @@ def _written_dates(column: RawColumn, text: pa.Array, format: TableFormat, cure:
         dates = _convert(cells, "ISO8601")
         if format.date_format:
             dates = _convert(cells, format.date_format).fillna(dates)
+        elif dates.count() < cells.count():  # The time may end in PM or UTC.
+            dates = dates.fillna(_detect(column, cells, index))
     elif format.date_format:
         dates = _convert(cells, format.date_format)
     else:

@@ -17,9 +17,10 @@ def common_type(types: Sequence[pa.DataType]) -> pa.DataType | None:
         return first
     if all(map(is_number, types)):
         return _common_number(types)
-    if all(map(is_date, types)):
-        zones = {getattr(kind, "tz", None) for kind in types}
-        zone = None if None in zones else zones.pop() if len(zones) == 1 else "UTC"
+    zones = {getattr(kind, "tz", None) for kind in types}
+    # Times with and without a zone are read as their text would be.
+    if all(map(is_date, types)) and (len(zones) == 1 or None not in zones):
+        zone = zones.pop() if len(zones) == 1 else "UTC"
         return pa.timestamp("us", zone)  # Nanoseconds would not reach the year 9999.
     if all(is_number(kind) or pa.types.is_temporal(kind) or _is_text(kind) for kind in types):
         return TEXT_AND_VALUES if any(is_number(k) or is_date(k) for k in types) else pa.string()
