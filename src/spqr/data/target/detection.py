@@ -25,8 +25,8 @@ from spqr.data.target.steps import common_step, multiples, next_multiple, on_ste
 from spqr.errors import InputError
 from spqr.options import EncodingOptions
 
-# From fewer values than this, nothing is inferred.
 _MOST_ODD_WEIGHT = 0.03
+# From fewer values than this, nothing is inferred.
 _LEAST_ROWS = 10
 # Single precision cannot resolve finer steps, and no prediction would show them.
 _MOST_STEPS_IN_A_SPREAD = 10_000
