@@ -275,5 +275,5 @@ def _picked(stacks: Sequence[Any], member: Tensor, place: Tensor) -> Members:
     if isinstance(first, SplineMixture):
         return SplineMixture(logits)
     loc, scale = joined(stack.loc for stack in stacks), joined(stack.scale for stack in stacks)
-    left, right = (joined(stack.tails[side] for stack in stacks) for side in (0, 1))
-    return WarpedSplineMixture(logits, loc, scale, first.lower, first.upper, tails=(left, right))
+    tails = first.tails and tuple(joined(stack.tails[side] for stack in stacks) for side in (0, 1))
+    return WarpedSplineMixture(logits, loc, scale, first.lower, first.upper, tails=tails)

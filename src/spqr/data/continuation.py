@@ -17,6 +17,7 @@ from spqr.data.target.observations import ends
 from spqr.data.target.scale import TargetScale
 from spqr.errors import InputError
 from spqr.model.layers import Lookup
+from spqr.time.axis.timeline import span_of
 
 # Of the new rows, that may lie where the model has no probability.
 _MOST_ODD_ROWS = 0.05
@@ -86,7 +87,11 @@ def _reaching(features: FeatureEncoding, codes: np.ndarray) -> FeatureEncoding:
         return Limits(min(old.lower, new.lower), max(old.upper, new.upper), last)
 
     limits = map(joined, features.limits, features.limited_to(codes).limits)
-    return features.model_copy(update={"limits": tuple(limits)})
+    features = features.model_copy(update={"limits": tuple(limits)})
+    if features.time is None:
+        return features
+    latest = max(features.timeline.end, span_of(codes[:, features.time])["last"])
+    return features.with_timeline(latest=latest)
 
 
 def _possible(target: TargetScale, y: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _MIXING_MARGIN = 0.02
 def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """The jobs are one method's, for each of an estimator's recipes."""
     started, runs_chains, outlook = time.perf_counter(), jobs[0].method.runs_chains, None
-    if jobs[0].sample.features.time is not None:
+    if jobs[0].sample.features.time is not None and not jobs[0].start:
         from spqr.time.fitting.trials import outlook_of
 
         outlook = outlook_of(jobs, _MIXING_MARGIN * runs_chains)

@@ -81,7 +81,7 @@ class SPQR(Predictor):
             fitted, summary = fit_best(jobs)
             summary = _reviewed(summary, fitted, jobs[0], self._advice(jobs[0]))
             if earlier := self._warm_start():
-                summary = earlier.noted_in(summary, jobs[0])
+                fitted, summary = earlier.carried_into(fitted, summary, jobs[0])
             if (folder := jobs[0].folder) and is_rank_zero():
                 # Through a copy, so that a failure here leaves this estimator as it was.
                 copy.copy(self)._adopt(fitted, summary).save(folder.root / "model.spqr")
@@ -184,7 +184,7 @@ class SPQR(Predictor):
     ) -> Iterator[list[Job]]:
         def make_jobs() -> list[Job]:
             jobs, earlier = self._jobs(sample, len(held_out) if held_out else 1), self._warm_start()
-            return [earlier.job(jobs[0], sample.features)] if earlier else jobs
+            return earlier.jobs(jobs[0], sample.features) if earlier else jobs
 
         run = RunOptions.pick(self.get_params())
         with as_rank_of(self), planned(make_jobs, run, held_out) as jobs:

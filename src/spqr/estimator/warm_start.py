@@ -24,7 +24,7 @@ KEPT = [*NetworkOptions.model_fields, *EncodingOptions.model_fields]
 # Of a chain's draws, as the members of a fit that trains.
 _MOST_MEMBERS = 10
 # The factor on lr. Adam's first steps move every weight by the whole rate, whatever the gradient.
-_GENTLE = 0.25
+_GENTLE = 0.2
 
 
 @dataclass(frozen=True)
@@ -60,40 +60,51 @@ class WarmStart:
         earlier = Continuation(self.model.features, self.model.target, adds_levels)
         return earlier.sample(X, y, sample_weight, groups)
 
-    def job(self, fresh: Job, features: FeatureEncoding) -> Job:
-        """From the job of a new fit to the same rows, whose sample had these `features`."""
-        start = self._draws(_widened(self.model, features), fresh)
-        options, prior = fresh.options, fresh.prior
-        if not fresh.method.runs_chains:
-            changes = {"guide": None, "relevance_speed": 1.0}
-            if not fresh.method.posterior:
-                share = fresh.sample.n_rows / (fresh.sample.n_rows + self.n_rows)
-                changes |= {
-                    "lr": _GENTLE * options.lr,
-                    "prior_weight": share * options.prior_weight,
-                }
-            options = options.model_copy(update=changes)
+    def jobs(self, fresh: Job, features: FeatureEncoding) -> list[Job]:
+        """From the job of a new fit to the same rows, whose sample had these `features`.
+
+        Nothing tells how far the new rows are from the old. So where a fit is quick, and has
+        held-out rows to choose by, it also tries gentle steps.
+        """
+        start, prior = self._draws(_widened(self.model, features), fresh), fresh.prior
         members = fresh.architecture.members if fresh.method.runs_chains else start[0].members
-        return replace(
+        unguided = {} if fresh.method.runs_chains else {"guide": None}
+        job = replace(
             fresh,
             sample=replace(fresh.sample, features=features),
             architecture=start[0].architecture.with_members(members),
             prior=prior if prior is None or fresh.backbone else prior._grouping(features.groups),
-            options=options,
+            options=fresh.options.model_copy(update=unguided),
             recipe="",
             pilot=None,
             start=start,
         )
+        if job.method.posterior or job.parts.functions or not job.options.valid_fraction:
+            return [job]
+        # The prior is spread over the earlier rows too, or it would undo what they taught.
+        share = job.sample.n_rows / (job.sample.n_rows + self.n_rows)
+        gentle = {
+            "lr": _GENTLE * job.options.lr,
+            "prior_weight": share * job.options.prior_weight,
+            "relevance_speed": 1.0,
+        }
+        options = job.options.model_copy(update=gentle)
+        return [replace(job, recipe="gentle", options=options), replace(job, recipe="bold")]
 
-    def noted_in(self, summary: Summary, job: Job) -> Summary:
-        """That of the fit which went on from here."""
+    def carried_into(
+        self, model: FittedModel, summary: Summary, job: Job
+    ) -> tuple[FittedModel, Summary]:
+        """The fit that went on from here, with what only the earlier one could know."""
+        model, notes = replace(model, growth=self.model.growth), list(summary.notes)
         is_whole = job.sample.n_rows >= self.n_rows or getattr(summary, "kept_its_start", False)
-        notes = [
-            f"A posterior forgets where it started, so this one rests on the {job.sample.n_rows:,} "
-            f"new rows, and not on the {self.n_rows:,} before them. Give it all the rows, or go on "
-            "with method='map'."
-        ] * (job.method.posterior and not is_whole)
-        return replace(summary, earlier_rows=self.n_rows, notes=summary.notes + notes)
+        if job.method.posterior and not is_whole:
+            notes.append(
+                "A posterior forgets where it started, so this one rests on the "
+                f"{job.sample.n_rows:,} new rows, and not on the {self.n_rows:,} before them. Give "
+                "it all the rows, or go on with method='map'."
+            )
+        forecasts = self.summary.forecasts
+        return model, replace(summary, earlier_rows=self.n_rows, forecasts=forecasts, notes=notes)
 
     def _draws(self, network: SplineNetwork, job: Job) -> tuple[SplineNetwork, ...]:
         """`Job.start`. VI's draws lie member after member, and only VI has a use for them all."""

@@ -131,7 +131,7 @@ class _EncodedRows(Rows):
         variance = model.mean_error.shared_variance(features, self._codes, spreads)
         if features.time is None:
             return variance
-        is_later = self._codes[:, features.time] > features.timeline.last
+        is_later = self._codes[:, features.time] > features.timeline.end
         widenings = np.asarray(model._widening_at(self._codes))
         return variance + shared_drift(widenings[is_later], spreads[is_later])
 

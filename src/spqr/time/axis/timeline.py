@@ -35,6 +35,7 @@ class TimeColumn(NumberColumn):
         periods: the cycles that no calendar gives; for dates, in seconds.
         gaps: the parts of the calendar that training skipped.
         persistence: the share of its pace at which the line goes on outside the span.
+        latest: the last time of a warm start's rows, which leave the span as it is.
     """
 
     first: float
@@ -43,6 +44,7 @@ class TimeColumn(NumberColumn):
     periods: tuple[float, ...] = ()
     gaps: Gaps = Field(default_factory=dict)
     persistence: float = 1.0
+    latest: float | None = None
 
     @classmethod
     def of(cls, column: NumberColumn, codes: np.ndarray) -> Self:
@@ -60,6 +62,11 @@ class TimeColumn(NumberColumn):
         if column.kind == "date":
             fields["gaps"] = find_gaps(codes, column.zone)
         return cls(**fields, n_bends=min(_MOST_BENDS, n_inner))
+
+    @property
+    def end(self) -> float:
+        """The last time that the model has learned from."""
+        return self.last if self.latest is None else self.latest
 
     @property
     def n_indicators(self) -> int:
@@ -106,7 +113,8 @@ class TimeColumn(NumberColumn):
 
         The error of a level that wanders at random grows so.
         """
-        return np.sqrt(1 + growth * np.abs(self._split(codes)[1]))
+        distance = np.abs(codes - codes.clip(self.first, self.end)) / (self.last - self.first)
+        return np.sqrt(1 + growth * distance.clip(0, _FARTHEST))
 
     def describe(self, growth: float) -> str:
         """For a summary."""
@@ -115,7 +123,7 @@ class TimeColumn(NumberColumn):
         ahead = in_words(tenth) if self.kind == "date" else f"{tenth:.3g}"
         return (
             f"by {', '.join([self.name, *cycles])}; the trend goes on at {self.persistence:.0%}, "
-            f"and intervals are {self.widening(np.array(self.last + tenth), growth) - 1:.0%} wider "
+            f"and intervals are {self.widening(np.array(self.end + tenth), growth) - 1:.0%} wider "
             f"{ahead} ahead"
         )
 

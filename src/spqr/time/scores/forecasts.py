@@ -142,7 +142,7 @@ def forecasts_of(
     return Forecasts(
         times=as_times(codes[:, fitted.features.time], *clock),
         y=pd.Series(y, name=fitted.target.name),
-        origins=as_times(np.array([column.last]), *clock),
+        origins=as_times(np.array([column.end]), *clock),
         fan=predicted.quantile(FAN_LEVELS),
         scores=pd.DataFrame({"coverage": is_inside, "weight": 1.0}),
         level=coverage,
@@ -151,7 +151,7 @@ def forecasts_of(
 
 def is_later(fitted: FittedModel, codes: np.ndarray) -> np.ndarray:
     """Whether each row's time is after those of training."""
-    last = fitted.features.timeline.last
+    last = fitted.features.timeline.end
     return codes[:, fitted.features.time] > last
 
 
