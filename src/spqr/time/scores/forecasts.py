@@ -105,7 +105,7 @@ def forecasts_of(
     (lower, upper), outcome = predicted.interval(coverage).T, fitted.target.snap(y[later])
     is_inside = np.where(np.isnan(outcome), np.nan, (lower <= outcome) & (outcome <= upper))
     times = times_in(fitted.features, codes)
-    origins = as_times(np.array([column.last]), column.kind == "date", column.zone, column.name)
+    origins = as_times(np.array([column.end]), column.kind == "date", column.zone, column.name)
     step = Step.of(times.append(origins).unique())
     steps = step.within(times[later] - origins[0])
     return Forecasts(
@@ -122,7 +122,7 @@ def forecasts_of(
 
 def is_later(fitted: FittedModel, codes: np.ndarray) -> np.ndarray:
     """Whether each row's time is after those of training."""
-    last = fitted.features.timeline.last
+    last = fitted.features.timeline.end
     return codes[:, fitted.features.time] > last
 
 
