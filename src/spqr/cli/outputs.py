@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import shlex
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -53,6 +54,39 @@ def protect_other_results(verb: str, folder: Path) -> None:
             f"{folder} holds the result.json of `spqr {earlier['verb']}`, which {verb} would "
             "replace. Choose another folder with out=DIR."
         )
+
+
+def protect_predictions(verb: str, folder: Path) -> None:
+    """Both predict and backtest write a predictions.csv, and neither may replace the other's."""
+    owner = "backtest" if (folder / "origin-1").is_dir() else "predict"
+    if owner != verb and (folder / "predictions.csv").exists():
+        raise InputError(
+            f"{folder} holds the predictions.csv of `spqr {owner}`, which {verb} would replace. "
+            "Choose another folder with out=DIR."
+        )
+
+
+@contextmanager
+def replacing_whole(folder: Path) -> Iterator[Path]:
+    """Where to write a run of many files, so that a failure leaves a finished one as it was.
+
+    Beside such a run that is a folder of its own, in which the new one can also resume.
+    """
+    draft = folder / "unfinished"
+    if not read_result(folder):
+        yield folder
+        return
+    yield draft
+    if not is_rank_zero():
+        return
+    # The folder has no result while it holds files of both.
+    for file in (folder / "result.json", *folder.glob("origin-*/model.spqr")):
+        file.unlink()
+    files = (file for file in draft.rglob("*") if file.is_file())
+    for file in sorted(files, key=lambda file: file == draft / "result.json"):
+        (target := folder / file.relative_to(draft)).parent.mkdir(parents=True, exist_ok=True)
+        file.replace(target)
+    shutil.rmtree(draft)
 
 
 def protect_data_folder(settings: Settings, folder: Path) -> None:
