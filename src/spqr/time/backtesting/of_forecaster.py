@@ -26,9 +26,10 @@ class OfForecaster(Subject):
         self._model, self._panel = model, model._panel(table)
         panel, columns = self._panel, self._panel.columns
         self.table, self._frame = as_table(table), select(table, columns.all, "table")
-        self._frame[columns.time] = columns.times(self._frame)
+        self._frame[columns.time] = written = columns.times(self._frame)
         self.target, self.time, self.unit = columns.target, columns.time, panel.frequency.unit
-        self._slot_times = panel.times(np.arange(len(panel.y)))
+        on_grid = panel.times(np.arange(len(panel.y)))
+        self._slot_times = on_grid.where(panel.rows < 0, written[panel.rows])
 
         slots = panel.seen[panel.rows[panel.seen].argsort()]
         times = self._slot_times[slots].rename(self.time)
@@ -70,10 +71,11 @@ class OfForecaster(Subject):
     def _origins(self, times: pd.Index, origins: Any) -> pd.Index:
         if not is_count(origins):
             return find_origins(times, origins)
-        frequency, ends = self._panel.frequency, times[[times.argmin(), times.argmax()]]
-        n_steps = round(np.ptp(frequency.ticks(ends)))
-        back = steps_back(n_steps, int(origins), self._panel.horizon)
-        return frequency.later(ends[np.ones(len(back), int)], -back)
+        distinct = times.unique()
+        ticks = self._panel.frequency.ticks(distinct)
+        ages = np.round(ticks.max() - ticks)
+        back = steps_back(int(ages.max()), int(origins), self._panel.horizon)
+        return pd.Index([distinct[ages >= age].max() for age in back]).unique()
 
     def _last_slots(self, origin: Any) -> np.ndarray:
         """Each series' last up to the origin, and up to its end; before its start if it is new."""
