@@ -12,6 +12,8 @@ from .estimator.loading import load
 from .estimator.paper import SPQR
 from .estimator.treatment import treatment_effect
 from .explain.ale import ale
+from .explain.contributions import contributions
+from .explain.drift import check
 from .explain.importance import importance, importance_draws
 from .fitted.prediction.predictive import Predictive
 from .mcmc.export import to_arviz
@@ -54,7 +56,9 @@ __all__ = [
     "backtest",
     "between",
     "censored",
+    "check",
     "competing",
+    "contributions",
     "cross_validate",
     "importance",
     "importance_draws",

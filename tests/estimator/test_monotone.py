@@ -341,12 +341,21 @@ def test_a_constrained_fit_can_be_the_first_of_several_targets_only():
     with pytest.raises(InputError, match="only the first target"):
         spqr.JointSPQR(constrained).fit(X, targets)
     joint = spqr.JointSPQR([constrained, AdaptiveSPQR(**QUICK)]).fit(X, targets)
-    assert np.isfinite(joint.sample(X[:3], 20)).all()
+    rows, (first, second) = paths(0)
+    quantiles = joint.predict_quantiles(rows, [0.1, 0.9])[:, 0]
+    assert (quantiles[second] >= quantiles[first] * (1 - ROUNDING)).all()
 
 
-def test_a_treatment_effect_takes_constraints_on_the_other_columns():
+def test_a_treatment_effect_takes_constraints_on_the_other_columns(monkeypatch):
+    fits, fit = [], AdaptiveSPQR.fit
+    monkeypatch.setattr(AdaptiveSPQR, "fit", lambda *a, **k: fits.append(fit(*a, **k)) or fits[-1])
     x = X[["age", "noise"]].assign(treated=np.arange(200) % 2)
     model = AdaptiveSPQR(monotonic_cst=[1, 0, 0], **QUICK | METHODS["vi"])
-    assert np.isfinite(spqr.treatment_effect(model, x, Z, "treated", folds=2).mean_draws).all()
+    spqr.treatment_effect(model, x, Z - 3 * x["age"], "treated", folds=2)  # The rows fall with age.
+    older = pd.DataFrame({"age": np.linspace(0, 4, 9)}).reindex(columns=fits[0].feature_names_in_)
+    for each in fits:
+        assert (
+            np.diff(each.predict_quantiles(older.fillna(0), [0.1, 0.9]), axis=0).min() > -ROUNDING
+        )
     with pytest.raises(InputError, match="constrains the treatment"):
         spqr.treatment_effect(model.set_params(monotonic_cst=[0, 0, 1]), x, Z, "treated")

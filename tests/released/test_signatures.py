@@ -39,6 +39,9 @@ def test_a_released_name_keeps_its_parameters_and_new_ones_are_optional_keywords
     now = parameters(public)
     if name == "AdaptiveSPQR":  # Its defaults are ours to improve.
         now, released = ([[*p[:2], "any"] for p in signature] for signature in (now, released))
+    # A parameter that was required may have gained a default.
+    required = {p[0] for p in released if len(p) == 2}
+    now = [p[:2] if p[0] in required else p for p in now]
     assert positional(now) == positional(released)
     assert [parameter for parameter in released if parameter not in now] == []
     required = [p[0] for p in now if p not in released and p[1:] == ["KEYWORD_ONLY"]]

@@ -191,3 +191,18 @@ def test_rows_censored_to_intervals_get_the_reason_for_no_kaplan_meier(fitted_to
     page = words(write_report(model, X, ends, tmp_path / "a.html"))
     assert "There is no plot. Kaplan–Meier and the Brier score need" in page
     assert "Integrated Brier score" not in page
+
+
+def test_the_page_shows_the_check_of_each_segment(odd, tmp_path):
+    model, X, y = odd
+    moved = y.where(X["$x_1$"] != "{{ 7 * 7 }}", y / 3).mask(X.index == X.index[0])
+    with pytest.warns(spqr.DataWarning, match="Left out 1"):
+        found, page = (
+            spqr.check(model, X, moved, by="$x_1$"),
+            write_report(model, X, moved, tmp_path / "a.html", by="$x_1$"),
+        )
+    assert any("{{ 7 * 7 }}, the level fell" in alarm for alarm in found.alarms)
+    assert all(alarm in words(page) for alarm in found.alarms)
+    expected = found.to_frame().loc["all", ["rows", "actual", "expected"]].tolist()
+    assert cells(page, "Moved all", 3) == pytest.approx(expected, rel=1e-3)
+    assert "<img src=x" not in page.read_text(encoding="utf-8")

@@ -10,6 +10,7 @@ from scipy import signal, stats
 
 import spqr
 from spqr import AdaptiveSPQR, DataWarning, InputError
+from spqr.training import callbacks
 from spqr.training.guide import Guide
 
 QUICK = {"members": 4, "random_state": 0, "verbose": False}
@@ -182,8 +183,9 @@ def test_a_row_to_forecast_needs_its_time(trending):
 )
 def test_every_method_forecasts(options):
     X, y = trend(np.random.default_rng(0))
-    model = forecaster(X[::4], y[::4], **TINY | options)
-    assert model._fitted.growth > 0
+    model = forecaster(X[::4], y[::4], **TINY | {"epochs": 30} | options)
+    # The trend is steady. With no trial to show that, it would go on at the prior's half pace.
+    assert model._fitted.features.timeline.persistence > 0.75
     assert np.isfinite(model.predict_interval(X[PAST:])).all()
 
 
@@ -231,14 +233,23 @@ def test_cross_validation_scores_the_recipe_that_the_trials_choose(monkeypatch):
     assert len(seen) == 1
 
 
-def test_a_stopped_fit_finds_its_own_folder_again(tmp_path):
+def test_a_stopped_fit_finds_its_own_folder_again(tmp_path, monkeypatch):
     X, y = trend(np.random.default_rng(0))
-    first = forecaster(X[::4], y[::4], **TINY, save_path=tmp_path).predict(X)
-    folders = set(tmp_path.rglob("*/"))
-    np.testing.assert_array_equal(
-        forecaster(X[::4], y[::4], **TINY, save_path=tmp_path).predict(X), first
-    )
-    assert set(tmp_path.rglob("*/")) == folders
+    whole, epochs = forecaster(X[::4], y[::4], **TINY).predict(X), []
+
+    def press_ctrl_c_once(self, trainer, _):
+        epochs.extend([trainer.current_epoch] * bool(trainer.checkpoint_callbacks))  # No trial's.
+        if epochs == [0, 1, 2]:
+            epochs.append("stopped")
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(callbacks, "_FREE_SECONDS", 1e9)
+    monkeypatch.setattr(callbacks.KeepSigterm, "on_train_epoch_start", press_ctrl_c_once)
+    with pytest.raises(KeyboardInterrupt):
+        forecaster(X[::4], y[::4], **TINY, save_path=tmp_path)
+    resumed = forecaster(X[::4], y[::4], **TINY, save_path=tmp_path).predict(X)
+    assert epochs == [0, 1, 2, "stopped", 2]
+    np.testing.assert_allclose(resumed, whole, rtol=1e-6)
 
 
 @pytest.mark.parametrize("estimator", [spqr.SPQR, AdaptiveSPQR])

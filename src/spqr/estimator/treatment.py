@@ -75,7 +75,7 @@ def treatment_effect(
     refuse_targets(checked, np.less(*ends(checked)), "is censored", reason)
     reason = "The weights of a treatment effect do not correct for that."
     refuse_targets(checked, entries(checked) > -np.inf, "entered late", reason)
-    sample = model._prepare(X, y, None, groups)
+    sample = copy_for(model, "")._prepare(X, y, None, groups)
     model = _with_constraints_by_name(model, sample.features.constraints, name)
     lacking = frame[name].isna().to_numpy() & sample.used
     refuse_rows(frame[name], lacking, f"The treatment {name!r}", "is missing", "Drop such rows.")

@@ -11,13 +11,14 @@ import numpy as np
 from scipy import sparse, spatial
 
 from spqr.data.features.columns import Column
+from spqr.data.inputs import as_table
 from spqr.errors import InputError
-from spqr.explain.model_and_rows import DRAWS_AT_ONCE, Curves, Subject, subject_of
-from spqr.fitted.prediction.arguments import Kind, central_levels, check_points
+from spqr.explain.model_and_rows import DRAWS_AT_ONCE, Curves, Measure, Subject, subject_of
+from spqr.fitted.prediction.arguments import central_levels, check_points
 from spqr.fitted.predictor import Band, band_of
 from spqr.limits import check_limit
 
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES, _LEAST_ROWS = 2**20, 5
 _SIGNS = {"cdf": "≤", "survival": ">"}
 
 
@@ -28,13 +29,13 @@ class Effect:
     Attributes:
         features: the name of the feature, or the two of a pair.
         target: the name of the target.
-        tau: the T levels, or for probabilities the T values of the target.
+        tau: the T levels, or for probabilities the T values of the target. A mean has one NaN.
         x: the E bin edges, or a category's levels. For a pair, a tuple of both features'.
         effect: the mean of `draws`, (E, T), or (E₁, E₂, T) for a pair. It starts at zero.
         draws: the effect under each posterior draw or ensemble member, (S, *effect.shape).
         counts: the rows behind each step between edges, (E − 1,) or (E₁ − 1, E₂ − 1).
         posterior: whether `draws` come from MCMC or VI, so that `band` is a credible band.
-        kind: "quantile", "cdf" or "survival".
+        kind: "quantile", "mean", "cdf" or "survival".
     """
 
     features: tuple[str, ...]
@@ -45,7 +46,7 @@ class Effect:
     draws: np.ndarray = field(repr=False)
     counts: np.ndarray = field(repr=False)
     posterior: bool
-    kind: Kind = "quantile"
+    kind: Measure = "quantile"
 
     def band(self, level: float = 0.95) -> Band:
         """Pointwise quantiles of `draws` and their mean, each shaped like `effect`."""
@@ -98,7 +99,13 @@ class Bins:
 
 
 def ale(
-    model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, *, kind: Kind = "quantile"
+    model: Any,
+    X: Any,
+    features: Any,
+    tau: Any = None,
+    n_bins: int = 40,
+    *,
+    kind: Measure = "quantile",
 ) -> Effect:
     """The main effect of a feature, or the interaction of a pair, on the quantiles `tau`.
 
@@ -113,7 +120,7 @@ def ale(
         n_bins: the most bins per numeric feature. They hold about equally many rows.
         kind: "survival" or "cdf" for the effect on P(Y > t) or P(Y ≤ t), with the values t in
             `tau`. These still move where a quantile rests on a mass, and are known where it lies
-            beyond the last censoring time.
+            beyond the last censoring time. "mean" for the effect on the mean, which reads no `tau`.
 
     Example:
         >>> from spqr import simulate, simulation_quantiles
@@ -121,16 +128,30 @@ def ale(
         >>> ale(simulation_quantiles, X, "x1", [0.1, 0.9], n_bins=10).effect.shape
         (11, 2)
     """
-    return effect_of(subject_of(model, X), features, tau, n_bins, kind)
+    return effect_of(subject_with_enough_rows(model, X), features, tau, n_bins, kind)
+
+
+def subject_with_enough_rows(model: Any, X: Any) -> Subject:
+    """A function may be tried on a table that is small enough to work out by hand."""
+    subject = subject_of(model, X)
+    least = 2 if callable(model) else _LEAST_ROWS
+    if (n_rows := len(as_table(X).frame)) < least:
+        raise InputError(
+            f"An effect is measured across rows, and needs at least {least}, but X has "
+            f"{n_rows}. To explain single rows, use spqr.contributions."
+        )
+    return subject
 
 
 def effect_of(
-    subject: Subject, features: Any, tau: Any, n_bins: int = 40, kind: Kind = "quantile"
+    subject: Subject, features: Any, tau: Any, n_bins: int = 40, kind: Measure = "quantile"
 ) -> Effect:
     """`ale`, for rows that are already encoded."""
-    if kind not in ("quantile", *_SIGNS):
-        raise InputError(f"kind must be 'quantile', 'cdf' or 'survival', but got {kind!r}.")
-    levels = check_points(kind, tau)
+    if kind not in ("quantile", "mean", *_SIGNS):
+        raise InputError(f"kind must be 'quantile', 'mean', 'cdf' or 'survival', but got {kind!r}.")
+    if tau is None and kind != "mean":
+        raise InputError("tau is needed, such as [0.1, 0.5, 0.9], unless kind is 'mean'.")
+    levels = np.array([np.nan]) if kind == "mean" else check_points(kind, tau)
     binnings = _binnings(subject, locate_term(subject, features), n_bins)
     shape = (*(len(bins.x) for bins in binnings.values()), len(levels))
     cure = "Use fewer bins or quantile levels."
@@ -159,12 +180,14 @@ def effect_of(
     )
 
 
-def measured(kind: Kind, target: str) -> str:
+def measured(kind: Measure, target: str) -> str:
     """What an effect of this kind is on, for a label."""
-    return target if kind == "quantile" else f"P({target} {_SIGNS[kind]} t)"
+    return f"P({target} {_SIGNS[kind]} t)" if kind in _SIGNS else target
 
 
-def point_name(point: float, is_level: bool) -> str:
+def point_name(point: Any, is_level: bool) -> str:
+    if point == "mean" or np.isnan(point):
+        return "mean"
     return f"{'τ' if is_level else 't'} = {point:g}"
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from spqr.data.names import find_columns
 from spqr.errors import InputError
-from spqr.explain.ale import Effect, as_list, effect_of, locate_term
-from spqr.explain.model_and_rows import subject_of
-from spqr.fitted.prediction.arguments import Kind, central_levels
+from spqr.explain.ale import Effect, as_list, effect_of, locate_term, subject_with_enough_rows
+from spqr.explain.model_and_rows import Measure
+from spqr.fitted.prediction.arguments import central_levels
 
 _FEW_EDGES = 5
 
@@ -26,14 +26,14 @@ class Importance:
         draws: the importance under each posterior draw or ensemble member, (S, features, T).
         target: the name of the target.
         posterior: whether `draws` come from MCMC or VI, so that intervals are credible intervals.
-        kind: as for `ale`. Unless it is "quantile", the units are probability and the columns t.
+        kind: as for `ale`. For "cdf" and "survival" the units are probability and the columns t.
     """
 
     estimate: pd.DataFrame
     draws: np.ndarray = field(repr=False)
     target: str
     posterior: bool
-    kind: Kind = "quantile"
+    kind: Measure = "quantile"
 
     def interval(self, level: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The lower and the upper quantile of `draws`, each shaped like `estimate`."""
@@ -55,7 +55,13 @@ class Importance:
 
 
 def importance(
-    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, kind: Kind = "quantile"
+    model: Any,
+    X: Any,
+    tau: Any = None,
+    n_bins: int = 40,
+    *,
+    features: Any = None,
+    kind: Measure = "quantile",
 ) -> pd.DataFrame:
     """How much each feature moves each quantile, features × tau, in the target's units.
 
@@ -77,10 +83,16 @@ def importance(
 
 
 def importance_draws(
-    model: Any, X: Any, tau: Any, n_bins: int = 40, *, features: Any = None, kind: Kind = "quantile"
+    model: Any,
+    X: Any,
+    tau: Any = None,
+    n_bins: int = 40,
+    *,
+    features: Any = None,
+    kind: Measure = "quantile",
 ) -> Importance:
     """`importance` under every draw, for intervals and for the probability of a ranking."""
-    subject = subject_of(model, X)
+    subject = subject_with_enough_rows(model, X)
     wanted = (subject.movable or [0]) if features is None else as_list(features)
     terms = [locate_term(subject, term) for term in wanted]
     if not terms:
@@ -96,6 +108,7 @@ def importance_of(effects: Iterable[Effect]) -> Importance:
         estimates.append(_spread(effect.effect))
         draws.append([_spread(draw) for draw in effect.draws])
     columns = pd.Index(effect.tau, name="tau" if effect.kind == "quantile" else "t")
+    columns = pd.Index(["mean"]) if effect.kind == "mean" else columns
     estimate = pd.DataFrame(estimates, pd.Index(labels, name="feature"), columns)
     return Importance(
         estimate, np.stack(draws, axis=1), effect.target, effect.posterior, effect.kind

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -28,8 +28,12 @@ from spqr.fitted.storage.summary import Summary
 Donors = dict[int, np.ndarray]
 # (rows, donors, levels or values of y) → quantiles or probabilities, (rows, draws, T).
 Curves = Callable[[np.ndarray, Donors, np.ndarray], np.ndarray]
+# What an effect is on.
+Measure = Kind | Literal["mean"]
 
 DRAWS_AT_ONCE = 128
+# A function's mean is that of its quantiles at these.
+_LEVELS_FOR_A_MEAN = (np.arange(100) + 0.5) / 100
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,13 @@ class Subject(ABC):
         """A feature's encoding, and its code in every row."""
 
     @abstractmethod
-    def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
+    def parts(self, kind: Measure) -> Iterator[tuple[slice, Curves]]:
         """The draws, a few at a time, each run with its curves of this kind."""
+
+    @property
+    def row_size(self) -> int:
+        """How many values one row has."""
+        return len(self.names)
 
     @property
     def movable(self) -> list[int]:
@@ -89,6 +98,10 @@ class ModelSubject(Subject):
         )
 
     @property
+    def row_size(self) -> int:
+        return self.codes.shape[1]
+
+    @property
     def movable(self) -> list[int]:
         return [at for at, c in enumerate(self.fitted.features.columns) if c.kind != "array"]
 
@@ -100,7 +113,16 @@ class ModelSubject(Subject):
             )
         return column, self.codes[:, position]
 
-    def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
+    def mixed(self, donors: np.ndarray) -> np.ndarray:
+        """The codes of m new rows, from the row that gives each of their features, (m, p)."""
+        places, sizes = (
+            np.arange(len(self.names)),
+            [a.size for a in self.fitted.features.feed.arrays],
+        )
+        of_arrays = np.delete(places, self.movable).repeat(np.array(sizes, int))
+        return np.take_along_axis(self.codes, donors[:, np.r_[places, of_arrays]], axis=0)
+
+    def parts(self, kind: Measure) -> Iterator[tuple[slice, Curves]]:
         for start in range(0, self.n_draws, DRAWS_AT_ONCE):
             draws = slice(start, start + DRAWS_AT_ONCE)
             yield draws, partial(self._curves, self.fitted.select(draws), kind)
@@ -120,11 +142,13 @@ class ModelSubject(Subject):
         return replace(self, codes=self.codes[rows])
 
     def _curves(
-        self, fitted: FittedModel, kind: Kind, rows: np.ndarray, donors: Donors, tau: np.ndarray
+        self, fitted: FittedModel, kind: Measure, rows: np.ndarray, donors: Donors, tau: np.ndarray
     ) -> np.ndarray:
         codes = self.codes[rows]
         for position, donor in donors.items():
             codes[:, position] = self.codes[donor, position]
+        if kind == "mean":
+            return fitted.predict(codes, by_member=True).mean()[..., None]
         return fitted.draws(codes, kind, tau).swapaxes(0, 1)
 
 
@@ -148,8 +172,11 @@ class FunctionSubject(Subject):
         column = learn_column(values, "none")
         return column, column.codes(values)
 
-    def parts(self, kind: Kind) -> Iterator[tuple[slice, Curves]]:
-        yield slice(0, 1), self._curves
+    def parts(self, kind: Measure) -> Iterator[tuple[slice, Curves]]:
+        yield slice(0, 1), self._means if kind == "mean" else self._curves
+
+    def _means(self, rows: np.ndarray, donors: Donors, _: np.ndarray) -> np.ndarray:
+        return self._curves(rows, donors, _LEVELS_FOR_A_MEAN).mean(-1, keepdims=True)
 
     def _curves(self, rows: np.ndarray, donors: Donors, tau: np.ndarray) -> np.ndarray:
         result = np.asarray(self.function(self._moved(rows, donors), tau.copy()), dtype=float)

@@ -6,9 +6,8 @@ from matplotlib.axes import Axes
 
 from spqr.data.names import list_names
 from spqr.errors import InputError
-from spqr.explain.ale import effect_of
+from spqr.explain.ale import ale as effect_of
 from spqr.explain.importance import importance_draws
-from spqr.explain.model_and_rows import subject_of
 from spqr.plots.calibration import kaplan_meier, pit
 from spqr.plots.causes import incidence
 from spqr.plots.curves import cdf, pdf, quantile, survival
@@ -19,6 +18,7 @@ from spqr.plots.over_time import coverage_by_horizon, forecast
 from spqr.plots.quantile_fan import fan
 from spqr.plots.ranking import importance
 from spqr.plots.treatment import counterfactuals, overlap, treatment_effect
+from spqr.plots.waterfall import waterfall
 
 __all__ = [
     "ale",
@@ -40,6 +40,7 @@ __all__ = [
     "survival",
     "trace",
     "treatment_effect",
+    "waterfall",
 ]
 
 
@@ -47,8 +48,8 @@ def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
     """The plot called `name`, with the arguments that follow the model in its own function.
 
     "ale" and "importance" take the arguments of `spqr.ale` and `spqr.importance` and the options
-    of their plots, and compute the result first. The plots of a treatment take its result for
-    `model`.
+    of their plots, and compute the result first. The plots of a treatment, and
+    "waterfall", take a result for `model`.
     """
     plots = {each: globals()[each] for each in __all__ if each != "autoplot"}
     plots |= {"ale": _ale, "importance": _importance}
@@ -57,11 +58,13 @@ def autoplot(model: Any, name: str, *args: Any, **options: Any) -> Axes:
     return plots[name](model, *args, **options)
 
 
-def _ale(model: Any, X: Any, features: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
-    effect = effect_of(subject_of(model, X), features, tau, n_bins, options.pop("kind", "quantile"))
-    return ale(effect, tau=tau, **options)
+def _ale(
+    model: Any, X: Any, features: Any, tau: Any = None, n_bins: int = 40, **options: Any
+) -> Axes:
+    effect = effect_of(model, X, features, tau, n_bins, kind=options.pop("kind", "quantile"))
+    return ale(effect, tau=None if effect.kind == "mean" else tau, **options)
 
 
-def _importance(model: Any, X: Any, tau: Any, n_bins: int = 40, **options: Any) -> Axes:
+def _importance(model: Any, X: Any, tau: Any = None, n_bins: int = 40, **options: Any) -> Axes:
     asked = {name: options.pop(name) for name in ("features", "kind") if name in options}
     return importance(importance_draws(model, X, tau, n_bins, **asked), **options)

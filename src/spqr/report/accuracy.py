@@ -7,15 +7,18 @@ from functools import partial
 import numpy as np
 
 from spqr.data.target.observations import ends, enters_late, histories, is_complete
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
+from spqr.explain.drift import Segments, check_of
 from spqr.explain.model_and_rows import ModelSubject, sample_rows
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.scores import evaluation, survival
 from spqr.model.scores import pinball
 from spqr.plots.calibration import NO_KAPLAN_MEIER, draw_kaplan_meier, draw_pit
 from spqr.report.content import Section, TextTable, number, picture, sampling_notes
+from spqr.silence import silenced
 
 _COVERAGES = (0.5, 0.8, 0.9, 0.95)
+_SEGMENTS = 30
 # Rows × draws, which is what scoring costs.
 _BUDGET, _LEAST_ROWS = 6_000_000, 1000
 # Adaptive draws share no basis, so their mixture costs far more to score.
@@ -47,6 +50,37 @@ def accuracy_sections(rows: ModelSubject, y: np.ndarray, tau: np.ndarray) -> lis
             intervals["90%, conformal"] = fitted.predict(codes).interval(0.9)
     sections = [_scores(scores, y, fitted, notes), _calibration(fitted, codes, y, intervals, notes)]
     return sections + ([survival_section(sample, y, notes)] if given.dtype.names else [])
+
+
+def check_section(rows: ModelSubject, y: np.ndarray, segments: Segments | None) -> Section:
+    n_rows, n_draws = _affordable(rows)
+    sample, chosen = rows.sampled(n_rows, n_draws), sample_rows(len(y), n_rows)
+    with silenced(DataWarning):  # Of tails and of the follow-up, on which the page has its say.
+        found = check_of(sample, y[chosen], segments and (segments[0][chosen], segments[1]))
+    frame = found.to_frame()
+    shown = frame.iloc[np.sort(np.argsort(~frame["alarm"].to_numpy(), kind="stable")[:_SEGMENTS])]
+    table = [
+        [
+            str(row.Index),
+            f"{row.rows:,}",
+            number(row.actual),
+            f"{number(row.expected)} ({number(row.lower)} to {number(row.upper)})",
+            f"{row.coverage:.0%}",
+            number(row.crps),
+            row.moved or "–",
+        ]
+        for row in shown.itertuples()
+    ]
+    left_out = [f"{len(shown)} of {len(frame):,} lines, alarms first."] * (len(shown) < len(frame))
+    return Section(
+        "Check",
+        "Whether the outcomes still fit the model. The actual total, or for censored rows the "
+        "number of events, should mostly lie within the 90% interval of the expected one. An alarm "
+        "says what moved, and needs a gap that is both beyond chance and large enough to matter.",
+        [TextTable(table, ["Segment", "Rows", "Actual", "Expected", "Coverage", "CRPS", "Moved"])],
+        found.alarms[:_SEGMENTS],
+        left_out + sampling_notes(rows, sample),
+    )
 
 
 def _affordable(rows: ModelSubject) -> tuple[int, int]:

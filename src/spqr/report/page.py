@@ -9,15 +9,16 @@ import numpy as np
 
 from spqr import __version__
 from spqr.atomic import atomic_write, user_path
-from spqr.data.target.observations import ends
+from spqr.data.target.observations import as_target, ends, is_missing
 from spqr.errors import InputError
+from spqr.explain.drift import segments_of
 from spqr.explain.model_and_rows import ModelSubject, known_rows, observed_rows
 from spqr.explain.treatment import TreatmentEffect
 from spqr.fitted.joint.predictor import JointPredictor
 from spqr.fitted.prediction.arguments import check_points
 from spqr.fitted.predictor import Predictor
 from spqr.report import fitting
-from spqr.report.accuracy import accuracy_sections
+from spqr.report.accuracy import accuracy_sections, check_section
 from spqr.report.content import Section
 from spqr.report.explanation import explanation_sections
 from spqr.report.forecast import backtest_sections, forecast_sections
@@ -51,6 +52,7 @@ def write_report(
     *,
     held_out: bool | None = None,
     tau: Any = (0.1, 0.5, 0.9),
+    by: Any = None,
 ) -> Path:
     """Write one HTML page on how well `model` predicts these rows, and on what it has learned.
 
@@ -62,6 +64,7 @@ def write_report(
         held_out: whether the rows were kept out of the fit. A model holds no training rows, so
             with None the page says that it cannot tell.
         tau: the quantile levels of the pinball losses, importance and effects.
+        by: the segments of the `check`, for a model of one target.
 
     Returns:
         The path of the page.
@@ -69,6 +72,8 @@ def write_report(
     if held_out not in (None, True, False):
         raise InputError(f"held_out must be True, False or None, but got {held_out!r}.")
     levels = np.unique(check_points("quantile", tau))
+    if isinstance(model, JointPredictor) and by is not None:
+        raise InputError("by is for a model of one target, whose report has a check.")
     if isinstance(model, JointPredictor) and model._causes:
         codes, timed, places = model._ended_rows(X, y)
         observed = timed[known := known_rows(np.isnan(timed["time"]))]
@@ -84,10 +89,12 @@ def write_report(
         sections += forecast_sections(first, observed[:, 0])
     else:
         rows, observed = observed_rows(model, X, y)
+        segments = segments_of(X, by, ~is_missing(as_target(y)))
         subject, n_censored = rows.target, int(np.less(*ends(observed)).sum())
         sections = [
             fitting.summary_section(model),
             *accuracy_sections(rows, observed, levels),
+            check_section(rows, observed, segments),
             *forecast_sections(rows, observed),
             *explanation_sections(rows, observed, levels),
             fitting.history_section(model, rows),

@@ -18,11 +18,20 @@ def dates(frequency, start="2021-01-04", periods=65, **options):
 
 
 FREQUENCIES = {
-    **{"s": "second", "250ms": "250 milliseconds", "15min": "15 minutes", "h": "hour"},
-    **{"D": "day", "B": "business day", "W-WED": "week", "2W": "2 weeks", "4W": "4 weeks"},
+    "s": "second",
+    "250ms": "250 milliseconds",
+    "15min": "15 minutes",
+    "h": "hour",
+    "D": "day",
+    "B": "business day",
+    "W-WED": "week",
+    "2W": "2 weeks",
+    "4W": "4 weeks",
     **dict.fromkeys(["MS", "ME", "BMS", "BME"], "month"),
     **dict.fromkeys(["QS", "QE", "QS-FEB", "BQE"], "quarter"),
-    **{"6MS": "2 quarters", "YS": "year", "YE-JUN": "year"},
+    "6MS": "2 quarters",
+    "YS": "year",
+    "YE-JUN": "year",
 }
 
 

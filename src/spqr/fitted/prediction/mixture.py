@@ -126,7 +126,13 @@ class Mixture(Block):
 
 
 class Apart(Mixture):
-    """Each member's own shares, points and likelihoods, which have the shape (…, S, n)."""
+    """Each member's own means, shares, points and likelihoods, which have the shape (…, S, n)."""
+
+    def mean(self) -> Tensor:
+        if self.target.is_linear:
+            return super().mean()
+        centre, first = self._moments_of_members(1)
+        return centre + self._unit * first
 
     def _joined(self, members: Members) -> InvertibleDistribution:
         return members

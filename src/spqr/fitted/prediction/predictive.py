@@ -85,7 +85,8 @@ class Predictive:
     def mean(self) -> np.ndarray:
         """(n,)."""
         self._check_whole("The mean")
-        return self._rows.collect(lambda block, _: block.mean(), (), self._rows.integral_width)
+        rows = self._rows
+        return rows.collect(lambda block, _: block.mean(), rows.member_axis, rows.integral_width)
 
     def std(self) -> np.ndarray:
         """The standard deviation, (n,); ∞ where a tail is too heavy to have one."""

@@ -66,7 +66,8 @@ class Rows(ABC):
     def integral_width(self) -> int:
         """About how many values of each row an integral holds at once."""
         is_cheap = self.target.is_linear and self.after is None
-        return self.n_members * (_LINEAR_INTEGRAL_COST if is_cheap else INTEGRAL_COST)
+        cost = _LINEAR_INTEGRAL_COST if is_cheap else INTEGRAL_COST
+        return cost * self.n_members * math.prod(self.member_axis)
 
     def collect(
         self, compute: Callable[[Block, slice], Tensor], shape: tuple[int, ...], width: int
