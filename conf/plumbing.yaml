@@ -8,3 +8,7 @@ hydra:
   output_subdir: null
   sweep:
     subdir: .
+
+# The folder of the run, or of a sweep's job, for loggers and callbacks to write to.
+paths:
+  output_dir: ${hydra:runtime.output_dir}

@@ -8,9 +8,10 @@ from hydra.errors import MissingConfigException
 
 import spqr
 from spqr.cli import composition, schema
+from spqr.cli.building import build_estimator
 from spqr.cli.command import parse
 from spqr.cli.composition import expand, hydra_session
-from spqr.cli.settings import build_estimator, flatten
+from spqr.cli.settings import flatten
 from spqr.options import ChainOptions
 
 MODELS = {"spqr": spqr.SPQR, "adaptive": spqr.AdaptiveSPQR}
@@ -69,7 +70,12 @@ def test_every_method_takes_an_engine():
 def test_every_config_sets_only_real_options(group, choice):
     with hydra_session():
         runs = expand(parse(["fit", "-m", f"{group}={choice}"]))
-    assert set(runs[0].composed) <= {*schema.options("fit", "cv"), "model.name", "method.name"}
+    assert set(runs[0].composed) <= {
+        *schema.options("fit", "cv"),
+        "model.name",
+        "method.name",
+        group,
+    }
     assert isinstance(build_estimator(runs[0].settings), spqr.SPQR)
 
 

@@ -31,7 +31,7 @@ def test_a_file_can_extend_a_shipped_experiment(run):
         (b"model: {nknots: 12}", "Did you mean model.n_knots?"),
         (b"hydra: {sweeper: {params: {method.lrr: '1,2'}}}", "Did you mean method.lr?"),
         (b"model.n_knots: 12", "nested keys"),
-        (b"method: mlx", "map mcmc mle"),
+        (b"method: mlx", "Choose from map, mcmc, mle"),
         (b"seed: [", "not YAML"),
         (b"\xd3\xff", "not YAML"),
         (b"- 1", "expected settings"),
@@ -41,3 +41,95 @@ def test_a_file_can_extend_a_shipped_experiment(run):
 def test_a_faulty_file_is_refused(refused, text, expected):
     Path("mine.yaml").write_bytes(text)
     assert expected in refused("fit", "experiment=mine.yaml")
+
+
+def write(**files):
+    """Each name is a path without .yaml, in which two underscores stand for a slash."""
+    for name, text in files.items():
+        path = Path(f"{name.replace('__', '/')}.yaml")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+
+@pytest.fixture
+def cfg(run):
+    return lambda *words: yaml.safe_load(run("fit", *words, "--cfg").out)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["experiment=conf/experiment/child.yaml"],
+        ["--config-dir", "conf", "experiment=child"],
+        ["+experiment=child", "--config-dir=conf"],
+    ],
+)
+def test_a_file_can_extend_another_of_the_users(cfg, words):
+    write(
+        conf__experiment__base="defaults: [simulation]\nmethod: mle\nseed: 3\nlogger: csv",
+        conf__experiment__child="defaults: [base, _self_]\nmethod: {name: vi, epochs: 7}",
+    )
+    settings = cfg(*words)
+    assert {"name": "vi", "epochs": 7, "batch_size": 256}.items() <= settings["method"].items()
+    assert (settings["seed"], list(settings["logger"])) == (3, ["csv"])
+
+
+def test_files_that_extend_each_other_are_refused(refused):
+    write(a="defaults: [b]", b="defaults: [a]")
+    assert "extends itself" in refused("fit", "experiment=a.yaml")
+
+
+def test_a_config_folder_adds_choices_and_groups_and_comes_before_ours(cfg):
+    write(
+        conf__logger__csv="csv: {_target_: my.Logger, folder: '${paths.output_dir}/logs'}",
+        conf__model__wide="name: adaptive\nhidden: [99]",
+        conf__data__houses="path: houses.csv\ntarget: 2020",
+    )
+    settings = cfg("-cd", "conf", "logger=csv", "model=wide", "data=houses")
+    assert settings["logger"]["csv"]["_target_"] == "my.Logger"
+    assert (settings["model"]["name"], settings["model"]["hidden"]) == ("adaptive", [99])
+    assert settings["data"] == {"path": "houses.csv", "target": "2020"}
+
+
+def test_a_config_folder_is_checked_too(refused):
+    write(conf__model__odd="nknots: 3", conf__method__odd="name: odd")
+    assert "Did you mean model.n_knots?" in refused("fit", "-cd", "conf", "model=odd")
+    assert "method.name is 'odd'" in refused("fit", "-cd", "conf", "method=odd")
+    assert "there is none at nowhere" in refused("fit", "-cd", "nowhere")
+
+
+def test_an_interpolation_sees_defaults_variables_and_names_as_typed(cfg):
+    write(
+        mine="width: 5\nmodel: {hidden: ['${width}']}\nout: runs/${model.name}-${seed}\n"
+        "scheduler: {_target_: my.Cosine, T_max: '${method.epochs}', name: '${data.target}'}"
+    )
+    settings = cfg("experiment=mine.yaml", "+width=7", "data.target=${x}")
+    assert (settings["model"]["hidden"], settings["out"]) == ([7], "runs/spqr-0")
+    assert settings["scheduler"] == {"_target_": "my.Cosine", "T_max": 200, "name": "${x}"}
+
+
+def test_a_variable_that_nothing_uses_is_refused(refused):
+    assert "no option 'width'" in refused("fit", "+width=7")
+    assert "It is for cv" in refused("fit", "+cv.folds=7")
+
+
+def test_the_command_line_deletes_and_replaces_what_a_file_sets(cfg):
+    write(
+        mine="method: {epochs: 7}\noptimizer: {_target_: my.Lion, beta: 1}\n"
+        "callbacks: {mine: {_target_: my.Callback}}"
+    )
+    settings = cfg(
+        "experiment=mine.yaml", "~method.epochs", "optimizer=sgd", "callbacks=lr_monitor"
+    )
+    assert settings["method"]["epochs"] == 200
+    assert settings["optimizer"] == cfg("optimizer=sgd")["optimizer"]
+    assert set(settings["callbacks"]) == {"mine", "lr_monitor"}
+    assert not {"optimizer", "callbacks"} & set(
+        cfg("experiment=mine.yaml", "~optimizer", "callbacks=none")
+    )
+
+
+def test_experiments_can_be_swept(run):
+    write(a="seed: 1", b="seed: 2")
+    jobs = yaml.safe_load_all(run("fit", "-m", "experiment=a.yaml,b.yaml", "--cfg").out)
+    assert [job["seed"] for job in jobs] == [1, 2]

@@ -40,6 +40,8 @@ MISTAKES = {
     "cv -m data.path=table.csv data.target=price,prize": "Did you mean 'price'?",
     "cv -m hydra.launcher.n_jobs=2": "Could not override",
     "cv -m launcher=joblib,slurm": "one launcher",
+    "cv -m method.lr=interval(0.1,1)": "needs a sweeper",
+    "cv -m hydra/sweeper=nothing": "Install its plugin",
     "predict": "fitted is needed",
     "predict fitted=nothing.spqr": "no model file",
     "predict fitted=table.csv": "not an spqr model file",

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 import spqr
-from spqr.cli.composition import alternatives
+from spqr.cli.command import Command
+from spqr.cli.overrides import alternatives
 
 ODD_NAMES = ["2020", "nan", "null", "1e3", "007", "prix (€)", "t [°C]", "a=b", "~x", "l'eau #1 & 2"]
 ODD_NAMES += ["${oc.env:HOME}", "\\${a}", "温度", "back\\", 'say "hi"', "size (w, h)"]
@@ -16,7 +17,7 @@ ODD_NAMES += ["${oc.env:HOME}", "\\${a}", "温度", "back\\", 'say "hi"', "size 
 
 def arrives_as(key, typed, multirun=False):
     """The values that Hydra and OmegaConf make of what was typed."""
-    lines = alternatives({key: typed}, multirun)[key]
+    lines = alternatives(Command("fit", {"multirun"} if multirun else set(), {key: typed}))[key]
     values = [parsed.value() for parsed in OverridesParser.create().parse_overrides(lines)]
     return OmegaConf.to_container(OmegaConf.create(values), resolve=True)
 

@@ -129,3 +129,10 @@ def test_the_engine_makes_another_training_job_only_where_it_is_swept(run, data)
     assert "1 finished earlier" in run(*sweep, "method.engine=torch").err
     run(*sweep, "method.engine=auto,torch")
     assert len(board()) == 2
+
+
+def test_the_baseline_stands_beside_the_models_own_score(run, data, result):
+    run("fit", "-m", *data, "model=adaptive", "model.members=2", "out=grid")
+    (row,) = board().itertuples()
+    figures = result(f"grid/{row.folder}")
+    assert (row.valid_crps, row.baseline_crps) == (figures["valid_crps"], figures["baseline_crps"])

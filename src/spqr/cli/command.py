@@ -1,8 +1,9 @@
 """Reading the command line, refusing what the verb does not know, and the help."""
 
 import json
+import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
@@ -18,8 +19,10 @@ _FLAGS = {
     "--help": "help",
     "--version": "version",
     "--cfg": "cfg",
+    "--resolve": "resolve",  # Hydra's flag for what --cfg always does here.
 }
-# What Python and Hydra call the options that have another name here.
+_CONFIG_DIR = "--config-dir", "-cd"
+# What Python, Lightning and Hydra call the options that have another name here.
 _OTHER_NAMES = {
     "random_state": "seed",
     "save_path": "out",
@@ -27,6 +30,12 @@ _OTHER_NAMES = {
     "sample_weight": "data.weight",
     "n_folds": "cv.folds",
     "config": "experiment",
+    "config-name": "experiment",
+    "output_dir": "out",
+    "ckpt_path": "fitted",
+    "net": "backbone",
+    "weight_decay": "optimizer.weight_decay",
+    "precision": "trainer.precision",
 }
 _OVERVIEW = """\
 spqr predicts the whole distribution of an outcome from a table.
@@ -44,20 +53,22 @@ Then on your own table:
 
 {examples}
 
-  -m, --multirun  fit, cv or backtest for every combination of values given as a,b,c
-  --cfg           print the settings, and run nothing
-  --version       print the version
+  -m, --multirun    fit, cv or backtest for every combination of values given as a,b,c
+  --config-dir DIR  a folder of your own Hydra configs, such as callbacks/mine.yaml
+  --cfg             print the settings, and run nothing
+  --version         print the version
 
 `spqr VERB --help` lists a verb's options. Put a list in quotes, as above, for the shell's sake."""
 
 
 @dataclass(frozen=True)
 class Command:
-    """`options` holds the text after each `key=`, as it was typed."""
+    """`options` holds the text after each `key=`, as it was typed. A key keeps its `+` or `~`."""
 
     verb: str
     flags: set[str]
     options: dict[str, str] = field(default_factory=dict)
+    config_dirs: Sequence[str] = ()
 
     @property
     def multirun(self) -> bool:
@@ -67,7 +78,7 @@ class Command:
 def parse(argv: Sequence[str]) -> Command:
     """Flags may stand anywhere. Without a verb, `verb` is empty and the flags ask for help."""
     flags = {_FLAGS[word] for word in argv if word in _FLAGS}
-    words = [word for word in argv if word not in _FLAGS]
+    words, config_dirs = _without_config_dirs(word for word in argv if word not in _FLAGS)
     if "cfg" in flags and "job" in words:  # Hydra's spelling is `--cfg job`.
         words.remove("job")
     if words[:1] == ["help"]:
@@ -82,12 +93,12 @@ def parse(argv: Sequence[str]) -> Command:
         )
     if "help" in flags:
         return Command(verb, flags)
-    command = Command(verb, flags, dict(_option(verb, pair) for pair in pairs))
+    command = Command(verb, flags, dict(_option(verb, pair) for pair in pairs), config_dirs)
     if command.multirun and not schema.VERBS[verb].sweeps:
         raise InputError(f"-m is for fit, cv and backtest. Run {verb} once for each value.")
-    if not command.multirun and (key := next(filter(is_launcher_key, command.options), None)):
+    if not command.multirun and (key := next(filter(is_sweep_key, command.options), None)):
         raise InputError(f"{key} is for sweeps. Add -m, which also works for a single job.")
-    if "fitted" in schema.keys(verb) and command.options.get("fitted", "null") == "null":
+    if not schema.VERBS[verb].methods and command.options.get("fitted", "null") == "null":
         raise InputError("fitted is needed. Add fitted=... to the command.")
     return command
 
@@ -101,15 +112,17 @@ def help_text(name: str) -> str:
     verb, left = schema.VERBS[name], dict(schema.options(name))
     parts = [f"usage: spqr {name}{' [-m]' if verb.sweeps else ''} [option=value ...]", ""]
     parts += [verb.help, "", *(f"  spqr {example}" for example in verb.examples)]
+    choices = {
+        f"{group}={choice}": text
+        for group, texts in schema.choices(name).items()
+        for choice, text in texts.items()
+        if group != "method" or choice in verb.methods
+    }
     if verb.methods:
-        choices = {
-            f"{group}={choice}": text
-            for group, texts in schema.choices(name).items()
-            for choice, text in texts.items()
-            if group != "method" or choice in verb.methods
-        }
         choices["experiment=FILE.yaml"] = "Your own settings, or a sweep's best.yaml."
-        parts += ["", "Choices", _table(choices)]
+        choices["trainer.NAME=VALUE"] = "Any argument of Lightning's Trainer, such as precision."
+    choices["backbone._target_=my.Net"] = "Your own class, here and in the other groups of objects."
+    parts += ["", "Choices", _table(choices)]
     for group in verb.groups:
         users = [m for m in verb.methods if any(issubclass(g, group) for g in METHODS[m].groups)]
         only = f", for {schema.name_methods(users)}" if 0 < len(users) < len(verb.methods) else ""
@@ -119,14 +132,26 @@ def help_text(name: str) -> str:
     return "\n".join(parts)
 
 
-def is_launcher_key(key: str) -> bool:
-    return key in ("launcher", "hydra/launcher") or key.lstrip("+").startswith("hydra.launcher.")
+def bare(key: str) -> str:
+    """Without Hydra's marks for adding and deleting."""
+    return key.lstrip("+~")
+
+
+def is_sweep_key(key: str) -> bool:
+    return bool(re.match(r"launcher$|hydra[./](launcher|sweeper)\b", bare(key)))
+
+
+def is_known(verb: str, key: str) -> bool:
+    if is_sweep_key(key):
+        return schema.VERBS[verb].sweeps
+    name = key.partition(".")[0] if schema.is_open(key) else key
+    return name in schema.keys(verb) or key == "hydra.searchpath"
 
 
 def check_key(verb: str, key: str) -> None:
-    if key in schema.keys(verb):
+    if is_known(verb, key):
         return
-    if others := [other for other in schema.VERBS if key in schema.options(other)]:
+    if others := [other for other in schema.VERBS if is_known(other, key)]:
         hint = f" It is for {', '.join(others)}."
     else:
         hint = _suggestion(key, schema.keys(verb))
@@ -138,33 +163,48 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]}?" if close else ""
 
 
+def _without_config_dirs(words: Iterator[str]) -> tuple[list[str], list[str]]:
+    """The other words, and the folders."""
+    others, folders = [], []
+    for word in words:
+        flag, equals, folder = word.partition("=")
+        if flag not in _CONFIG_DIR:
+            others.append(word)
+        elif folder := folder if equals else next(words, ""):
+            folders.append(folder)
+        else:
+            raise InputError(f"{flag} needs a folder.")
+    return others, folders
+
+
 def _option(verb: str, pair: str) -> tuple[str, str]:
     key, equals, value = pair.partition("=")
     if key.startswith("-"):
         hint = _suggestion(key.lstrip("-"), schema.keys(verb))
         raise InputError(f"Write an option as key=value, with no dashes: not {pair!r}.{hint}")
+    if key.startswith("~"):
+        return key, value
     if not equals:
         raise InputError(
             f"Expected key=value, such as data.path=table.csv, but got {pair!r}. "
             "Put a value that has spaces in quotes."
         )
-    if schema.VERBS[verb].sweeps and is_launcher_key(key):
-        return key, value
-    key = key.lstrip("+")  # Hydra's mark for a new key, where all of ours exist.
-    check_key(verb, key)
     if not value:
         raise InputError(f"{key}= needs a value.")
-    return key, value
+    # Hydra's mark for a new key is needed only for a name that we do not know.
+    return bare(key) if is_known(verb, bare(key)) and "hydra" not in key else key, value
 
 
 def _suggestion(key: str, known: Sequence[str]) -> str:
-    """The right name in the wrong group is likelier than a like name in the right one."""
-    name = key.rpartition(".")[2]
+    """By the last name alone, as a shared group makes unrelated keys look alike."""
     by_name = {other.rpartition(".")[2]: other for other in known}
-    by_name |= {name: other for name, other in _OTHER_NAMES.items() if other in known}
-    if close := get_close_matches(name, list(by_name), n=1, cutoff=0.75):
-        return f" Did you mean {by_name[close[0]]}?"
-    return did_you_mean(key, known)
+    by_name |= {
+        name: other
+        for name, other in _OTHER_NAMES.items()
+        if other in known or other.partition(".")[0] in known
+    }
+    close = get_close_matches(key.rpartition(".")[2].lower(), list(by_name), n=1, cutoff=0.75)
+    return f" Did you mean {by_name[close[0]]}?" if close else ""
 
 
 def _row(option: Option) -> tuple[str, str]:

@@ -1,29 +1,43 @@
 """From a command's options to the settings of its runs, through Hydra."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import hydra
-import yaml
 from hydra.core.config_store import ConfigStore
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from spqr.atomic import atomic_write
 from spqr.cli import quoting, schema
-from spqr.cli.command import Command, check_key, did_you_mean, is_launcher_key
-from spqr.cli.settings import Settings, as_path, effective, flatten, is_timed, nest, refuse_unused
+from spqr.cli.command import Command, bare, did_you_mean, is_sweep_key
+from spqr.cli.experiments import check_file_key
+from spqr.cli.overrides import alternatives, parsed
+from spqr.cli.parts import check_parts
+from spqr.cli.settings import (
+    CLASSES,
+    FOLDER,
+    Settings,
+    as_path,
+    effective,
+    flatten,
+    nest,
+    refuse_unused,
+)
+from spqr.cli.warm_start import inherited
 from spqr.errors import InputError
+from spqr.methods import METHODS, MethodOptions
 
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
-_DEFAULT_CHOICES = {"model": "spqr", "trainer": "cpu"}
+# These are no part of Hydra's config, so that a warm start can tell whether they were set.
+_LAST_RESORT = {"model.name": "spqr", "seed": 0}
+_NAMES = {"model.name": CLASSES, "method.name": METHODS}
 
 
 @dataclass(frozen=True)
@@ -43,84 +57,153 @@ class Combination:
 
 
 @contextmanager
-def hydra_session() -> Iterator[None]:
-    """Within it Hydra knows the verbs and `spqr.conf`, and its errors become ours."""
+def hydra_session(config_dirs: Sequence[str] = ()) -> Iterator[None]:
+    """Within it Hydra knows the verbs and the config folders, and its errors become ours."""
     for verb in schema.VERBS:
-        ConfigStore.instance().store(verb, _primary_config(verb))
+        ConfigStore.instance().store(f"spqr_{verb}", _primary_config(verb))
     try:
         with hydra.initialize_config_module("spqr.conf", job_name="spqr", version_base="1.3"):
+            _search_first(config_dirs)
             yield
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explain(error)) from error
+    finally:
+        HydraConfig.instance().cfg = None
 
 
 def expand(command: Command) -> list[Combination]:
-    """One run, or under -m the product of the values and the experiment's grid. All are checked."""
-    verb, runs = command.verb, []
-    options = alternatives(command.options, command.multirun)
-    if command.multirun:
-        fixed = [lines[0] for lines in options.values() if len(lines) == 1]
-        options = alternatives(compose(verb, fixed).hydra.sweeper.params or {}, True) | options
+    """One run, or under -m the product of the values and the experiment's grid. All are checked.
+
+    A sweeper plugin chooses its own runs. These are then examples, one for each choice of groups.
+    """
+    verb, whole = command.verb, with_grid(command)
+    options = alternatives(whole)
     swept = [key for key, lines in options.items() if len(lines) > 1]
-    if key := next(filter(is_launcher_key, swept), None):
-        raise InputError(f"A sweep has one launcher, so {key} takes one value.")
-    for overrides in product(*options.values()):
-        composed = _settings_of(compose(verb, overrides))
-        settings, lines = effective(verb, composed), dict(zip(options, overrides, strict=True))
-        texts = {key: _text(key, lines[key], settings) for key in swept}
-        runs.append(Combination(overrides, composed, settings, texts))
-    refuse_unused(verb, command.options, [run.composed for run in runs])
+    if key := next(filter(is_sweep_key, swept), None):
+        raise InputError(f"A sweep has one launcher and one sweeper, so {key} takes one value.")
+    if swept and sweeper_of(verb, [lines[0] for lines in options.values()]) != "basic":
+        options = {key: it if key in schema.CHOICES else it[:1] for key, it in options.items()}
+    elif key := next((key for key in swept if parsed(key, whole).is_interval_sweep()), None):
+        raise InputError(
+            f"{key} is an interval, which needs a sweeper such as hydra/sweeper=optuna. For a "
+            "grid, list the values."
+        )
+    runs = [combine(verb, overrides, swept) for overrides in product(*options.values())]
+    refuse_unused(verb, _typed_keys(command), [run.composed for run in runs])
     return runs
 
 
-def alternatives(options: Mapping[str, str], multirun: bool) -> dict[str, list[str]]:
-    """For each option its override, or under -m one for each of its values."""
-    return {key: _overrides(key, value, multirun) for key, value in options.items()}
+def with_grid(command: Command) -> Command:
+    """Under -m, the command with those options of the experiment's grid that it does not set."""
+    if not command.multirun:
+        return command
+    fixed = [lines[0] for lines in alternatives(command).values() if len(lines) == 1]
+    grid = compose(command.verb, fixed).hydra.sweeper.get("params") or {}
+    typed = set(map(bare, command.options))
+    options = {key: str(value) for key, value in grid.items() if bare(key) not in typed}
+    return replace(command, options=options | command.options)
+
+
+def combine(verb: str, overrides: Sequence[str], swept: Collection[str]) -> Combination:
+    composed = _settings_of(verb, compose(verb, overrides))
+    settings = effective(verb, composed)
+    typed = {bare(key): text for key, _, text in (line.partition("=") for line in overrides)}
+    texts = {key: _text(key, typed[key], settings) for key in map(bare, swept)}
+    return Combination(tuple(overrides), composed, settings, texts)
 
 
 def compose(verb: str, overrides: Sequence[str]) -> DictConfig:
-    return hydra.compose(verb, list(overrides), return_hydra_config=True)
+    return hydra.compose(f"spqr_{verb}", list(overrides), return_hydra_config=True)
 
 
-def write_experiment(settings: Settings, path: Path) -> None:
-    """Write what decides a fit's result, so that it can be repeated from any folder or machine."""
-    left_out = "out", "verbose", *["data.time"] * (not is_timed(settings))
-    labels = settings.get("data.categorical", [])
-    if (series := settings.get("backtest.series")) not in (None, *labels):
-        settings = settings | {"data.categorical": [*labels, series]}  # As the backtest read it.
-    kept = {
-        key: quoting.escape(str(as_path(value).absolute()) if key == "data.path" else value)
-        for key, value in settings.items()
-        if key not in left_out and not key.startswith("trainer.")
-    }
-    with atomic_write(path) as file:
-        file.write(OmegaConf.to_yaml(nest(kept)).encode())
+def sweeper_of(verb: str, overrides: Sequence[str]) -> str:
+    return compose(verb, overrides).hydra.runtime.choices["hydra/sweeper"]
 
 
 def _primary_config(verb: str) -> dict[str, Any]:
     """The estimator's options start unset, since their defaults depend on the model."""
     values = {
-        key: MISSING if schema.takes_null(key) else None if schema.is_argument(key) else it.default
-        for key, it in schema.options(verb).items()
-    }
-    choices = [{group: _DEFAULT_CHOICES.get(group)} for group in schema.CHOICES]
-    defaults = ["_self_", "plumbing", *choices] if schema.VERBS[verb].methods else ["_self_"]
-    return {"defaults": defaults, **nest(values)}
+        key: MISSING if schema.takes_null(key) or schema.is_argument(key) else option.default
+        for key, option in schema.options(verb).items()
+    } | dict.fromkeys(_LAST_RESORT.keys() & schema.options(verb).keys(), MISSING)
+    groups = schema.CHOICES if schema.VERBS[verb].methods else schema.choices(verb)
+    choices = [{group: "cpu" if group == "trainer" else None} for group in groups]
+    return {"defaults": ["_self_", "plumbing", *choices], **nest(values)}
 
 
-def _settings_of(config: DictConfig) -> Settings:
-    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    tree: Any = OmegaConf.to_container(own, resolve=True)
-    return {
-        key: quoting.as_typed(key, value)
-        for key, value in flatten(tree).items()
-        if value != (MISSING if schema.takes_null(key) else None)
-    }
+def _search_first(config_dirs: Sequence[str]) -> None:
+    """Hydra would look there last, and pass over a user's file that is named like one of ours."""
+    loader: Any = GlobalHydra.instance().config_loader()
+    for folder in map(as_path, reversed(config_dirs)):
+        if not folder.is_dir():
+            raise InputError(f"--config-dir needs a folder, but there is none at {folder}.")
+        loader.get_search_path().prepend("command-line", f"file://{folder.absolute()}")
+    loader.repository.initialize_sources(loader.get_search_path())
 
 
-def _text(key: str, override: str, settings: Settings) -> str:
-    if key in schema.CHOICES:
-        return override.partition("=")[2]
+def _settings_of(verb: str, config: DictConfig) -> Settings:
+    config.hydra.runtime.output_dir = quoting.escape(FOLDER)
+    HydraConfig.instance().set_config(config)  # For ${hydra:...}.
+    tree: Any = OmegaConf.to_container(config)
+    del tree["hydra"]
+    variables = {"paths", *re.findall(r"\$\{(?:oc\.select:)?(\w+)", repr(tree))}
+    given = _options_in(tree, variables)
+    for key in given:
+        if key not in _NAMES:
+            check_file_key(key, verb)
+    if not schema.VERBS[verb].methods:
+        return _resolved(tree, given, {})
+    settings = _resolved(tree, given, _LAST_RESORT)
+    if verb == "fit" and (old := inherited(settings, given)):
+        return _resolved(tree, given, _LAST_RESORT | old) | {"fitted": old["fitted"]}
+    return settings
+
+
+def _options_in(tree: Mapping[str, Any], variables: Collection[str]) -> Settings:
+    """What is set, by key. A part is one value. A name of the user's must be among `variables`."""
+    sections = {key.partition(".")[0] for key in schema.options() if "." in key}
+    given = {}
+    for name, node in tree.items():
+        if name in sections and isinstance(node, dict):
+            given |= {f"{name}.{key}": value for key, value in node.items()}
+        elif name in (*schema.options(), *schema.PARTS) or name not in variables:
+            given[name] = node
+    if key := next((key for key in ("experiment", "launcher") if key in given), None):
+        raise InputError(f"A file under {key}/ must start with the line `# @package _global_`.")
+    return {key: value for key, value in given.items() if value != MISSING}
+
+
+def _resolved(tree: Mapping[str, Any], given: Settings, beneath: Settings) -> Settings:
+    """The given settings over those `beneath`. An interpolation sees the model's defaults too."""
+    config = OmegaConf.create(dict(tree))
+    model = (beneath | given).get("model.name")
+    defaults = {k: it.defaults.get(str(model)) for k, it in schema.options().items()}
+    defaults = {k: v for k, v in defaults.items() if schema.is_argument(k)}
+    for key, value in (defaults | {"method.name": MethodOptions().method} | beneath).items():
+        if key not in given:
+            OmegaConf.update(config, key, quoting.escape(value))
+    settings = {}
+    for key in beneath | given:
+        value = OmegaConf.select(config, key, throw_on_missing=True)
+        if OmegaConf.is_config(value):
+            value = OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+        if key in _NAMES and value not in list(_NAMES[key]):
+            raise InputError(f"{key} is {value!r}. Choose from {', '.join(_NAMES[key])}.")
+        if value is not None or schema.takes_null(key):
+            settings[key] = quoting.as_typed(key, value)
+    return check_parts(settings)
+
+
+def _typed_keys(command: Command) -> Iterator[str]:
+    """Those within a nested value too."""
+    for key in command.options:
+        value = parsed(key, command).value()
+        yield from flatten({key: value}) if isinstance(value, dict) else [key]
+
+
+def _text(key: str, typed: str, settings: Settings) -> str:
+    if key not in schema.options():
+        return typed
     value = settings.get(key, "")
     if isinstance(value, list):
         return f"[{','.join(map(str, value))}]"
@@ -129,86 +212,18 @@ def _text(key: str, override: str, settings: Settings) -> str:
     return "null" if value is None else str(value)
 
 
-def _overrides(key: str, value: str, multirun: bool) -> list[str]:
-    if key == "experiment":
-        return [f"experiment={_experiment(value)}"]
-    line = quoting.override(key, value, multirun)
-    try:
-        parsed = OverridesParser.create().parse_overrides([line])[0]
-        values = list(parsed.sweep_string_iterator()) if parsed.is_sweep_override() else None
-    except HydraException:
-        values = []
-    if values == [] or (values is None and isinstance(parsed.value(), dict) and "hydra" not in key):
-        raise InputError(
-            f"Cannot read {key}={value}. Write a value like 0.01 or relu, a list like "
-            "'[10,10]', or with -m several values like 10,20."
-        )
-    if values and not multirun:
-        raise InputError(
-            f"{key}={value} is several values. For a list write '{key}=[{value}]', and to "
-            "fit or cross-validate with each add -m."
-        )
-    for choice in values or [value]:
-        if (choices := schema.CHOICES.get(key)) and choice not in choices:
-            raise InputError(
-                f"There is no {key} {choice!r}.{did_you_mean(choice, choices)} "
-                f"Choose from {', '.join(choices)}."
-            )
-    return [f"{key}={each}" for each in values] if values else [line]
-
-
-def _experiment(name_or_path: str) -> str:
-    """The name that Hydra knows an experiment by. A user's file is registered first."""
-    if name_or_path in (shipped := schema.CHOICES["experiment"]):
-        return name_or_path
-    if not (path := as_path(name_or_path)).is_file():
-        raise InputError(
-            f"There is no experiment {name_or_path!r}.{did_you_mean(name_or_path, shipped)} "
-            f"Give the path of a YAML file, or one of {', '.join(shipped)}."
-        )
-    try:
-        node = _read_experiment(path)
-    except InputError as error:
-        raise InputError(f"In {path}: {error}") from None
-    ConfigStore.instance().store("from_file", node, group="experiment", package="_global_")
-    return "from_file"
-
-
-def _read_experiment(path: Path) -> dict[Any, Any]:
-    try:
-        tree: Any = OmegaConf.to_container(OmegaConf.load(path))
-    except (yaml.YAMLError, ValueError, OSError) as error:
-        raise InputError(f"this is not YAML settings ({' '.join(str(error).split())}).") from None
-    if not isinstance(tree, dict) or not isinstance(tree.get("defaults", []), list):
-        raise InputError("expected settings such as `seed: 1`.")
-    if name := next((name for name in tree if "." in str(name)), None):
-        raise InputError(f"write {name} as nested keys, one indented under the other.")
-    # `method: mle` and `method: {name: mle}` become choices, which the command line can override.
-    for group in ("model", "method", "trainer"):
-        node = tree.pop(group, None) or {}
-        tree[group] = node if isinstance(node, dict) else {"name": node}
-        if choice := tree[group].pop("name", None):
-            tree.setdefault("defaults", []).append({f"override /{group}": str(choice)})
-    for section, _, name in (key.partition(".") for key in quoting.BY_COLUMN):
-        if isinstance(mapping := tree[section].get(name), dict):
-            tree[section][name] = quoting.escape(quoting.mapping_as_text(mapping))
-    for key in flatten(tree):
-        if key == "launcher":
-            raise InputError("give launcher=... on the command line.")
-        if key != "defaults" and not is_launcher_key(key):
-            key = key.removeprefix("hydra.sweeper.params.")
-            # One file serves all the verbs that fit.
-            verbs = [name for name, verb in schema.VERBS.items() if verb.methods]
-            owners = (v for v in verbs if key in schema.keys(v) or key.startswith(f"{v}."))
-            check_key(next(owners, "fit"), key)
-    return tree
-
-
 def _explain(error: BaseException) -> str:
     if isinstance(error, MissingConfigException):
-        name = str(error.missing_cfg_file).removeprefix("hydra/launcher/")
-        if extra := _EXTRAS.get(name):
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher" and (extra := _EXTRAS.get(name)):
             return f"This launcher is an extra. Run: pip install 'spqr-lightning[{extra}]'"
+        if group == "hydra/sweeper":
+            return f"There is no sweeper {name!r}. Install its plugin for Hydra."
+        if group != "experiment" and (known := error.options or schema.CHOICES.get(group)):
+            return (
+                f"There is no {group} {name!r}.{did_you_mean(name, known)} "
+                f"Choose from {', '.join(known)}."
+            )
     # Hydra goes on to list its search path, and OmegaConf the node's types.
     causes = (
         re.split(r"\n\s*(?:Config search|full_key|To append)", str(each))[0]

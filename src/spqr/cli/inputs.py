@@ -12,6 +12,7 @@ import pandas as pd
 
 import spqr
 from spqr.cli import console, quoting, schema
+from spqr.cli.building import load_model
 from spqr.cli.settings import Settings, is_timed, under
 from spqr.data.features.columns import CategoryColumn
 from spqr.data.features.encoding import FeatureEncoding
@@ -38,6 +39,8 @@ _OBSERVATION = tuple(schema.Censoring.model_fields)
 
 def read_training(verb: str, settings: Settings, folder: Path | None = None) -> Dataset:
     """`folder` is the one that the run will write to."""
+    if "fitted" in settings:
+        return _read_for_warm_start(settings)
     data = under("data", settings)
     if "path" in data and "target" not in data:
         raise InputError("Name the column to predict, with data.target=NAME.")
@@ -56,13 +59,6 @@ def read_training(verb: str, settings: Settings, folder: Path | None = None) -> 
     if verb == "backtest":
         return _read_for_backtest(settings, roles)
     stream = _streaming(verb, settings)
-    if METHODS[settings["method.name"]].runs_chains:
-        if stream:
-            raise InputError(
-                f"method={settings['method.name']} needs every row at every step, so it cannot "
-                "stream. Use method=vi or method=map, or leave out data.stream."
-            )
-        stream = False
     if stream is None and folder and has_unfinished_release(folder):
         stream = False  # That fit held its table whole, and resumes only so.
     with _source(settings, seed=0) as path:
@@ -82,9 +78,16 @@ def _read_for_backtest(settings: Settings, roles: dict[str, Any]) -> Dataset:
     return read_dataset(table, **roles, deciding=timed.rows[times <= first])
 
 
-def conventions(settings: Settings) -> dict[str, Any]:
-    """The options of a fit that hold for new rows too."""
+def _read_for_warm_start(settings: Settings) -> Dataset:
+    """With the old model's columns. Its caller describes the rows."""
+    return read_new("fit", settings | {"verbose": False}, load_model(settings), seed=0)
+
+
+def conventions(settings: Settings, model: Model) -> dict[str, Any]:
+    """The options of a fit that hold for new rows too. `model` is about to be fitted."""
     data = under("data", settings)
+    if "fitted" in settings:
+        data |= _inherited(model, data, target=True)
     return {k: data[k] for k in ("na_values", *_NOTATION, *_OBSERVATION) if data.get(k) is not None}
 
 
@@ -98,12 +101,16 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
     in_file = _targets_in_file(targets, given.get("target"))
     names = _names_in_file(features, given.get("features"))
     columns = dict(zip(names, features.columns, strict=True))
+    kinds = {name: column.kind for name, column in columns.items()}
+    if (groups := given.get("groups")) is not None:
+        groups = next((name for name in names if fold_name(name) == fold_name(groups)), groups)
+        kinds.setdefault(groups, "category")
 
     def read(path: str | Path, data: dict[str, Any]) -> Dataset:
         return new_rows(
             path,
             _streaming(verb, settings),
-            {name: column.kind for name, column in columns.items()},
+            kinds,
             target=in_file if target else None,
             event=data.get("event"),
             upper=data.get("upper"),
@@ -143,7 +150,9 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
     def renamed(data: Dataset) -> Dataset:
         y = data.y.set_axis(targets, axis=1) if isinstance(data.y, pd.DataFrame) else data.y
         stream = data.stream and replace(data.stream, pieces=lambda: map(renamed, data.pieces()))
-        return replace(data, X=data.X.set_axis(features.names, axis="columns"), y=y, stream=stream)
+        X = data.X[names].set_axis(features.names, axis="columns")
+        labels = None if groups is None else data.X[groups].to_numpy()
+        return replace(data, X=X, y=y, groups=labels, stream=stream)
 
     return renamed(dataset)
 
@@ -187,7 +196,15 @@ def facts(dataset: Dataset) -> dict[str, Any]:
 
 def _streaming(verb: str, settings: Settings) -> bool | None:
     can_stream = "data.stream" in schema.options(verb) and "data.path" in settings
-    return can_stream and schema.Streaming.pick(under("data", settings)).stream
+    stream = can_stream and schema.Streaming.pick(under("data", settings)).stream
+    if "method.name" not in settings or not METHODS[settings["method.name"]].runs_chains:
+        return stream
+    if stream:
+        raise InputError(
+            f"method={settings['method.name']} needs every row at every step, so it cannot "
+            "stream. Use method=vi or method=map, or leave out data.stream."
+        )
+    return False
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 import traceback
 import warnings
@@ -12,11 +13,11 @@ from functools import cache
 from pathlib import Path
 
 from spqr.atomic import atomic_write
-from spqr.cli import console
+from spqr.cli import console, schema
 from spqr.cli.composition import Combination
 from spqr.cli.inputs import read_training
 from spqr.cli.outputs import read_result
-from spqr.cli.settings import as_path
+from spqr.cli.settings import Settings, as_path, flatten, model_file
 from spqr.cli.verbs import TRAINING
 from spqr.errors import DataWarning, SPQRError
 from spqr.estimator.identity import sweep_identity
@@ -82,11 +83,13 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
     So a rerun finds a job again wherever it now stands in the grid, and never takes the result
     of other settings or other data for it.
     """
-    file_digest = cache(lambda path: _digest_of(as_path(path)))
+    file_digest = cache(_digest_of)
     jobs: dict[str, SweepJob] = {}
     for run in runs:
         path = run.settings.get("data.path")
-        identity = sweep_identity(verb, run.settings, run.swept, path and file_digest(path))
+        data = path and file_digest(as_path(path))
+        others = [file_digest(file) for file in _other_files(run.settings)]
+        identity = sweep_identity(verb, run.settings, run.swept, data, others)
         digest = short_hash(json.dumps(identity, sort_keys=True))
         name = ",".join(
             f"{key.rpartition('.')[2]}={re.sub(r'[^A-Za-z0-9.]+', '-', text).strip('-')}"
@@ -96,6 +99,18 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
         folder = next(root.glob(f"*-{digest}"), root / f"{name[:100] or verb}-{digest}")
         jobs.setdefault(digest, SweepJob(verb, run, folder))
     return list(jobs.values())
+
+
+def _other_files(settings: Settings) -> list[Path]:
+    """A warm start's model, the parts' modules in this folder, and a backbone's weights."""
+    files = [model_file(settings)] if "fitted" in settings else []
+    parts = json.dumps({k: v for k, v in settings.items() if schema.is_open(k)}, sort_keys=True)
+    for target in re.findall(r'"_target_": "([\w.]+)"', parts):
+        for module in Path(*target.split(".")).parents[:-1]:
+            files += module.with_suffix(".py"), module / "__init__.py"
+    arguments = flatten(settings.get("backbone", {})).values()
+    files += sorted(as_path(each) for each in arguments if isinstance(each, str))
+    return list(filter(os.path.isfile, files))
 
 
 def _digest_of(path: Path) -> str:

@@ -19,10 +19,10 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from spqr.cli import console
+from spqr.cli.building import hardware_of
 from spqr.cli.composition import compose
 from spqr.cli.jobs import SweepJob
 from spqr.cli.quoting import escape, quote
-from spqr.cli.settings import under
 from spqr.errors import InputError
 from spqr.hardware import launched_by_torchrun
 from spqr.options import HardwareOptions
@@ -41,7 +41,7 @@ def launch(jobs: Sequence[SweepJob], root: Path) -> None:
         raise InputError("torchrun has already placed the processes. Leave the launcher out.")
     if folder := request.get("submitit_folder"):
         request.submitit_folder = escape(escape(folder))  # Hydra resolves these settings twice.
-    needs = [HardwareOptions.pick(under("trainer", job.run.settings)) for job in jobs]
+    needs = [hardware_of(job.run.settings) for job in jobs]
     shares = () if name == "submitit_slurm" else _gpu_shares(needs)
     if name == "submitit_slurm":
         _ask_slurm(request, needs)

@@ -11,6 +11,7 @@ from spqr.cli import console
 from spqr.cli.command import Command, help_text, parse
 from spqr.cli.composition import expand, hydra_session
 from spqr.cli.settings import nest
+from spqr.cli.warm_start import announce
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             elif "help" in command.flags:
                 print(help_text(command.verb))
             else:
-                with hydra_session():
+                with hydra_session(command.config_dirs):
                     _carry_out(command)
     except console.EXPECTED as error:
         console.complain(f"error: {console.explain(error)}")
@@ -42,10 +43,12 @@ def _carry_out(command: Command) -> None:
         return
     from spqr.cli import outputs, sweep, verbs
 
+    if command.verb == "fit":
+        announce(runs[0].settings)
     with outputs.output_folder(command.verb, runs[0].settings.get("out")) as folder:
         for run in runs:
             outputs.protect_data_folder(run.settings, folder)
         if command.multirun:
-            sweep.sweep(command.verb, runs, folder)
+            sweep.sweep(command, runs, folder)
         else:
             verbs.run(command.verb, runs[0].settings, folder)

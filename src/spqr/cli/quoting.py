@@ -6,19 +6,19 @@ Hydra's grammar refuses accents, brackets and `=`, takes `2020` for a number, an
 
 import os
 import re
-from collections.abc import Mapping
 from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from spqr.cli import schema
-from spqr.cli.settings import as_path
+from spqr.cli.settings import as_path, map_texts
 from spqr.errors import InputError
 
 # With -m a comma separates the values to sweep, except in those that are `_WHOLE`.
-_WHOLE = {"out", "fitted", "data.sep", "data.decimal", "data.thousands", "data.date_format"}
+_WHOLE = {"out", "data.sep", "data.decimal", "data.thousands", "data.date_format"}
 _TEXTS = _WHOLE | {key for key, it in schema.options().items() if it.annotation == schema.Text}
 _LISTS = {key for key, it in schema.options().items() if it.annotation == schema.Texts}
+PATHS = "data.path", "fitted"
 # These may give a number for each of some columns, as {name:1}. That passes through Hydra as text.
 BY_COLUMN = {"model.monotonic_cst"}
 
@@ -32,9 +32,14 @@ def override(key: str, value: str, multirun: bool) -> str:
         return f"{key}={','.join(quote(each) if each[:1] == '{' else each for each in values)}"
     if key not in _TEXTS | _LISTS:
         return f"{key}={value}"
-    names_a_file = key == "data.path" and os.path.lexists(as_path(value))
-    values = _split(value) if multirun and key not in _WHOLE and not names_a_file else [value]
+    split = swept_paths if key in PATHS else _split
+    values = split(value) if multirun and key not in _WHOLE else [value]
     return f"{key}={','.join(_element(key, value) for value in values)}"
+
+
+def swept_paths(text: str) -> list[str]:
+    """A comma in the name of a file is no sweep."""
+    return [text] if os.path.lexists(as_path(text)) else _split(text)
 
 
 def as_typed(key: str, value: Any) -> Any:
@@ -43,6 +48,8 @@ def as_typed(key: str, value: Any) -> Any:
         return [str(item) for item in (value if isinstance(value, list) else [value])]
     if key == "data.target" and isinstance(value, list):
         return f"[{','.join(map(_in_quotes, value))}]"
+    if key in BY_COLUMN and isinstance(value, dict):
+        return {str(name): each for name, each in value.items()}
     if key in BY_COLUMN and isinstance(value, str) and set(value) & set("{:"):
         return _by_column(key, value)
     return str(value) if key in _TEXTS and value is not None else value
@@ -54,16 +61,9 @@ def listed(text: str) -> list[str]:
     return [_unquote(item) for item in _split(inner)] if inner.strip() else []
 
 
-def mapping_as_text(mapping: Mapping[Any, Any]) -> str:
-    """As it would be typed."""
-    return f"{{{','.join(f'{_in_quotes(name)}:{value}' for name, value in mapping.items())}}}"
-
-
 def escape(value: Any) -> Any:
     """What OmegaConf resolves to `value`."""
-    if isinstance(value, list):
-        return [escape(item) for item in value]
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+    return map_texts(lambda text: re.sub(r"(\\*)\$\{", r"\1\1\\${", text), value)
 
 
 def quote(text: str) -> str:

@@ -128,6 +128,17 @@ class _Fitted(Options):
     fitted: Text = option(None, "the model.spqr that fit wrote, or its folder")
 
 
+class _WarmStart(Options):
+    title = "A warm start"
+
+    fitted: Text = option(
+        None, "a model.spqr, or its folder, to go on from; options that are not set are its own"
+    )
+    warm_start: Flag | None = option(
+        None, "true without fitted goes on from the model in out, if there is one"
+    )
+
+
 class _Levels(_Fitted):
     tau: Any = option([0.1, 0.5, 0.9], "quantile levels")
 
@@ -211,9 +222,11 @@ VERBS = {
             "fit data.path=houses.csv data.target=price model=adaptive out=run",
             "fit data.path=audem.csv data.target=dem 'data.features=[doy,tod,temp]' method=mle",
             "fit data.path=claims.csv 'data.target=[claims,paid]' model=adaptive out=joint",
+            "fit fitted=run data.path=this_month.csv out=updated",
+            "fit optimizer=adamw optimizer.weight_decay=0.1 logger=csv trainer.precision=64",
             "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
         ),
-        (_TrainingData, _Time, Censoring, _Weight, Streaming, *_FILE, _Run),
+        (_TrainingData, _Time, Censoring, _Weight, Streaming, *_FILE, _WarmStart, _Run),
         tuple(METHODS),
         sweeps=True,
     ),
@@ -279,7 +292,10 @@ VERBS = {
     ),
 }
 
-# Hydra's config groups in `spqr.conf`, for the verbs that fit.
+# The groups whose settings describe objects. The first two hold any number, each under a name.
+COLLECTIONS = "callbacks", "logger"
+PARTS = *COLLECTIONS, "optimizer", "scheduler", "backbone"
+# Hydra's config groups in `spqr.conf`. The experiment is merged last.
 CHOICES = {
     "model": {
         "adaptive": "Accurate without tuning, and the one for your own data: spqr.AdaptiveSPQR.",
@@ -290,6 +306,36 @@ CHOICES = {
         "cpu": "One process on the CPU.",
         "ddp": "Two GPUs, or two CPU processes if there is no GPU; set trainer.devices for more.",
         "gpu": "One CUDA GPU.",
+    },
+    "callbacks": {
+        "early_stopping": "Also stop once the validation loss gains under min_delta.",
+        "lr_monitor": "Log the learning rate. For several, write 'callbacks=[a,b]'.",
+        "model_checkpoint": "Keep the best three epochs in epochs/.",
+        "none": "None of your own, which is the default.",
+    },
+    "logger": {
+        "csv": "Lightning's CSVLogger, in csv/.",
+        "tensorboard": "Lightning's TensorBoardLogger, in lightning_logs/.",
+        "none": "None of your own, which is the default.",
+    },
+    "optimizer": {
+        "adam": "Adam, with which the compiled engine can serve.",
+        "adamw": "torch's AdamW; set its arguments as in optimizer.weight_decay=0.1.",
+        "sgd": "torch's SGD, with momentum.",
+        "none": "The model's own, which is the default.",
+    },
+    "scheduler": {
+        "constant": "Keep the learning rate.",
+        "anneal": "Lower it towards the end.",
+        "cosine": "Lower it along a cosine.",
+        "plateau": "torch's ReduceLROnPlateau.",
+        "step": "torch's StepLR.",
+        "none": "The model's own, which is the default.",
+    },
+    "backbone": {
+        "mlp": "spqr.backbones.MLP. A model needs the same backbone again to load.",
+        "resnet": "spqr.backbones.ResNet.",
+        "none": "The built-in network, which is the default.",
     },
     "launcher": {
         "joblib": "With -m, run a job on each core or GPU; hydra.launcher.n_jobs=4 sets how many.",
@@ -318,7 +364,7 @@ def keys(verb: str) -> list[str]:
 
 def choices(verb: str) -> dict[str, dict[str, str]]:
     """Those of `CHOICES` that the verb has."""
-    own = CHOICES if VERBS[verb].methods else {}
+    own = CHOICES if VERBS[verb].methods else {"backbone": CHOICES["backbone"]}
     return {group: own[group] for group in own if group != "launcher" or VERBS[verb].sweeps}
 
 
@@ -331,6 +377,11 @@ def name_methods(names: Sequence[str]) -> str:
 def is_argument(key: str) -> bool:
     """Whether the option is the estimator's."""
     return key.startswith(("model.", "method.", "trainer.")) and key in options()
+
+
+def is_open(key: str) -> bool:
+    """Whether it is for a part or for Lightning's Trainer, whose arguments we do not declare."""
+    return key.partition(".")[0] in PARTS or (key.startswith("trainer.") and key not in options())
 
 
 def takes_null(key: str) -> bool:

@@ -1,10 +1,9 @@
-"""A run's settings, as plain values under dotted keys: which of them count, and their estimator."""
+"""A run's settings, as plain values under dotted keys, and which of them count."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import spqr
 from spqr.atomic import user_path
 from spqr.cli import schema
 from spqr.errors import InputError
@@ -14,7 +13,9 @@ from spqr.tables.options import TableFormat
 
 Settings = dict[str, Any]
 
-_CLASSES = {"spqr": "SPQR", "adaptive": "AdaptiveSPQR"}
+CLASSES = {"spqr": "SPQR", "adaptive": "AdaptiveSPQR"}
+# Stands for the run's folder in a part's settings, which are then the same wherever it runs.
+FOLDER = "${hydra:runtime.output_dir}"
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Settings:
@@ -33,6 +34,15 @@ def nest(settings: Settings) -> dict[str, Any]:
     return tree
 
 
+def map_texts(change: Callable[[str], str], value: Any) -> Any:
+    """`value` with each text changed, at any depth."""
+    if isinstance(value, dict):
+        return {name: map_texts(change, each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [map_texts(change, each) for each in value]
+    return change(value) if isinstance(value, str) else value
+
+
 def under(section: str, settings: Settings) -> dict[str, Any]:
     """One section's settings, by their short names."""
     return nest(settings).get(section, {}) if section else settings
@@ -42,6 +52,11 @@ def as_path(text: str) -> Path:
     """Absolute if it still starts with `~`, on which Hydra's and Lightning's paths would raise."""
     path = user_path(text)
     return path.absolute() if str(path).startswith("~") else path
+
+
+def model_file(settings: Settings) -> Path:
+    fitted = as_path(settings["fitted"])
+    return fitted / "model.spqr" if fitted.is_dir() else fitted
 
 
 def effective(verb: str, settings: Settings) -> Settings:
@@ -55,32 +70,22 @@ def effective(verb: str, settings: Settings) -> Settings:
             used[key] = settings.get(key, list(default) if isinstance(default, tuple) else default)
     for group in schema.VERBS[verb].own:
         group.pick(under(group.section, used))
-    return used
+    if "method.lr" in used and "lr" in settings.get("optimizer", ()):
+        used["method.lr"] = settings["optimizer"]["lr"]
+    return used | {key: value for key, value in settings.items() if schema.is_open(key)}
 
 
 def refuse_unused(verb: str, typed: Iterable[str], runs: Sequence[Settings]) -> None:
     """An option on the command line must matter to at least one of the runs."""
     reasons = [_unused(verb, settings) for settings in runs]
+    for unused, settings in zip(reasons, runs, strict=True):
+        if "method.lr" in unused:
+            unused["optimizer.lr"] = unused["method.lr"]
+        elif "lr" in settings.get("optimizer", ()):
+            unused["method.lr"] = "beside optimizer.lr"
     for key in typed:
         if all(key in unused for unused in reasons):
             raise InputError(f"{key} has no effect {reasons[0][key]}. Leave it out.")
-
-
-def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQR":
-    arguments = {
-        schema.options()[key].name: tuple(value) if isinstance(value, list) else value
-        for key, value in settings.items()
-        if schema.is_argument(key)
-    }
-    if is_timed(settings):
-        arguments["time"] = settings["data.time"]
-    return getattr(spqr, _CLASSES[settings["model.name"]])(
-        **arguments,
-        method=settings["method.name"],
-        random_state=settings.get("seed"),
-        verbose=settings.get("verbose", False),
-        save_path=folder,
-    )
 
 
 def is_timed(settings: Settings) -> bool:
@@ -117,6 +122,10 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
         if settings.get(key) is not None and key not in schema.options(verb):
             what = "censoring or weights" if verb == "effect" else "censoring"
             raise InputError(f"{verb} cannot correct for {what}, but {key} is set.")
+    if "fitted" in settings:
+        if verb != "fit":
+            raise InputError(f"Only fit can go on from a fitted model. For {verb}, add '~fitted'.")
+        unused |= dict.fromkeys(("data.categorical", "data.fold"), "in a warm start")
     if verb in ("fit", "cv") and "data.time" in settings and not is_timed(settings):
         raise InputError(
             "The paper's model knows nothing of time. Add model=adaptive, or leave out data.time."

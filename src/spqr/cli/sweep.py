@@ -10,28 +10,42 @@ from typing import Any
 import pandas as pd
 
 from spqr.cli import console
-from spqr.cli.composition import Combination, write_experiment
+from spqr.cli.command import Command
+from spqr.cli.composition import Combination, sweeper_of
+from spqr.cli.experiments import write_experiment
 from spqr.cli.inputs import describe, read_training
 from spqr.cli.jobs import SweepJob, plan_jobs
 from spqr.cli.launching import launch
 from spqr.cli.outputs import Result, from_rank_zero, read_result
+from spqr.cli.search import search
 from spqr.cli.settings import under
-from spqr.errors import SPQRError
+from spqr.errors import InputError, SPQRError
 from spqr.hardware import is_rank_zero
 from spqr.methods import METHODS
 from spqr.tables.formats.writing import write_table
 
 # The held-out scores that rank jobs, each with the sign that makes lower better.
 _CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1, "crps": 1, "pinball": 1}
-# What a backtest's leaderboard shows beside its criterion.
-_BESIDE = "crps", "pinball", "coverage", "baseline_crps"
+# What a leaderboard shows beside its criterion, if the jobs have it.
+_BESIDE = "crps", "pinball", "coverage", "valid_crps", "baseline_crps"
 
 
-def sweep(verb: str, runs: Sequence[Combination], root: Path) -> None:
+def sweep(command: Command, runs: Sequence[Combination], root: Path) -> None:
+    """`runs` are the grid, or for a sweeper plugin only examples of what it may choose."""
     # Each distinct table is read once first, so that a fault in it is one message.
     tables = {repr([under(s, run.settings) for s in ("data", "simulation")]): run for run in runs}
     for run in tables.values():
-        describe(read_training(verb, run.settings), run.settings)
+        describe(read_training(command.verb, run.settings), run.settings)
+    if sweeper_of(command.verb, runs[0].overrides) == "basic":
+        jobs = _run(command.verb, runs, root)
+    else:
+        jobs = _search(command, root)
+    if is_rank_zero():
+        _conclude(jobs, root)
+
+
+def _run(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJob]:
+    """The runs' jobs, each of which has now finished or failed."""
     jobs = plan_jobs(verb, runs, root)
     finished = from_rank_zero("finished", [job.finished for job in jobs])
     pending = [job for job, done in zip(jobs, finished, strict=True) if not done]
@@ -42,8 +56,35 @@ def sweep(verb: str, runs: Sequence[Combination], root: Path) -> None:
             job.error_file.unlink(missing_ok=True)
     if pending:
         launch(pending, root)
-    if is_rank_zero():
-        _conclude(jobs, root)
+    return jobs
+
+
+def _search(command: Command, root: Path) -> list[SweepJob]:
+    """The jobs that a sweeper plugin asks for, until it is done or too many have failed."""
+    tried: list[Combination] = []
+
+    def losses(batch: Sequence[Combination]) -> list[float | Exception]:
+        _run(command.verb, batch, root)
+        tried.extend(batch)
+        return [_score(plan_jobs(command.verb, [run], root)[0]) for run in batch]
+
+    try:
+        search(command, root, losses)
+    except _JobFailed:
+        console.note("The sweeper stopped at a job that failed.")
+    return plan_jobs(command.verb, tried, root)
+
+
+class _JobFailed(SPQRError):
+    """A sweeper is given it in place of a score, and may raise it."""
+
+
+def _score(job: SweepJob) -> float | Exception:
+    if not (result := read_result(job.folder)):
+        return _JobFailed(job.error())
+    if not _criterion(result):
+        raise InputError("A sweeper needs a score, but the jobs hold out no rows. Use `spqr cv`.")
+    return _loss(result)
 
 
 def _conclude(jobs: list[SweepJob], root: Path) -> None:

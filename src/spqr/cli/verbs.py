@@ -12,6 +12,7 @@ import pandas as pd
 import spqr
 from spqr.cli import console, schema
 from spqr.cli.batch_scoring import each_piece, pooled_scores
+from spqr.cli.building import build_estimator, load_model
 from spqr.cli.inputs import (
     Model,
     conventions,
@@ -23,7 +24,7 @@ from spqr.cli.inputs import (
 )
 from spqr.cli.outputs import Result, protect_other_results, write_result
 from spqr.cli.predictions import Totals, predictions
-from spqr.cli.settings import Settings, as_path, build_estimator, is_timed, under
+from spqr.cli.settings import Settings, as_path, is_timed, model_file, under
 from spqr.data.names import fold_name
 from spqr.errors import DivergenceError, InputError
 from spqr.fitted.prediction.arguments import check_points
@@ -65,7 +66,7 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
     elif verb == "effect":
         effect(settings, folder)
     else:
-        _APPLYING[verb](spqr.load(_model_file(settings)), settings, path)
+        _APPLYING[verb](load_model(settings), settings, path)
     console.say(f"Wrote {path}")
 
 
@@ -73,13 +74,14 @@ def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
     link = build_estimator(settings, folder)
     model = spqr.JointSPQR(link) if data.is_joint else link
+    table_format = conventions(settings, link)
     with data.naming_file_rows():
         rows = data.X, data.target, data.weight, data.groups
         if data.stream:
             link._fit(link._prepare(*rows).standing_for(data.stream))
         else:
             model.fit(*rows)
-    model._table_format = conventions(settings)
+    model._table_format = table_format
     if model._table_format and is_rank_zero():
         model.save(folder / "model.spqr")
     summaries = [link.summary() for link in links_of(model)]
@@ -312,7 +314,11 @@ def _value_scores(scores: dict[str, Any], coverage: float) -> dict[str, str]:
 def calibrate(model: Model, settings: Settings, path: Path) -> None:
     if isinstance(model, spqr.JointSPQR):
         raise InputError("calibrate takes a model of one target: its intervals are for one value.")
-    if path.exists() and not path.samefile(_model_file(settings)) and not _is_calibrated_copy(path):
+    if (
+        path.exists()
+        and not path.samefile(model_file(settings))
+        and not _is_calibrated_copy(path, settings)
+    ):
         raise InputError(
             f"{path} is another model, which calibrate would replace. Choose another folder with "
             "out=DIR."
@@ -344,16 +350,12 @@ _APPLYING = {
 }
 
 
-def _model_file(settings: Settings) -> Path:
-    fitted = as_path(settings["fitted"])
-    return fitted / "model.spqr" if fitted.is_dir() else fitted
-
-
-def _is_calibrated_copy(path: Path) -> bool:
+def _is_calibrated_copy(path: Path, settings: Settings) -> bool:
     """Whether calibrate wrote it, away from the folder of its fit."""
     with suppress(InputError):
         was_fitted_here = path.with_name("checkpoints").exists()
-        return not was_fitted_here and links_of(spqr.load(path))[0]._fitted.calibration is not None
+        model = load_model(settings | {"fitted": str(path)})
+        return not was_fitted_here and links_of(model)[0]._fitted.calibration is not None
     return False
 
 

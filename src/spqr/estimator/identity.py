@@ -38,16 +38,22 @@ def identity(job: Job, held_out: Folds) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def sweep_identity(verb: str, settings: Mapping, swept: Mapping, data: str | None) -> list[Any]:
-    """Of a sweep's job, from its settings by key. An incidental one counts where it is swept."""
+def sweep_identity(
+    verb: str, settings: Mapping, swept: Mapping, data: str | None, files: Sequence[str] = ()
+) -> list[Any]:
+    """Of a sweep's job, from its settings by key. An incidental one counts where it is swept.
+
+    `data` and `files` are the digests of the table and of the other files that the job reads.
+    """
     model, method = settings["model.name"], METHODS[settings["method.name"]]
     options = {option.key: option for option in arguments_of(model).values()}
-    idle = {"out", "trainer", *(k for k, it in options.items() if it.name in _incidental(method))}
+    never = {"out", "verbose", "fitted", "warm_start"}  # The old model counts by its digest.
+    idle = {*never, "trainer", *(k for k, it in options.items() if it.name in _incidental(method))}
     # The first arguments have always counted, at their defaults too.
     neutral = {k: json.dumps(it.default) for k, it in options.items() if it.name not in POSITIONAL}
     kept = {k: v for k, v in settings.items() if k not in idle and json.dumps(v) != neutral.get(k)}
-    kept |= {key: text for key, text in swept.items() if key in idle - {"out", "verbose"}}
-    return [_RESULTS_REVISION[model], verb, kept, data]
+    kept |= {key: text for key, text in swept.items() if key in idle - never}
+    return [_RESULTS_REVISION[model], verb, kept, data, *files]
 
 
 def _chosen(options: Options, ignored: Collection[str] = ()) -> dict[str, Any]:

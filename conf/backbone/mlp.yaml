@@ -1,0 +1,4 @@
+_target_: spqr.backbones.MLP
+_partial_: true
+hidden: [128, 128]
+dropout: 0.0

@@ -1,0 +1,1 @@
+# None of your own.

@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+import spqr
+
+FEATURES = ["x1", "x2", "shop"]
+
+
+@pytest.fixture
+def new(run, data, table):
+    """Later rows, which have another order of columns and one more, and a model in old/."""
+    run("fit", *data, "method=mle", "model.n_knots=8", "seed=3", "data.na_values=[?]", "out=old")
+    rows = table[10:50].assign(extra=range(40)).iloc[:, ::-1].reset_index(drop=True)
+    rows.to_csv("new.csv", index=False)
+    return rows
+
+
+@pytest.mark.parametrize("groups", [None, "id"])
+def test_it_is_the_warm_start_of_python_with_the_old_settings(run, new, result, groups):
+    words = ["fitted=old", "data.path=new.csv", "method.lr=0.05", f"data.groups={groups or 'null'}"]
+    assert "Going on from old/model.spqr" in run("fit", *words, "out=new").err
+    X, model = new[FEATURES], spqr.load("old/model.spqr").set_params(warm_start=True, lr=0.05)
+    model.fit(X, new.price, groups=groups and new[groups])
+    assert spqr.load("new/model.spqr").predict(X) == pytest.approx(model.predict(X))
+    settings = result("new")["settings"]
+    assert {"name": "mle", "epochs": 2, "lr": 0.05}.items() <= settings["method"].items()
+    assert (settings["seed"], settings["model"]["n_knots"]) == (3, 8)
+
+
+def test_the_old_conventions_hold_and_are_handed_on(run, new):
+    new.assign(x1=["?", *new.x1[1:]]).to_csv("new.csv", index=False)
+    run("fit", "fitted=old", "data.path=new.csv", "out=new")
+    assert "data.na_values=['?']" in run("evaluate", "fitted=new", "data.path=new.csv").err
+
+
+def test_a_table_may_be_streamed(run, new, result):
+    run("fit", "fitted=old", "data.path=new.csv", "data.stream=true", "out=new")
+    assert (result("new")["data"]["streamed"], result("new")["data"]["rows"]) == (True, 40)
+
+
+def test_without_fitted_it_goes_on_from_out_or_says_that_it_cannot(run, data, result):
+    words = ["fit", *data, "warm_start=true", "out=run"]
+    assert "starts afresh" in run(*words).err
+    first = result("run")["train_loss"]
+    assert "Going on from run/model.spqr" in run(*words).err
+    assert result("run")["train_loss"] < first
+
+
+def test_what_cannot_go_on_is_refused(run, refused, new):
+    warm = ["fit", "fitted=old", "data.path=new.csv"]
+    assert "n_knots" in refused(*warm, "model.n_knots=9")
+    assert "has model=spqr" in refused(*warm, "model=adaptive")
+    assert "warm_start is false" in refused(*warm, "warm_start=false")
+    assert "no effect in a warm start" in refused(*warm, "data.categorical=[x1]")
+    assert "no effect with method=mle" in refused(*warm, "method.prior=gp")
+    assert "no model file" in refused("fit", "fitted=nothing")
+    assert "needs a model" in refused("fit", "warm_start=true")
+    Path("mine.yaml").write_text("fitted: old")
+    assert "Only fit can" in refused("cv", "experiment=mine.yaml")
+
+
+def test_a_sweep_knows_the_old_model_by_its_contents(run, data, new, monkeypatch):
+    sweep = ["fit", "-m", "data.path=new.csv", "method.lr=0.01,0.1", "out=grid"]
+    run(*sweep, "fitted=old")
+    Path("old").rename("moved")
+    assert "2 finished earlier" in run(*sweep, "fitted=moved/model.spqr").err
+    run("fit", *data, "method=mle", "model.n_knots=8", "seed=3", "method.lr=0.1", "out=moved")
+    assert "finished earlier" not in run(*sweep, "fitted=moved").err
+
+    assert yaml.safe_load(Path("grid/best.yaml").read_text())["fitted"] == str(Path.cwd() / "moved")
+    monkeypatch.chdir("grid")
+    outcome = run("fit", "experiment=best.yaml")
+    assert f"{pd.read_csv('leaderboard.csv').valid_loss[0]:.4f}" in outcome.out
