@@ -7,6 +7,8 @@ import pytest
 import yaml
 
 pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+# Its handler would hold on to the standard error of the first test.
+pytest.importorskip("optuna").logging.disable_default_handler()
 
 OPTUNA = ["-m", "hydra/sweeper=optuna", "hydra.sweeper.sampler.seed=0", "out=search"]
 
@@ -74,11 +76,13 @@ def test_a_failed_job_stops_the_search_unless_the_sweeper_allows_it(run, data):
     [
         ("hydra.sweeper.direction=maximize", "Let it minimize"),
         ("method.valid_fraction=0", "hold out no rows"),
+        ("model.n_knots=3", "No job finished. n_knots should"),
         ("method.chains=range(1,4)", "no effect with method=map"),
     ],
 )
 def test_a_search_that_could_find_nothing_is_refused(run, data, option, expected):
-    assert expected in run("fit", *OPTUNA, *data, "method.lr=0.1,0.2", option, status=1).err
+    search = ["method.lr=0.1,0.2", "hydra.sweeper.n_trials=2", "hydra.sweeper.max_failure_rate=1"]
+    assert expected in run("fit", *OPTUNA, *data, *search, option, status=1).err
 
 
 @pytest.mark.slow

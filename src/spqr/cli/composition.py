@@ -37,7 +37,7 @@ from spqr.methods import METHODS, MethodOptions
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
 # These are no part of Hydra's config, so that a warm start can tell whether they were set.
 _LAST_RESORT = {"model.name": "spqr", "seed": 0}
-_NAMES = {"model.name": CLASSES, "method.name": METHODS}
+_NAMES: dict[str, Collection[str]] = {"model.name": CLASSES, "method.name": METHODS}
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def _settings_of(verb: str, config: DictConfig) -> Settings:
 def _options_in(tree: Mapping[str, Any], variables: Collection[str]) -> Settings:
     """What is set, by key. A part is one value. A name of the user's must be among `variables`."""
     sections = {key.partition(".")[0] for key in schema.options() if "." in key}
-    given = {}
+    given: Settings = {}
     for name, node in tree.items():
         if name in sections and isinstance(node, dict):
             given |= {f"{name}.{key}": value for key, value in node.items()}

@@ -72,6 +72,10 @@ def _search(command: Command, root: Path) -> list[SweepJob]:
         search(command, root, losses)
     except _JobFailed:
         console.note("The sweeper stopped at a job that failed.")
+    except ValueError:
+        # A sweeper that was given no score has no winner, and the jobs' errors say why.
+        if not tried or any(job.finished for job in plan_jobs(command.verb, tried, root)):
+            raise
     return plan_jobs(command.verb, tried, root)
 
 
