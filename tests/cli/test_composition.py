@@ -52,7 +52,8 @@ def test_every_argument_is_reachable(model):
     renamed = {"method", "random_state", "save_path", "verbose"}
     keys = {it.name: key for key, it in schema.options().items() if schema.is_argument(key)}
     keys["time"] = "data.time"
-    for name in MODELS[model]().get_params().keys() - renamed:
+    tested_elsewhere = {"trainer", "warm_start", *schema.PARTS}
+    for name in MODELS[model]().get_params().keys() - renamed - tested_elsewhere:
         method = "mcmc" if name in ChainOptions.model_fields else "vi"
         built = estimator(f"model={model}", f"method={method}", f"{keys[name]}=given")
         assert getattr(built, name) == "given"

@@ -42,7 +42,7 @@ def test_the_examples_are_valid_commands(run, verb):
 
 def test_help_states_each_models_default_and_each_groups_methods(run):
     text = " ".join(run("fit", "--help").out.split())
-    assert "method.lr=0.01 Adam's learning rate (model=adaptive: 0.012)" in text
+    assert "method.lr=0.01 the learning rate (model=adaptive: 0.012)" in text
     assert "model.hidden=[10] " in text
     assert re.search(r"model.embedding=auto [^=]* \(model=adaptive only\)", text)
     assert "Training, for method=mle, map and vi method.lr" in text

@@ -68,7 +68,9 @@ def test_every_shipped_part_fits_and_writes_only_in_the_runs_folder(run, data, c
 @pytest.mark.parametrize("choice", ["none", "null"])
 def test_no_part_is_the_python_default(choice):
     words = " ".join(f"{group}={choice}" for group in schema.PARTS)
-    assert built(words).get_params() == spqr.SPQR(random_state=0).get_params()
+    assert (
+        built(words).get_params() == spqr.SPQR(random_state=0, save_path=Path("run")).get_params()
+    )
 
 
 def test_several_callbacks_and_ones_own():
@@ -90,6 +92,7 @@ def test_several_callbacks_and_ones_own():
         ("trainer={max_time:{minutes:5}}", {"max_time": {"minutes": 5}}),
         ("trainer.devices=[1]", {"devices": [1]}),
         ("trainer=ddp trainer.strategy=ddp", {"strategy": "ddp_spawn"}),
+        ("trainer.num_nodes=2", {"num_nodes": 2, "strategy": "ddp_spawn"}),
         ("trainer=ddp", None),
     ],
 )
@@ -146,6 +149,7 @@ MISTAKES = {
     "optimizer=sgd optimizer.momentom=0.5": "unexpected keyword argument 'momentom'",
     "optimizer=sgd optimizer.lr=0.1 method.lr=0.2": "method.lr has no effect beside optimizer.lr",
     "method=mcmc optimizer.lr=0.1": "no effect with method=mcmc",
+    "trainer.max_epochs=3 method.epochs=4": "no effect beside trainer.max_epochs",
     "method=mcmc logger=csv": "MCMC",
     "+callbacks.a._target_=nowhere.Callback": "No module named 'nowhere'",
     "+callbacks.a._target_=my_parts.Tally": "Cannot make callbacks.a: Tally.__init__() missing",

@@ -65,6 +65,20 @@ def test_two_nodes_agree_on_a_default_folder(torchrun, data):
     assert (folder / "result.json").exists()
 
 
+def test_two_nodes_that_lightning_joins_speak_once(run, start, data, port, monkeypatch, result):
+    run("fit", *data, "out=alone")
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("MASTER_PORT", str(port))
+    nodes = []
+    for rank in "01":
+        monkeypatch.setenv("NODE_RANK", rank)
+        nodes.append(start("spqr", "fit", *data, "trainer.num_nodes=2", "out=run"))
+    first, second = (node.finish() for node in nodes)
+    assert (first.status, second.status) == (0, 0), first.err + second.err
+    assert ("Wrote" in first.out, second.out) == (True, "")
+    assert result("run")["valid_loss"] == pytest.approx(result("alone")["valid_loss"], abs=1e-4)
+
+
 def test_a_full_disk_in_a_spawned_rank_is_one_message(start, data):
     def limit_file_size():  # Above any one tensor that the ranks are sent, and below a checkpoint.
         resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))

@@ -36,6 +36,26 @@ def test_the_old_conventions_hold_and_are_handed_on(run, new):
     assert "data.na_values=['?']" in run("evaluate", "fitted=new", "data.path=new.csv").err
 
 
+def test_the_trainers_arguments_and_the_schedule_are_the_old_models(run, data):
+    old = ["trainer.precision=64", "trainer.max_epochs=1", "scheduler=cosine"]
+    run("fit", *data[:2], *old, "out=old")
+    run("fit", *data[:2], "fitted=old", "logger=csv", "out=same")
+    model = spqr.load("same/model.spqr")
+    assert (model.trainer, model.scheduler, model.epochs) == ({"precision": 64}, "cosine", 1)
+    run("fit", *data, "fitted=old", "trainer.precision=null", "scheduler=none", "out=plain")
+    model = spqr.load("plain/model.spqr")
+    assert (model.trainer, model.scheduler, model.epochs) == (None, None, 2)
+
+
+@pytest.mark.parametrize("target", ["data.target=[x2,price]", "data.event=cause:cause"])
+def test_a_joint_model_goes_on_too(run, data, table, target):
+    table.assign(cause=[0, 1, 2] * 20).to_csv("table.csv", index=False)
+    run("fit", *data, "data.features=[x1]", target, "model=adaptive", "model.members=2", "out=old")
+    run("fit", "fitted=old", "data.path=table.csv", "out=new")
+    links = spqr.load("new/model.spqr").estimators_
+    assert [link.summary().earlier_rows > 0 for link in links] == [True, True]
+
+
 def test_a_table_may_be_streamed(run, new, result):
     run("fit", "fitted=old", "data.path=new.csv", "data.stream=true", "out=new")
     assert (result("new")["data"]["streamed"], result("new")["data"]["rows"]) == (True, 40)

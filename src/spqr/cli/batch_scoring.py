@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from spqr.cli.inputs import Model
+from spqr.cli.building import Model
 from spqr.cli.settings import Settings
 from spqr.errors import DataWarning, RowsWarning
 from spqr.fitted.scores import evaluation

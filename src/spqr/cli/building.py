@@ -1,8 +1,10 @@
 """A run's estimator: a new one from its settings, or one from a file."""
 
 import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import spqr
 from spqr.cli import schema
@@ -11,6 +13,10 @@ from spqr.cli.settings import CLASSES, Settings, is_timed, model_file, under
 from spqr.errors import InputError
 from spqr.options import HardwareOptions
 
+Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
+
+# The Trainer's arguments that say where it runs.
+PLACEMENT = "accelerator", "devices", "num_nodes", "strategy", "plugins"
 # These start the script again for each rank, which would then run the whole command.
 _SPAWNING_TWINS = {
     "ddp": "ddp_spawn",
@@ -34,13 +40,34 @@ def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQ
         "save_path": folder,
     }
     if "fitted" in settings:
-        return load_model(settings).set_params(**arguments, warm_start=True)
+        return links_of(load_model(settings))[0].set_params(**arguments, warm_start=True)
     return getattr(spqr, CLASSES[settings["model.name"]])(**arguments, **_backbone(settings))
+
+
+def build_joint(link: "spqr.SPQR", settings: Settings) -> "spqr.JointSPQR":
+    """With a copy of `link` for each target."""
+    model = load_model(settings) if "fitted" in settings else spqr.JointSPQR()
+    return model.set_params(estimator=link)
 
 
 def load_model(settings: Settings) -> Any:
     """Its backbone is made from the command's settings, and never from the file."""
     return spqr.load(model_file(settings), **_backbone(settings))
+
+
+def links_of(model: Model) -> Sequence["spqr.SPQR"]:
+    """Its estimator for each target."""
+    return model.estimators_ if isinstance(model, spqr.JointSPQR) else [model]
+
+
+def as_rank(settings: Settings) -> AbstractContextManager[None]:
+    """Within it only rank zero writes and prints, also where Lightning finds the ranks itself."""
+    if not settings.keys() & {"trainer.num_nodes", "trainer.strategy"}:
+        return nullcontext()
+    from spqr.estimator.plan import as_rank_of
+
+    keys = "model.name", "method.name", *(f"trainer.{name}" for name in PLACEMENT)
+    return as_rank_of(build_estimator({key: settings[key] for key in keys if key in settings}))
 
 
 def hardware_of(settings: Settings) -> HardwareOptions:
@@ -52,13 +79,13 @@ def hardware_of(settings: Settings) -> HardwareOptions:
 
 
 def _parts(settings: Settings, folder: Path) -> dict[str, Any]:
-    """Only those that are set, since any `trainer` selects the slower engine."""
+    """Any `trainer` selects the slower engine, so an empty one is None."""
     parts = {
-        group: make_function(group, settings[group], folder)
-        for group in ("optimizer", "scheduler")
-        if group in settings
+        "trainer": _trainer(settings, folder) or None,
+        "scheduler": make_function("scheduler", settings.get("scheduler", {}), folder),
     }
-    return {k: v for k, v in (parts | {"trainer": _trainer(settings, folder)}).items() if v}
+    optimizer = make_function("optimizer", settings.get("optimizer", {}), folder)
+    return parts | {"optimizer": optimizer} if optimizer else parts
 
 
 def _trainer(settings: Settings, folder: Path) -> dict[str, Any]:
@@ -75,12 +102,15 @@ def _trainer(settings: Settings, folder: Path) -> dict[str, Any]:
             raise InputError(f"Both {group} and trainer.{group} are set. Keep one.")
         if group in settings:
             trainer[group] = make_collection(group, settings, folder)
-    if str(trainer.get("strategy")) in _SPAWNING_TWINS and not _has_ranks(trainer):
-        trainer["strategy"] = _SPAWNING_TWINS[trainer["strategy"]]
+    strategy = str(trainer.get("strategy", "auto"))
+    if strategy == "auto" and trainer.get("num_nodes", 1) != 1:
+        strategy = "ddp"  # As Lightning would choose.
+    if strategy in _SPAWNING_TWINS and not _has_ranks():
+        trainer["strategy"] = _SPAWNING_TWINS[strategy]
     return trainer
 
 
-def _has_ranks(trainer: dict[str, Any]) -> bool:
+def _has_ranks() -> bool:
     """Whether torchrun or srun has started a process for each."""
     from spqr.hardware import launched_by_torchrun
 

@@ -81,7 +81,7 @@ def expand(command: Command) -> list[Combination]:
     swept = [key for key, lines in options.items() if len(lines) > 1]
     if key := next(filter(is_sweep_key, swept), None):
         raise InputError(f"A sweep has one launcher and one sweeper, so {key} takes one value.")
-    if swept and sweeper_of(verb, [lines[0] for lines in options.values()]) != "basic":
+    if swept and plugin_of("sweeper", verb, [lines[0] for lines in options.values()]):
         options = {key: it if key in schema.CHOICES else it[:1] for key, it in options.items()}
     elif key := next((key for key in swept if parsed(key, whole).is_interval_sweep()), None):
         raise InputError(
@@ -116,8 +116,10 @@ def compose(verb: str, overrides: Sequence[str]) -> DictConfig:
     return hydra.compose(f"spqr_{verb}", list(overrides), return_hydra_config=True)
 
 
-def sweeper_of(verb: str, overrides: Sequence[str]) -> str:
-    return compose(verb, overrides).hydra.runtime.choices["hydra/sweeper"]
+def plugin_of(kind: str, verb: str, overrides: Sequence[str]) -> str | None:
+    """The "launcher" or the "sweeper", unless it is Hydra's basic one."""
+    name = compose(verb, overrides).hydra.runtime.choices[f"hydra/{kind}"]
+    return None if name == "basic" else name
 
 
 def _primary_config(verb: str) -> dict[str, Any]:

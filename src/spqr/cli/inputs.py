@@ -2,17 +2,17 @@
 
 import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
 import spqr
 from spqr.cli import console, quoting, schema
-from spqr.cli.building import load_model
+from spqr.cli.building import Model, links_of, load_model
 from spqr.cli.settings import Settings, is_timed, under
 from spqr.data.features.columns import CategoryColumn
 from spqr.data.features.encoding import FeatureEncoding
@@ -28,8 +28,6 @@ from spqr.tables.formats.writing import write_table
 from spqr.tables.options import TableFormat
 from spqr.tables.streaming.whole_or_in_pieces import new_rows, training_rows
 from spqr.time.origins import find_origins
-
-Model: TypeAlias = "spqr.SPQR | spqr.JointSPQR"
 
 # What decides the meaning of a value is kept with the model, unlike the layout of one file.
 _NOTATION = ("decimal", "thousands", "date_format")
@@ -155,11 +153,6 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
         return replace(data, X=X, y=y, groups=labels, stream=stream)
 
     return renamed(dataset)
-
-
-def links_of(model: Model) -> Sequence["spqr.SPQR"]:
-    """Its estimator for each target."""
-    return model.estimators_ if isinstance(model, spqr.JointSPQR) else [model]
 
 
 def describe(dataset: Dataset, settings: Settings) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from spqr.atomic import atomic_write
 from spqr.cli import console, schema
+from spqr.cli.building import as_rank
 from spqr.cli.composition import Combination
 from spqr.cli.inputs import read_training
 from spqr.cli.outputs import read_result
@@ -21,7 +22,7 @@ from spqr.cli.settings import Settings, as_path, flatten, model_file
 from spqr.cli.verbs import TRAINING
 from spqr.errors import DataWarning, SPQRError
 from spqr.estimator.identity import sweep_identity
-from spqr.hardware import is_rank_zero, launched_by_torchrun
+from spqr.hardware import is_one_of_several, is_rank_zero
 from spqr.run_folder import short_hash
 from spqr.tables.formats.parquet_folders import parquet_files
 
@@ -62,10 +63,11 @@ class SweepJob:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 # The sweep has given the file's warnings already.
                 data = read_training(self.verb, settings, self.folder)
-            TRAINING[self.verb](settings, data, self.folder)
+            with as_rank(settings):
+                TRAINING[self.verb](settings, data, self.folder)
         except Exception as error:
             # Any other failure may be one rank's alone, and the ranks would fall out of step.
-            if launched_by_torchrun() and not isinstance(error, SPQRError):
+            if is_one_of_several() and not isinstance(error, SPQRError):
                 raise
             details = "" if isinstance(error, console.EXPECTED) else traceback.format_exc()
             self.record_failure(console.explain(error), details)

@@ -3,13 +3,15 @@
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import yaml
 
 import spqr
 from spqr.cli import console
+from spqr.cli.building import as_rank
 from spqr.cli.command import Command, help_text, parse
-from spqr.cli.composition import expand, hydra_session
+from spqr.cli.composition import Combination, expand, hydra_session, plugin_of
 from spqr.cli.settings import nest
 from spqr.cli.warm_start import announce
 
@@ -41,6 +43,13 @@ def _carry_out(command: Command) -> None:
         trees = [nest(run.settings) for run in runs]
         print(yaml.safe_dump_all(trees, allow_unicode=True, sort_keys=False).rstrip())
         return
+    # With a launcher, this process only hands out the jobs.
+    is_launched = command.multirun and plugin_of("launcher", command.verb, runs[0].overrides)
+    with nullcontext() if is_launched else as_rank(runs[0].settings):
+        _run(command, runs)
+
+
+def _run(command: Command, runs: Sequence[Combination]) -> None:
     from spqr.cli import outputs, sweep, verbs
 
     if command.verb == "fit":

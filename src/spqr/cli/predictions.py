@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import spqr
-from spqr.cli.inputs import Model, links_of
+from spqr.cli.building import Model, links_of
 from spqr.cli.settings import Settings
 from spqr.errors import InputError
 from spqr.fitted.prediction.arguments import as_segments, check_points

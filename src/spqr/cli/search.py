@@ -17,7 +17,7 @@ from spqr.cli.composition import Combination, combine, compose, with_grid
 from spqr.cli.overrides import parsed
 from spqr.cli.quoting import quote
 from spqr.errors import InputError
-from spqr.hardware import launched_by_torchrun
+from spqr.hardware import is_one_of_several
 
 Batch = Sequence[Sequence[str]]
 Losses = Sequence[float | Exception]
@@ -25,8 +25,8 @@ Losses = Sequence[float | Exception]
 
 def search(command: Command, root: Path, losses: Callable[[Sequence[Combination]], Losses]) -> None:
     """The sweeper sees only the swept options, so it cannot garble a path or a column's name."""
-    if launched_by_torchrun():
-        raise InputError("Under torchrun each rank's sweeper would choose other jobs. Use a grid.")
+    if is_one_of_several():
+        raise InputError("Each rank runs this command, and would choose other jobs. Use a grid.")
     verb, whole = command.verb, with_grid(command)
     overrides = [parsed(key, whole) for key in whole.options]
     space = [str(each.input_line) for each in overrides if each.is_sweep_override()]

@@ -16,6 +16,8 @@ Settings = dict[str, Any]
 CLASSES = {"spqr": "SPQR", "adaptive": "AdaptiveSPQR"}
 # Stands for the run's folder in a part's settings, which are then the same wherever it runs.
 FOLDER = "${hydra:runtime.output_dir}"
+# What torch and Lightning call two of our options. Their name takes precedence.
+_TWINS = {"optimizer.lr": "method.lr", "trainer.max_epochs": "method.epochs"}
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Settings:
@@ -70,19 +72,21 @@ def effective(verb: str, settings: Settings) -> Settings:
             used[key] = settings.get(key, list(default) if isinstance(default, tuple) else default)
     for group in schema.VERBS[verb].own:
         group.pick(under(group.section, used))
-    if "method.lr" in used and "lr" in settings.get("optimizer", ()):
-        used["method.lr"] = settings["optimizer"]["lr"]
-    return used | {key: value for key, value in settings.items() if schema.is_open(key)}
+    parts = {key: value for key, value in settings.items() if schema.is_open(key)}
+    flat = flatten(parts)
+    twins = {ours: flat[key] for key, ours in _TWINS.items() if key in flat and ours in used}
+    return used | twins | parts
 
 
 def refuse_unused(verb: str, typed: Iterable[str], runs: Sequence[Settings]) -> None:
     """An option on the command line must matter to at least one of the runs."""
     reasons = [_unused(verb, settings) for settings in runs]
     for unused, settings in zip(reasons, runs, strict=True):
-        if "method.lr" in unused:
-            unused["optimizer.lr"] = unused["method.lr"]
-        elif "lr" in settings.get("optimizer", ()):
-            unused["method.lr"] = "beside optimizer.lr"
+        for key, ours in _TWINS.items():
+            if ours in unused:
+                unused[key] = unused[ours]
+            elif key in flatten(settings):
+                unused[ours] = f"beside {key}"
     for key in typed:
         if all(key in unused for unused in reasons):
             raise InputError(f"{key} has no effect {reasons[0][key]}. Leave it out.")

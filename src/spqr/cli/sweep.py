@@ -11,7 +11,7 @@ import pandas as pd
 
 from spqr.cli import console
 from spqr.cli.command import Command
-from spqr.cli.composition import Combination, sweeper_of
+from spqr.cli.composition import Combination, plugin_of
 from spqr.cli.experiments import write_experiment
 from spqr.cli.inputs import describe, read_training
 from spqr.cli.jobs import SweepJob, plan_jobs
@@ -36,10 +36,10 @@ def sweep(command: Command, runs: Sequence[Combination], root: Path) -> None:
     tables = {repr([under(s, run.settings) for s in ("data", "simulation")]): run for run in runs}
     for run in tables.values():
         describe(read_training(command.verb, run.settings), run.settings)
-    if sweeper_of(command.verb, runs[0].overrides) == "basic":
-        jobs = _run(command.verb, runs, root)
-    else:
+    if plugin_of("sweeper", command.verb, runs[0].overrides):
         jobs = _search(command, root)
+    else:
+        jobs = _run(command.verb, runs, root)
     if is_rank_zero():
         _conclude(jobs, root)
 

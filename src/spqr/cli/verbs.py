@@ -12,16 +12,8 @@ import pandas as pd
 import spqr
 from spqr.cli import console, schema
 from spqr.cli.batch_scoring import each_piece, pooled_scores
-from spqr.cli.building import build_estimator, load_model
-from spqr.cli.inputs import (
-    Model,
-    conventions,
-    describe,
-    facts,
-    links_of,
-    read_new,
-    read_training,
-)
+from spqr.cli.building import Model, build_estimator, build_joint, links_of, load_model
+from spqr.cli.inputs import conventions, describe, facts, read_new, read_training
 from spqr.cli.outputs import Result, protect_other_results, write_result
 from spqr.cli.predictions import Totals, predictions
 from spqr.cli.settings import Settings, as_path, is_timed, model_file, under
@@ -73,8 +65,8 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
 def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
     link = build_estimator(settings, folder)
-    model = spqr.JointSPQR(link) if data.is_joint else link
-    table_format = conventions(settings, link)
+    model = build_joint(link, settings) if data.is_joint else link
+    table_format = conventions(settings, model)
     with data.naming_file_rows():
         rows = data.X, data.target, data.weight, data.groups
         if data.stream:

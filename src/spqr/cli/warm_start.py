@@ -1,12 +1,16 @@
 """What a fit that goes on from an earlier model takes from it."""
 
 from collections.abc import Collection
+from typing import Any
 
 import spqr
 from spqr.cli import console, schema
-from spqr.cli.building import load_model
+from spqr.cli.building import PLACEMENT, links_of, load_model
 from spqr.cli.settings import CLASSES, Settings, as_path, model_file
 from spqr.errors import InputError
+
+# Where it ran and who watched it.
+_OF_THE_OLD_RUN = *PLACEMENT, *schema.COLLECTIONS
 
 
 def inherited(settings: Settings, given: Collection[str]) -> Settings:
@@ -14,29 +18,34 @@ def inherited(settings: Settings, given: Collection[str]) -> Settings:
     if (fitted := _old_model(settings)) is None:
         return {}
     model = load_model(settings | {"fitted": fitted})
-    if isinstance(model, spqr.JointSPQR):
-        raise InputError(f"A warm start is for a model of one target, but {fitted} is a joint one.")
-    name, old = next(k for k in CLASSES if CLASSES[k] == model._name), model.get_params()
+    if not isinstance(model, spqr.SPQR | spqr.JointSPQR):
+        raise InputError(f"fit cannot go on from {fitted}, which is a {type(model).__name__}.")
+    link = links_of(model)[0]
+    name = next(name for name, kind in CLASSES.items() if kind == link._name)
     if "model.name" in given and settings["model.name"] != name:
         raise InputError(f"A warm start keeps its model, and {fitted} has model={name}.")
-    return {
-        "fitted": fitted,
-        "model.name": name,
-        "method.name": old["method"],
-        "seed": old["random_state"],
-        "data.time": old.get("time"),
-    } | {
-        key: list(value) if isinstance(value := old[option.name], tuple) else value
-        for key, option in schema.options("fit").items()
-        if key.startswith(("model.", "method.")) and option.name in old
-    }
+    return {"fitted": fitted, "model.name": name} | _as_settings(link._arguments())
 
 
 def announce(settings: Settings) -> None:
-    if "fitted" in settings:
+    if "fitted" in settings and settings.get("verbose"):
         console.note(f"Going on from {model_file(settings)}")
-    elif settings.get("warm_start"):
+    elif "fitted" not in settings and settings.get("warm_start"):
         console.note("There is no model.spqr in out to go on from, so this fit starts afresh.")
+
+
+def _as_settings(arguments: dict[str, Any]) -> Settings:
+    names = {"method.name": "method", "seed": "random_state", "data.time": "time"} | {
+        key: option.name
+        for key, option in schema.options("fit").items()
+        if key.startswith(("model.", "method."))
+    }
+    settings = {key: arguments[name] for key, name in names.items() if name in arguments}
+    trainer = arguments["trainer"] or {}
+    settings |= {f"trainer.{k}": v for k, v in trainer.items() if k not in _OF_THE_OLD_RUN}
+    if scheduler := arguments["scheduler"]:
+        settings["scheduler"] = {"name": scheduler}
+    return {key: list(it) if isinstance(it, tuple) else it for key, it in settings.items()}
 
 
 def _old_model(settings: Settings) -> str | None:
