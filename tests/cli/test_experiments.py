@@ -95,6 +95,9 @@ def test_a_config_folder_is_checked_too(refused):
     write(conf__model__odd="nknots: 3", conf__method__odd="name: odd")
     assert "Did you mean model.n_knots?" in refused("fit", "-cd", "conf", "model=odd")
     assert "method.name is 'odd'" in refused("fit", "-cd", "conf", "method=odd")
+    write(conf__logger__bad="a: [", conf__logger__open="a: {_target_: b, name: '???'}")
+    assert "logger/bad.yaml" in refused("fit", "-cd", "conf", "logger=bad")
+    assert "logger.a.name is ???" in refused("fit", "-cd", "conf", "logger=open")
     assert "there is none at nowhere" in refused("fit", "-cd", "nowhere")
 
 
@@ -116,7 +119,7 @@ def test_a_variable_that_nothing_uses_is_refused(refused):
 def test_the_command_line_deletes_and_replaces_what_a_file_sets(cfg):
     write(
         mine="method: {epochs: 7}\noptimizer: {_target_: my.Lion, beta: 1}\n"
-        "callbacks: {mine: {_target_: my.Callback}}"
+        "callbacks: {mine: {_target_: my.Callback}}\nlogger: [csv, tensorboard]"
     )
     settings = cfg(
         "experiment=mine.yaml", "~method.epochs", "optimizer=sgd", "callbacks=lr_monitor"
@@ -124,8 +127,8 @@ def test_the_command_line_deletes_and_replaces_what_a_file_sets(cfg):
     assert settings["method"]["epochs"] == 200
     assert settings["optimizer"] == cfg("optimizer=sgd")["optimizer"]
     assert set(settings["callbacks"]) == {"mine", "lr_monitor"}
-    assert not {"optimizer", "callbacks"} & set(
-        cfg("experiment=mine.yaml", "~optimizer", "callbacks=none")
+    assert not {"optimizer", "callbacks", "logger"} & set(
+        cfg("experiment=mine.yaml", "~optimizer", "~logger", "callbacks=none")
     )
 
 

@@ -22,6 +22,8 @@ MISTAKES = {
     "fit table.csv": "key=value",
     "fit out=": "needs a value",
     "fit method=MCMC": "Did you mean mcmc?",
+    "fit method=3": "must be a string",
+    "fit method=[mle,map]": "A fit has one method",
     "fit experiment=adem": "Did you mean audem?",
     "fit model.hidden=10,10": "'model.hidden=[10,10]'",
     "fit model.hidden=[10": "Cannot read",

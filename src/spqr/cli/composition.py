@@ -8,12 +8,13 @@ from itertools import product
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import MISSING, DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from spqr.cli import quoting, schema
 from spqr.cli.command import Command, bare, did_you_mean, is_sweep_key
@@ -113,7 +114,10 @@ def combine(verb: str, overrides: Sequence[str], swept: Collection[str]) -> Comb
 
 
 def compose(verb: str, overrides: Sequence[str]) -> DictConfig:
-    return hydra.compose(f"spqr_{verb}", list(overrides), return_hydra_config=True)
+    try:
+        return hydra.compose(f"spqr_{verb}", list(overrides), return_hydra_config=True)
+    except (ValueError, yaml.YAMLError) as error:  # A choice that is no name, or a faulty file.
+        raise InputError(_explain(error)) from error
 
 
 def plugin_of(kind: str, verb: str, overrides: Sequence[str]) -> str | None:
@@ -226,6 +230,8 @@ def _explain(error: BaseException) -> str:
                 f"There is no {group} {name!r}.{did_you_mean(name, known)} "
                 f"Choose from {', '.join(known)}."
             )
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is ??? in its file. Give it a value."
     # Hydra goes on to list its search path, and OmegaConf the node's types.
     causes = (
         re.split(r"\n\s*(?:Config search|full_key|To append)", str(each))[0]

@@ -36,7 +36,7 @@ def parsed(key: str, command: Command) -> Override:
 def _overrides(key: str, command: Command) -> list[str]:
     override, value = parsed(key, command), command.options[key]
     if not override.is_sweep_override():
-        if key in schema.PARTS and key not in schema.COLLECTIONS and value.startswith("["):
+        if key in schema.CHOICES and key not in schema.COLLECTIONS and value.startswith("["):
             raise InputError(f"A fit has one {key}. To compare several, write -m {key}=a,b.")
         return [str(override.input_line)]
     if not command.multirun:
@@ -56,6 +56,8 @@ def _overrides(key: str, command: Command) -> list[str]:
 
 
 def _line(key: str, value: str, command: Command) -> str:
+    if key.startswith("~") and key[1:] in schema.PARTS and not value:
+        return f"{key[1:]}=none"  # Hydra cannot delete a list of choices.
     if key.startswith("~"):
         return f"{key}={value}" if value else key
     if not is_known(command.verb, bare(key)):
@@ -63,9 +65,9 @@ def _line(key: str, value: str, command: Command) -> str:
     if key == "experiment":
         names = quoting.swept_paths(value) if command.multirun else [value]
         return f"{key}={','.join(experiment_name(name, command) for name in names)}"
-    if key in schema.CHOICES and not value.startswith("{"):
+    if key in schema.PARTS and not value.startswith("{"):
         return f"{key}={','.join('none' if each == 'null' else each for each in value.split(','))}"
-    if key in schema.CHOICES or schema.is_open(key):
+    if schema.is_open(key) or (key in schema.CHOICES and value.startswith("{")):
         return f"++{key}={value}"
     return quoting.override(key, value, command.multirun)
 
