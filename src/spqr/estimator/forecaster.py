@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from spqr.atomic import user_path
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError
 from spqr.estimator.adaptive import AdaptiveSPQR
 from spqr.estimator.paper import SPQR, copy_for
 from spqr.estimator.plan import seed_of
@@ -19,6 +19,7 @@ from spqr.fitted.prediction.predictive import Predictive
 from spqr.fitted.storage.file import write_model
 from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero
+from spqr.silence import silenced
 from spqr.time.axis.reading import warn_of_dates_as_digits
 from spqr.time.series.columns import Columns
 from spqr.time.series.dependence import Dependence
@@ -36,7 +37,7 @@ from spqr.time.series.storage import Saved
 # The estimator sees each series' own scaled errors, which have no step, mass or bound.
 _FOR_SCALED_ERRORS = dict.fromkeys(["y_range", "y_step", "y_masses", "y_transform"])
 _NOT_FOR_SERIES = ("time", "monotonic_cst", "y_masses", "y_transform")
-_NETWORK: dict[str, Any] = {"hidden": (64, 64), "embedding": 0}
+_NETWORK: dict[str, Any] = {"hidden": (64, 64), "embedding": 0, "members": 10}
 
 
 class Forecaster(BaseEstimator):
@@ -121,7 +122,8 @@ class Forecaster(BaseEstimator):
         )
 
         def predict(origins: np.ndarray, targets: np.ndarray) -> Predictive:
-            return Predictive(steps_of(plan, estimator._fitted, panel, origins, targets))
+            with silenced(DataWarning):  # of covariates in gaps, whose answers are not used
+                return Predictive(steps_of(plan, estimator._fitted, panel, origins, targets))
 
         self._adopt(estimator, plan, Dependence.learn(panel, examples, predict, rng), {})
         if given["save_path"] is not None and is_rank_zero():

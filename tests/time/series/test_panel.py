@@ -119,6 +119,7 @@ IRREGULAR = DAYS[0] + pd.to_timedelta(np.cumsum([1, 1, 3, 2, 4, 6, 5, 7, 9, 8]),
         (DAYS, {"others": {"s": [None] + ["a"] * 29}, "series": "s"}, "'s' is missing in row 1"),
         (DAYS, {"series": "shop"}, "no column 'shop'"),
         (DAYS, {"known": ["y"]}, "named twice"),
+        (DAYS, {"others": {"due": DAYS}, "known": "due"}, "'due' holds dates"),
         (DAYS, {"horizon": 0}, "horizon must"),
     ],
 )

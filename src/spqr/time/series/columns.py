@@ -61,6 +61,11 @@ class Columns(Options):
         series = self.number_series(frame)
         n_series, kinds = series.max() + 1, {name: kind_of(frame[name]) for name in others}
         kinds |= {name: kind_of(frame[name]) for name in self.known}
+        if dated := [name for name in self.known if kinds[name] == "date"]:
+            raise InputError(
+                f"The known column {dated[0]!r} holds dates, which later rows would never repeat. "
+                "Make it a number, such as the days from the row's time until that date."
+            )
         static = [name for name in others if frame[name].groupby(series).nunique().max() <= 1]
 
         def is_usable(name: str, most_levels: int) -> bool:

@@ -16,6 +16,9 @@ from spqr.time.series.plan import Plan
 from spqr.time.series.smoothing import Smoothed, fill_gaps, mean
 
 _RUN_VALUES = 2**19
+_CYCLES = 4
+# A longer history counts as this long, or its length would tell the estimator the date.
+_LONG_HISTORY = 32
 Features = dict[str, Any]
 
 
@@ -67,7 +70,7 @@ class _Origins:
         size = mean(np.abs(window))[:, None]
         self.size = np.where((size > 0) & ~self.is_new, size, plan.usual_size)
         self.window = window / self.size
-        self.smoothed = Smoothed.of(self.window, plan.seasons, plan.memory)
+        self.smoothed = Smoothed.of(self.window, plan.smoothed_season, plan.memory)
 
     def inputs(self) -> Inputs:
         features = self.of_level() | self.of_noise() | self.of_step() | self.of_calendar()
@@ -86,6 +89,9 @@ class _Origins:
             slots >= self.panel.starts[self.series, None], values[slots.clip(0)], np.nan
         )
 
+    def y_before(self, lags: np.ndarray) -> np.ndarray:
+        return self.before(self.panel.y, lags) / self.size
+
     def flat(self, values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, self.targets.shape).ravel()
 
@@ -101,10 +107,10 @@ class _Origins:
     def multiplicative(self) -> np.ndarray:
         """The same forecast on a log scale, for a window that is positive."""
         is_positive = ~(self.window <= 0).any(1, keepdims=True)
-        if not (is_positive.any() and self.plan.seasons):
+        if not (is_positive.any() and self.plan.smoothed_season > 1):
             return self.additive
         logs = np.log(np.where(is_positive, self.window, 1))
-        smoothed = Smoothed.of(logs, self.plan.seasons, self.plan.memory)
+        smoothed = Smoothed.of(logs, self.plan.smoothed_season, self.plan.memory)
         forecast = np.exp(smoothed.level[:, -1:] + smoothed.seasonal(self.steps))
         return np.where(is_positive, forecast, self.additive)
 
@@ -164,7 +170,7 @@ class _Origins:
             "far error": self.ratio(mean(np.abs(far))[:, None]),
             "large errors": self.ratio(np.sqrt(mean(near**2))[:, None]),
             "zeros": mean(np.where(np.isnan(recent), np.nan, recent == 0))[:, None],
-            "history": np.log(self.n_seen),
+            "history": np.log(self.n_seen.clip(max=_LONG_HISTORY)),
             "new": self.is_new * 1.0,
         }
         if step := self.plan.outcome.step:
@@ -176,25 +182,29 @@ class _Origins:
         return {"steps ahead": steps * 1.0, "log steps ahead": np.log(steps)}
 
     def of_season(self, season: int) -> Features:
-        """The last values at the target's phase, and the changes over the last season."""
-        y, lag = self.panel.y, -self.steps % season
-        same = np.stack([self.before(y, lag + n * season) / self.size for n in range(4)], -1)
-        beside = [self.before(y, (lag + side) % season) / self.size for side in (-1, 1)]
-        span = min(season, self.plan.window)
-        changes = (
-            self.window[:, -span:] - self.before(y, np.arange(span)[::-1] + season) / self.size
-        )
-        last = fill_gaps(same.reshape(-1, 4)).reshape(same.shape)
+        """The last values at the target's phase: as they were, and moved to today's level."""
+        lag, cycles = -self.steps % season, season * np.arange(_CYCLES + 1)
+        same = np.stack([self.y_before(lag + cycle) for cycle in cycles[:-1]], -1)
+        recent = np.arange(min(self.plan.seasons[0], self.plan.window))
+        levels = np.stack([mean(self.y_before(recent + cycle)) for cycle in cycles], -1)[:, None]
+        rises = levels[..., :1] - levels[..., 1:]
+        filled = fill_gaps(same.reshape(-1, _CYCLES)).reshape(same.shape)
         values = {
-            "last": last[..., 0],
-            "second": last[..., 1],
-            "median": np.median(last, -1),
-            "before": beside[1],
-            "after": beside[0],
+            "last": filled[..., 0],
+            "second": filled[..., 1],
+            "mean": mean(same),
+            "median": np.median(filled, -1),
+            "last, moved": (same + rises)[..., 0],
+            "mean, moved": mean(same + rises),
+            "before": self.y_before((lag + 1) % season),
+            "after": self.y_before((lag - 1) % season),
         }
         features = {name: self.scaled(value - self.centre) for name, value in values.items()}
+        lags = np.arange(min(season, self.plan.window))
+        changes = self.y_before(lags) - self.y_before(lags + season)
         features |= {
-            "change": self.scaled(changes[:, -1:]),
+            "rise": self.scaled(mean(rises)),
+            "change": self.scaled(changes[:, :1]),
             "mean change": self.scaled(mean(changes)[:, None]),
             "error": self.ratio(mean(np.abs(changes))[:, None]),
             "scatter": self.ratio(mean(np.abs(np.diff(same)))),

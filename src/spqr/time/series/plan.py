@@ -13,7 +13,7 @@ from spqr.time.series.columns import Columns
 from spqr.time.series.frequency import Frequency
 from spqr.time.series.panel import Panel
 
-_LONGEST_WINDOW = 1100
+_LONGEST_MEMORY, _LONGEST_WINDOW = 1000, 3000
 
 
 class Plan(Options):
@@ -22,7 +22,8 @@ class Plan(Options):
     Attributes:
         zone: the time zone, whose clock gives the calendar.
         outcome: the values that the target can take.
-        window, memory: how many steps before an origin give its seasons, and its level and scale.
+        window, memory: how many steps before an origin give its seasonal profile and long-run
+            mean, and how many its level and scale.
         has_years: whether the table was long enough to show a time of year more than once.
         usual_level, usual_size: stand for those of a series that has no history.
     """
@@ -42,10 +43,10 @@ class Plan(Options):
     @classmethod
     def of(cls, panel: Panel, seasons: tuple[int, ...], outcome: TargetScale) -> Self:
         longest = max(int((panel.ends - panel.starts).max()) + 1, 8)
-        memory = min(
-            max(4 * panel.horizon, 4 * min(seasons, default=0), 48), longest, _LONGEST_WINDOW
-        )
-        window = max([memory, *(min(8 * n, longest, _LONGEST_WINDOW) for n in seasons)])
+        season = min(seasons, default=1)
+        memory = min(max(4 * panel.horizon, 4 * season, 48), longest, _LONGEST_MEMORY)
+        long_run = min(4 * max(seasons, default=1), _LONGEST_MEMORY)
+        window = min(max(memory, 8 * season, long_run), longest, _LONGEST_WINDOW)
         y = panel.y[panel.seen]
         level = np.quantile(y, 0.5, method="lower")
         distances = np.abs(y - level)
@@ -65,6 +66,11 @@ class Plan(Options):
             usual_level=level,
             usual_size=np.quantile(distances, 0.8) or distances.max() or abs(level) or 1.0,
         )
+
+    @property
+    def smoothed_season(self) -> int:
+        """The shortest, or 1. A longer one has too few cycles, and gives only its lags."""
+        return next((season for season in self.seasons if 2 * season <= self.window), 1)
 
     @property
     def far_step(self) -> int:

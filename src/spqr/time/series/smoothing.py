@@ -11,40 +11,36 @@ _CYCLE_DECAY = 0.75
 
 
 class Smoothed(NamedTuple):
-    """A window as seasonal profiles, and a level that is smoothed exponentially.
+    """A window as a seasonal profile, and a level that is smoothed exponentially.
 
     Attributes:
-        profiles: for each season, its next cycle, (m, season).
-        adjusted: the window without them, (m, W).
+        profile: the next cycle, (m, season).
+        adjusted: the window without it, (m, W).
         levels: the last level at each of `_RATES`, (m, 4).
         level: at each time, their mean by how well each has forecast the next value, (m, W).
     """
 
-    profiles: list[np.ndarray]
+    profile: np.ndarray
     adjusted: np.ndarray
     levels: np.ndarray
     level: np.ndarray
 
     @classmethod
-    def of(cls, window: np.ndarray, seasons: tuple[int, ...], memory: int) -> Self:
-        """Only the last `memory` steps count for the level."""
-        profiles, adjusted, width = [], window, window.shape[1]
-        for season in (season for season in seasons if 2 * season <= width):
-            profiles.append(_profile(adjusted, season))
-            adjusted = adjusted - profiles[-1][:, np.arange(-width, 0) % season]
-        recent = adjusted[:, -memory:]
+    def of(cls, window: np.ndarray, season: int, memory: int) -> Self:
+        """Only the last `memory` steps count for the level. A `season` of 1 is none."""
+        profile = _profile(window, season) if season > 1 else np.zeros((len(window), 1))
+        recent = window[:, -memory:] - profile[:, np.arange(-memory, 0) % season]
         filled = fill_gaps(recent)
         start = filled[:, :1]
         levels = np.stack([start + lfilter([a], [1, a - 1], filled - start) for a in _RATES])
         errors = mean(np.abs(recent[:, 1:] - levels[..., :-1]), 1.0) + 1e-9
         weights = (errors.min(0) / errors) ** 8
         level = np.einsum("rm,rmw->mw", weights / weights.sum(0), levels)
-        return cls(profiles, recent, levels[..., -1].T, level)
+        return cls(profile, recent, levels[..., -1].T, level)
 
     def seasonal(self, steps: np.ndarray) -> np.ndarray:
-        """The sum of the profiles at steps (m, k) after the origin."""
-        parts = (np.take_along_axis(p, (steps - 1) % p.shape[1], 1) for p in self.profiles)
-        return sum(parts, np.zeros(steps.shape))
+        """The profile at steps (m, k) after the origin."""
+        return np.take_along_axis(self.profile, (steps - 1) % self.profile.shape[1], 1)
 
     def errors(self, step: int) -> np.ndarray:
         """Of the level as a forecast so many steps ahead, (m, W − step)."""
@@ -71,7 +67,7 @@ def fill_gaps(window: np.ndarray) -> np.ndarray:
 
 def _profile(window: np.ndarray, season: int) -> np.ndarray:
     """The cycles' mean shape about their trend, shrunk by the share of it that is noise."""
-    n_cycles = min(window.shape[1] // season, 14)
+    n_cycles = window.shape[1] // season
     cycles = window[:, -n_cycles * season :].reshape(len(window), n_cycles, season)
     levels = np.where(np.isnan(cycles).mean(-1) < 0.5, mean(cycles), np.nan)
     slopes = np.nan_to_num(np.gradient(fill_gaps(levels), axis=1))
