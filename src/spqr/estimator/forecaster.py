@@ -37,7 +37,8 @@ from spqr.time.series.storage import Saved
 # The estimator sees each series' own scaled errors, which have no step, mass or bound.
 _FOR_SCALED_ERRORS = dict.fromkeys(["y_range", "y_step", "y_masses", "y_transform"])
 _NOT_FOR_SERIES = ("time", "monotonic_cst", "y_masses", "y_transform")
-_NETWORK: dict[str, Any] = {"hidden": (64, 64), "embedding": 0, "members": 10}
+# With both given it trains one recipe, and not two. Cosine terms made forecasts no better.
+_NETWORK: dict[str, Any] = {"hidden": (64, 64), "embedding": 0}
 
 
 class Forecaster(BaseEstimator):

@@ -100,23 +100,8 @@ class _Origins:
         return self.smoothed.seasonal(self.steps)
 
     @cached_property
-    def additive(self) -> np.ndarray:
-        return self.smoothed.level[:, -1:] + self.seasonal
-
-    @cached_property
-    def multiplicative(self) -> np.ndarray:
-        """The same forecast on a log scale, for a window that is positive."""
-        is_positive = ~(self.window <= 0).any(1, keepdims=True)
-        if not (is_positive.any() and self.plan.smoothed_season > 1):
-            return self.additive
-        logs = np.log(np.where(is_positive, self.window, 1))
-        smoothed = Smoothed.of(logs, self.plan.smoothed_season, self.plan.memory)
-        forecast = np.exp(smoothed.level[:, -1:] + smoothed.seasonal(self.steps))
-        return np.where(is_positive, forecast, self.additive)
-
-    @cached_property
     def centre(self) -> np.ndarray:
-        return (self.additive + self.multiplicative) / 2
+        return self.smoothed.level[:, -1:] + self.seasonal
 
     @cached_property
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +142,6 @@ class _Origins:
             features[name] = self.scaled(slope * self.steps)
         return features | {
             "seasonal": self.scaled(self.seasonal),
-            "multiplicative": self.scaled(self.multiplicative - self.additive),
             "height": self.scaled(self.centre),
         }
 
