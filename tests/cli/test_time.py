@@ -140,7 +140,7 @@ def test_backtest_writes_what_python_gives(run, data, table, result):
     assert [each["horizon"] for each in figures["by_horizon"]] == [1, 2, 3, 4]
     written = pd.read_csv("run/predictions.csv")
     np.testing.assert_allclose(written["q0.5"], expected.predictions["q0.5"])
-    assert Path("run/backtest.html").read_text().count('src="data:image/svg') == 2
+    assert Path("run/backtest.html").read_text().count('src="data:image/svg') == 3
 
 
 def write(table, path):

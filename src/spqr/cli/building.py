@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import spqr
 from spqr.cli import schema
 from spqr.cli.parts import make, make_collection, make_function
-from spqr.cli.settings import CLASSES, Settings, is_timed, model_file, under
+from spqr.cli.settings import CLASSES, Settings, is_forecaster, is_timed, model_file, under
 from spqr.errors import InputError
 from spqr.options import HardwareOptions
 
@@ -31,7 +31,7 @@ def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQ
         for key, value in settings.items()
         if schema.is_argument(key) and not _is_for_trainer(key, value)
     }
-    if is_timed(settings):
+    if is_timed(settings) and not is_forecaster(settings):
         arguments["time"] = settings["data.time"]
     arguments |= _parts(settings, folder or Path()) | {
         "method": settings["method.name"],
@@ -42,6 +42,17 @@ def build_estimator(settings: Settings, folder: Path | None = None) -> "spqr.SPQ
     if "fitted" in settings:
         return links_of(load_model(settings))[0].set_params(**arguments, warm_start=True)
     return getattr(spqr, CLASSES[settings["model.name"]])(**arguments, **_backbone(settings))
+
+
+def build_forecaster(settings: Settings, folder: Path) -> "spqr.Forecaster":
+    estimator: Any = build_estimator(settings, folder)
+    return spqr.Forecaster(
+        time=settings["data.time"],
+        target=settings["data.target"],
+        estimator=estimator,
+        verbose=estimator.verbose,
+        **under("forecast", settings),
+    )
 
 
 def build_joint(link: "spqr.SPQR", settings: Settings) -> "spqr.JointSPQR":

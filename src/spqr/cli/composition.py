@@ -159,7 +159,9 @@ def _settings_of(verb: str, config: DictConfig) -> Settings:
             check_file_key(key, verb)
     if not schema.VERBS[verb].methods:
         return _resolved(tree, given, {})
-    settings = _resolved(tree, given, _LAST_RESORT)
+    is_forecaster = given.get("forecast.horizon") is not None
+    beneath = _LAST_RESORT | ({"model.name": "adaptive"} if is_forecaster else {})
+    settings = _resolved(tree, given, beneath)
     if verb == "fit" and (old := inherited(settings, given)):
         return _resolved(tree, given, _LAST_RESORT | old) | {"fitted": old["fitted"]}
     return settings

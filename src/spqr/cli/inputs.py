@@ -2,9 +2,10 @@
 
 import shlex
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import pandas as pd
 import spqr
 from spqr.cli import console, quoting, schema
 from spqr.cli.building import Model, links_of, load_model
-from spqr.cli.settings import Settings, is_timed, under
+from spqr.cli.series import read_for, read_series
+from spqr.cli.settings import Settings, is_forecaster, is_timed, under
 from spqr.data.features.columns import CategoryColumn
 from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.names import fold_name, list_names
@@ -37,6 +39,8 @@ _OBSERVATION = tuple(schema.Censoring.model_fields)
 
 def read_training(verb: str, settings: Settings, folder: Path | None = None) -> Dataset:
     """`folder` is the one that the run will write to."""
+    if is_forecaster(settings):
+        return read_series(settings)
     if "fitted" in settings:
         return _read_for_warm_start(settings)
     data = under("data", settings)
@@ -123,17 +127,7 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
 
     inherited = _inherited(model, given, target)
     with _source(settings, seed) as path:
-        while True:
-            try:
-                dataset = read(path, inherited | given)
-                break
-            except FileChanged:
-                raise
-            except InputError as error:
-                if not inherited.keys() & _NOTATION:
-                    raise InputError(f"{error} {_as_in_training(inherited)}".strip()) from None
-                # The file may have another notation. Detection takes over, and refuses any doubt.
-                inherited = {k: v for k, v in inherited.items() if k not in _NOTATION}
+        dataset, inherited = _inheriting(partial(read, path), inherited, given)
     if target and dataset.has_causes != bool(outcomes[-1].causes):
         form = (
             "cause:COLUMN, as the model has"
@@ -153,6 +147,32 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
         return replace(data, X=X, y=y, groups=labels, stream=stream)
 
     return renamed(dataset)
+
+
+def read_history(settings: Settings, model: "spqr.Forecaster") -> list[pd.DataFrame]:
+    """The arguments of its `forecast`: the history, and any future."""
+    if "path" not in (given := under("data", settings)):
+        raise InputError("forecast needs the history to go on from. Add data.path=FILE.")
+    inherited, tables = _inherited(model, given, target=False), []
+    for key in filter(given.__contains__, ("path", "future")):
+        read = partial(read_for, model, given[key], is_future=key == "future")
+        tables.append(_inheriting(read, inherited, given)[0].X)
+    return tables
+
+
+def _inheriting(
+    read: Callable[[Settings], Dataset], inherited: Settings, given: Settings
+) -> tuple[Dataset, Settings]:
+    """What `read` gives under both, and those of the fit's conventions that served."""
+    try:
+        return read(inherited | given), inherited
+    except FileChanged:
+        raise
+    except InputError as error:
+        if not inherited.keys() & _NOTATION:
+            raise InputError(f"{error} {_as_in_training(inherited)}".strip()) from None
+    # The file may have another notation. Detection takes over, and refuses any doubt.
+    return _inheriting(read, {k: v for k, v in inherited.items() if k not in _NOTATION}, given)
 
 
 def describe(dataset: Dataset, settings: Settings) -> None:
@@ -217,7 +237,7 @@ def _source(settings: Settings, seed: int) -> Iterator[str | Path]:
             raise InputError(f"{error} These are simulated rows: set data.path.") from None
 
 
-def _inherited(model: Model, given: dict[str, Any], target: bool) -> dict[str, Any]:
+def _inherited(model: Any, given: dict[str, Any], target: bool) -> dict[str, Any]:
     """The fit's conventions that still hold. Either option of a pair replaces both."""
     inherited = dict(model._table_format)
     for pair in (("decimal", "thousands"), _CENSORING):

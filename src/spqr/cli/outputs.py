@@ -80,8 +80,12 @@ def replacing_whole(folder: Path) -> Iterator[Path]:
     if not is_rank_zero():
         return
     # The folder has no result while it holds files of both.
-    for file in (folder / "result.json", *folder.glob("origin-*/model.spqr")):
-        file.unlink()
+    for file in (
+        folder / "result.json",
+        folder / "series.csv",
+        *folder.glob("origin-*/model.spqr"),
+    ):
+        file.unlink(missing_ok=True)
     files = (file for file in draft.rglob("*") if file.is_file())
     for file in sorted(files, key=lambda file: file == draft / "result.json"):
         (target := folder / file.relative_to(draft)).parent.mkdir(parents=True, exist_ok=True)

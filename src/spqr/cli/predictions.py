@@ -1,4 +1,4 @@
-"""The columns that `predict` writes."""
+"""The columns that `predict` and `forecast` write."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +13,7 @@ from spqr.errors import InputError
 from spqr.fitted.prediction.arguments import as_segments, check_points
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.tables.dataset import Dataset
+from spqr.time.series.forecast import Forecast
 
 Columns = dict[str, np.ndarray]
 
@@ -26,6 +27,11 @@ def predictions(model: Model, tau: list[float], settings: Settings, data: Datase
         rows = links_of(model)[0]._given(data.X, after)
         columns = _values(rows, tau, settings) | _chances(model, data.X, at, after)
     return _beside(data.kept[_distinct(settings.get("keep", ()))], columns)
+
+
+def forecast_table(forecast: Forecast, tau: list[float], settings: Settings) -> pd.DataFrame:
+    """One row for each of the forecast's, after its `rows`."""
+    return _beside(forecast.rows, _values(forecast, tau, settings))
 
 
 class Totals:

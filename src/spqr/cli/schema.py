@@ -107,14 +107,22 @@ class FoldOptions(Options):
     seed: Natural = option(0, "of the folds alone, so that all jobs of a sweep share them")
 
 
+class ForecastOptions(Options):
+    section, title = "forecast", "Series, to forecast from their history"
+
+    horizon: Count | None = option(None, "how many steps; with it the model is a spqr.Forecaster")
+    series: Texts = option(None, "the columns that tell the series apart, such as [shop,item]")
+    known: Texts = option(None, "the columns that are known in advance, such as [price]")
+    every: Any = option(None, "the frequency, such as h, B or MS, or a number; by default found")
+    seasons: Any = option("auto", "their lengths in steps, such as [7,364]; [] for none")
+
+
 class BacktestOptions(Options):
     section, title = "backtest", "The backtest"
 
-    origins: Any = option(
-        4, "how many, over the later half of the times; or a list, such as [2023-12-31,2024-06-30]"
-    )
+    origins: Any = option(4, "how many; or a list, such as [2023-12-31,2024-06-30]")
     series: Text = option(None, "the column of labels that tells a panel's series apart")
-    rank_by: Literal["crps", "pinball"] = option("crps", "what a sweep ranks by")
+    rank_by: Literal["crps", "pinball", "wql", "mase"] = option("crps", "what a sweep ranks by")
 
 
 class _BacktestScores(Options):
@@ -156,6 +164,21 @@ class _Predictions(_Levels):
     )
     keep: Texts = option(None, "columns to carry over, such as [id]")
     format: Literal["csv", "parquet"] = option("csv", "of the predictions' file")
+
+
+class _Forecasts(_Levels):
+    coverage: Any = option(None, "such as 0.9, to add the interval's columns lower and upper")
+    totals: Texts = option(
+        None, "columns by which to write totals.csv too, such as [shop]; [] for one total"
+    )
+    format: Literal["csv", "parquet"] = option("csv", "of the forecast's file")
+
+
+class _History(Options):
+    section, title = "data", "Data"
+
+    path: Text = option(None, "the history, a table like that of the fit")
+    future: Text = option(None, "a table of the known columns in the steps to come")
 
 
 class _Scores(_Levels):
@@ -222,11 +245,22 @@ VERBS = {
             "fit data.path=houses.csv data.target=price model=adaptive out=run",
             "fit data.path=audem.csv data.target=dem 'data.features=[doy,tod,temp]' method=mle",
             "fit data.path=claims.csv 'data.target=[claims,paid]' model=adaptive out=joint",
+            "fit data.path=sales.csv data.target=sold data.time=day forecast.horizon=14 out=run",
             "fit fitted=run data.path=this_month.csv out=updated",
             "fit optimizer=adamw optimizer.weight_decay=0.1 logger=csv trainer.precision=64",
             "fit -m method=mcmc method.prior=gp,ard,gsm out=priors",
         ),
-        (_TrainingData, _Time, Censoring, _Weight, Streaming, *_FILE, _WarmStart, _Run),
+        (
+            _TrainingData,
+            _Time,
+            Censoring,
+            _Weight,
+            Streaming,
+            *_FILE,
+            ForecastOptions,
+            _WarmStart,
+            _Run,
+        ),
         tuple(METHODS),
         sweeps=True,
     ),
@@ -235,6 +269,12 @@ VERBS = {
         "predictions.csv",
         ("predict fitted=run data.path=new.csv 'tau=[0.1,0.5,0.9]' 'keep=[id]' out=pred",),
         (_Predictions, _NewData, _Survived, Streaming, *_FILE, _Output),
+    ),
+    "forecast": Verb(
+        "Write forecast.csv or .parquet: the next steps of each series, from its history.",
+        "forecast.csv",
+        ("forecast fitted=run data.path=sales.csv 'tau=[0.5,0.95]' 'totals=[shop]' out=next",),
+        (_Forecasts, _History, TableFormat, _Output),
     ),
     "evaluate": Verb(
         "Score a model on rows whose targets are known, and write result.json.",
@@ -267,7 +307,16 @@ VERBS = {
             "backtest data.path=load.csv data.target=load data.time=date model=adaptive out=past",
             "backtest -m data.path=load.csv data.target=load data.time=date model=spqr,adaptive",
         ),
-        (_TrainingData, _Time, _Weight, TableFormat, BacktestOptions, _BacktestScores, _Run),
+        (
+            _TrainingData,
+            _Time,
+            _Weight,
+            TableFormat,
+            ForecastOptions,
+            BacktestOptions,
+            _BacktestScores,
+            _Run,
+        ),
         tuple(METHODS),
         sweeps=True,
     ),

@@ -97,6 +97,23 @@ def is_timed(settings: Settings) -> bool:
     return "data.time" in settings and settings.get("model.name") == "adaptive"
 
 
+def is_forecaster(settings: Settings) -> bool:
+    return "forecast.horizon" in settings
+
+
+def _unused_by_forecaster(verb: str, settings: Settings) -> dict[str, str]:
+    """Those that a file may have set are refused too, if they change what the rows mean."""
+    if verb not in ("fit", "backtest"):
+        raise InputError(f"{verb} takes no forecaster. Backtest it, or leave out forecast.horizon.")
+    if settings["model.name"] != "adaptive":
+        raise InputError("A forecaster is built on model=adaptive. Leave out model=spqr.")
+    for key in ("fitted", "data.weight", "data.groups", *sorted(_keys(schema.Censoring))):
+        if settings.get(key) is not None:
+            raise InputError(f"A forecaster takes no {key}. Leave out that, or forecast.horizon.")
+    idle = dict.fromkeys(("data.fold", "data.stream"), "with forecast.horizon")
+    return idle | {"backtest.series": "for a forecaster, which has forecast.series"}
+
+
 def _method(settings: Settings) -> str:
     return settings.get("method.name", MethodOptions().method)
 
@@ -126,6 +143,10 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
         if settings.get(key) is not None and key not in schema.options(verb):
             what = "censoring or weights" if verb == "effect" else "censoring"
             raise InputError(f"{verb} cannot correct for {what}, but {key} is set.")
+    if is_forecaster(settings):
+        unused |= _unused_by_forecaster(verb, settings)
+    else:
+        unused |= dict.fromkeys(_keys(schema.ForecastOptions), "without forecast.horizon")
     if "fitted" in settings:
         if verb != "fit":
             raise InputError(f"Only fit can go on from a fitted model. For {verb}, add '~fitted'.")

@@ -26,8 +26,9 @@ from spqr.tables.formats.writing import write_table
 
 # The held-out scores that rank jobs, each with the sign that makes lower better.
 _CRITERIA = {"cv_error": 1, "elpd_loo": -1, "valid_loss": 1, "crps": 1, "pinball": 1}
+_CRITERIA |= {"wql": 1, "mase": 1}
 # What a leaderboard shows beside its criterion, if the jobs have it.
-_BESIDE = "crps", "pinball", "coverage", "valid_crps", "baseline_crps"
+_BESIDE = "crps", "pinball", "wql", "mase", "coverage", "valid_crps", "baseline_crps"
 
 
 def sweep(command: Command, runs: Sequence[Combination], root: Path) -> None:
@@ -132,11 +133,15 @@ def _terms(job: SweepJob, result: Result) -> frozenset[tuple[str, str]]:
     settings, criterion = job.run.settings, _criterion(result)
     # A streamed table is split by way of its sample, which holds each feature's rare rows.
     is_streamed = result.get("data", {}).get("streamed")
-    free = () if is_streamed else ("data.features", "data.categorical")
+    free = [] if is_streamed else ["data.features", "data.categorical"]
+    if job.verb == "backtest":  # It scores the same rows, whatever a forecaster makes of them.
+        free += ["forecast.known", *["forecast.seasons"] * (criterion != "mase")]
     terms = {"the kind of score": criterion, "likelihood": result.get("likelihood", "density")} | {
         key: value
         for key, value in settings.items()
-        if key.startswith(("data.", "simulation.", "cv.")) and key not in free and value is not None
+        if key.startswith(("data.", "simulation.", "cv.", "forecast."))
+        and key not in free
+        and value is not None
     }
     if job.verb == "backtest":
         terms["backtest.origins"] = [each["origin"] for each in result["by_origin"]]

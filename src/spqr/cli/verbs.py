@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,25 @@ import pandas as pd
 import spqr
 from spqr.cli import console, schema
 from spqr.cli.batch_scoring import each_piece, pooled_scores
-from spqr.cli.building import Model, build_estimator, build_joint, links_of, load_model
-from spqr.cli.inputs import conventions, describe, facts, read_new, read_training
-from spqr.cli.outputs import Result, protect_other_results, write_result
-from spqr.cli.predictions import Totals, predictions
-from spqr.cli.settings import Settings, as_path, is_timed, model_file, under
-from spqr.data.names import fold_name
+from spqr.cli.building import (
+    Model,
+    build_estimator,
+    build_forecaster,
+    build_joint,
+    links_of,
+    load_model,
+)
+from spqr.cli.inputs import conventions, describe, facts, read_history, read_new, read_training
+from spqr.cli.outputs import (
+    Result,
+    protect_other_results,
+    protect_predictions,
+    replacing_whole,
+    write_result,
+)
+from spqr.cli.predictions import Totals, forecast_table, predictions
+from spqr.cli.settings import Settings, as_path, is_forecaster, is_timed, model_file, under
+from spqr.data.names import fold_name, list_names
 from spqr.errors import DivergenceError, InputError
 from spqr.fitted.prediction.arguments import check_points
 from spqr.fitted.storage.summary import Summary
@@ -25,6 +39,7 @@ from spqr.hardware import is_rank_zero, launched_by_torchrun
 from spqr.silence import silenced
 from spqr.tables.dataset import Dataset
 from spqr.tables.formats.writing import write_table
+from spqr.time.scores.backtest import Backtest
 
 # For result.json, from the summary of whichever method has them.
 _FACTS = {"standard_error": "elpd_loo_se"} | {
@@ -58,13 +73,13 @@ def run(verb: str, settings: Settings, folder: Path) -> None:
     elif verb == "effect":
         effect(settings, folder)
     else:
-        _APPLYING[verb](load_model(settings), settings, path)
+        _APPLYING[verb](_model_for(verb, settings), settings, path)
     console.say(f"Wrote {path}")
 
 
 def fit(settings: Settings, data: Dataset, folder: Path) -> str:
     """Write the model and result.json, and return the lines to print."""
-    link = build_estimator(settings, folder)
+    link: Any = (build_forecaster if is_forecaster(settings) else build_estimator)(settings, folder)
     model = build_joint(link, settings) if data.is_joint else link
     table_format = conventions(settings, model)
     with data.naming_file_rows():
@@ -72,7 +87,7 @@ def fit(settings: Settings, data: Dataset, folder: Path) -> str:
         if data.stream:
             link._fit(link._prepare(*rows).standing_for(data.stream))
         else:
-            model.fit(*rows)
+            model.fit(*[data.X.join(data.y)] if is_forecaster(settings) else rows)
     model._table_format = table_format
     if model._table_format and is_rank_zero():
         model.save(folder / "model.spqr")
@@ -141,36 +156,47 @@ def backtest(settings: Settings, data: Dataset, folder: Path) -> str:
     _refuse_several(data, "backtest", "Run it once for each.")
     table, page = folder / "predictions.csv", folder / "backtest.html"
     _protect_input(settings, table, "predictions")
+    protect_predictions("backtest", folder)
     plan = schema.BacktestOptions(**under("backtest", settings))
-    with data.naming_file_rows():
-        result = spqr.backtest(
-            build_estimator(settings, folder),
-            data.X,
-            data.target,
-            plan.origins,
-            time=data.time,
-            series=data.series,
-            sample_weight=data.weight,
-            groups=data.groups,
-            tau=_levels(settings),
-            coverage=settings.get("coverage", 0.9),
-        )
-    if is_rank_zero():
-        write_table(result.predictions, table)
-        spqr.write_backtest_report(result, page)
-    by_origin, by_horizon = (result.to_frame(by).reset_index() for by in ("origin", "horizon"))
-    if result.origins.dtype.kind == "M":
-        by_origin["origin"] = result.origins.astype(str)
-    figures = result._means.to_dict() | {
-        "pinball_by_level": result.pinball,
-        "rank_by": plan.rank_by,
-        "by_origin": by_origin.to_dict("records"),
-        "by_horizon": by_horizon.to_dict("records"),
-        "seconds": result.seconds,
-        "data": facts(data),
+    asked = {
+        "origins": plan.origins,
+        "tau": _levels(settings),
+        "coverage": settings.get("coverage", 0.9),
     }
-    write_result("backtest", figures, settings, folder)
+    with replacing_whole(folder) as draft, data.naming_file_rows():
+        if is_forecaster(settings):
+            result = spqr.backtest(build_forecaster(settings, draft), data.X.join(data.y), **asked)
+        else:
+            asked |= {"time": data.time, "series": data.series}
+            asked |= {"sample_weight": data.weight, "groups": data.groups}
+            result = spqr.backtest(build_estimator(settings, draft), data.X, data.target, **asked)
+        if is_rank_zero():
+            write_table(result.predictions, draft / table.name)
+            spqr.write_backtest_report(result, draft / page.name)
+            if result.series is not None:
+                write_table(_by_series(result), draft / "series.csv")
+        figures = _backtest_figures(result) | {"rank_by": plan.rank_by, "data": facts(data)}
+        write_result("backtest", figures, settings, draft)
     return f"{result!r}\nWrote {table}\nWrote {page}"
+
+
+def _by_series(result: Backtest) -> pd.DataFrame:
+    """From the worst down, after the columns that name them in the predictions."""
+    worst = result._worst_series()
+    return worst.rename_axis(list(result.predictions.filter(regex="^series"))).reset_index()
+
+
+def _backtest_figures(result: Backtest) -> Result:
+    parts = {by: result.to_frame(by).reset_index() for by in ("origin", "horizon", "step")}
+    if result.origins.dtype.kind == "M":
+        parts["origin"]["origin"] = result.origins.astype(str)
+    return {
+        **result._means.to_dict(),
+        "pinball_by_level": result.pinball,
+        **{f"by_{by}": part.to_dict("records") for by, part in parts.items()},
+        "unit": result.unit,
+        "seconds": result.seconds,
+    }
 
 
 def effect(settings: Settings, folder: Path) -> None:
@@ -219,7 +245,8 @@ def _refuse_several(data: Dataset, verb: str, cure: str) -> None:
 
 
 def _protect_input(settings: Settings, path: Path, what: str) -> None:
-    if "data.path" in settings and as_path(settings["data.path"]).resolve() == path.resolve():
+    inputs = (as_path(settings[key]) for key in ("data.path", "data.future") if key in settings)
+    if path.resolve() in map(Path.resolve, inputs):
         raise InputError(f"The {what} would replace their input, {path}. Choose another out.")
 
 
@@ -249,6 +276,7 @@ def _folds(settings: Settings, data: Dataset) -> int | list[np.ndarray]:
 
 def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
+    protect_predictions("predict", path.parent)
     tau = _levels(settings)
     totals = Totals(model, tau, settings) if "totals" in settings else None
     if totals:
@@ -262,6 +290,36 @@ def predict(model: Model, settings: Settings, path: Path) -> None:
     write_table(each_piece(answer, read_new("predict", settings, model), settings), path)
     if totals:
         write_table(totals.table(), path.with_stem("totals"))
+
+
+def forecast(model: "spqr.Forecaster", settings: Settings, path: Path) -> None:
+    _protect_input(settings, path, "forecast")
+    history, *future = read_history(settings, model)
+    if (known := model._plan.columns.known) and not future:
+        if not (blank := path.with_name("future.csv")).exists():
+            write_table(model.future_frame(history).assign(**dict.fromkeys(known, "")), blank)
+        raise InputError(
+            f"The model needs {list_names(known)} in the steps to come. Fill in {blank}, and add "
+            "data.future=FILE."
+        )
+    steps = model.forecast(history, *future)
+    parts = {path: steps}
+    if "totals" in settings:
+        _protect_input(settings, path.with_stem("totals"), "totals")
+        parts[path.with_stem("totals")] = steps.sum(settings["totals"] or None)
+    for file, part in parts.items():
+        write_table(forecast_table(part, _levels(settings), settings), file)
+
+
+def _model_for(verb: str, settings: Settings) -> Any:
+    model, file = load_model(settings), model_file(settings)
+    if verb == "forecast" and not isinstance(model, spqr.Forecaster):
+        raise InputError(
+            f"{file} is no forecaster. Use predict, or fit with forecast.horizon=STEPS."
+        )
+    if verb != "forecast" and isinstance(model, spqr.Forecaster):
+        raise InputError(f"{file} is a forecaster. Use `spqr forecast`, or score it by a backtest.")
+    return model
 
 
 def evaluate(model: Model, settings: Settings, path: Path) -> None:
@@ -333,8 +391,9 @@ def export(model: Model, settings: Settings, path: Path) -> None:
 
 
 TRAINING = {"fit": fit, "cv": cv, "backtest": backtest}
-_APPLYING = {
+_APPLYING: dict[str, Callable[[Any, Settings, Path], None]] = {
     "predict": predict,
+    "forecast": forecast,
     "evaluate": evaluate,
     "calibrate": calibrate,
     "report": report,
