@@ -48,7 +48,7 @@ MISTAKES = {
     "predict fitted=nothing.spqr": "no model file",
     "predict fitted=table.csv": "not an spqr model file",
     # Options that would have no effect.
-    "fit tau=[0.5]": "It is for predict, evaluate, report",
+    "fit tau=[0.5]": "It is for predict, forecast, evaluate, report",
     "fit cv.folds=3": "It is for cv",
     "fit launcher=joblib": "Add -m",
     "fit method=mle method.prior=gp": "no effect with method=mle",

@@ -51,6 +51,8 @@ def test_fit_and_forecast_write_what_python_gives(run, refused, sales):
     np.testing.assert_allclose(steps["mean"], expected.mean())
     assert list(totals["region"]) == ["NA", "EU"]
     np.testing.assert_allclose(totals["q0.9"], expected.sum("region").quantile(0.9))
+    Path("next/forecast.csv").rename("next/predictions.csv")
+    assert "belongs to" in refused(*words, "data.future=next.csv", "totals=[]")
     assert "is a forecaster" in refused("predict", "fitted=run", "data.path=sales.csv")
     assert "would replace their input" in refused(*words, "data.future=next/forecast.csv")
 
@@ -66,7 +68,7 @@ def test_a_sweep_of_backtests_is_ranked_and_its_winner_refitted(run, sales, resu
     assert board["wql"].is_monotonic_increasing
     folder = f"grid/{weekly['folder']}"
     assert [each["step"] for each in result(folder)["by_step"]] == [1, 2, 3]
-    assert sorted(read(f"{folder}/series.csv")["series_shop"]) == ["007", "7", "7"]
+    assert sorted(read(f"{folder}/scores_by_series.csv")["series_shop"]) == ["007", "7", "7"]
     run("fit", "experiment=grid/best.yaml", "out=final")
     assert str(list(spqr.load("final/model.spqr").seasons_)) == board["forecast.seasons"][0]
 
@@ -103,7 +105,7 @@ def test_a_backtest_replaces_an_earlier_one_whole_or_not_at_all(run, data, resul
     before = contents("past")
     with monkeypatch.context() as patch:
         patch.setattr(spqr, "write_backtest_report", full_disk)
-        run(*BACKTEST, *data, "backtest.origins=1", status=1)
+        run(*BACKTEST, *data, "backtest.origins=3", status=1)
     assert before.items() <= contents("past").items()
     run(*BACKTEST, *data, "backtest.origins=1")
     assert (

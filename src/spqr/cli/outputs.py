@@ -66,6 +66,15 @@ def protect_predictions(verb: str, folder: Path) -> None:
         )
 
 
+def totals_beside(path: Path) -> Path:
+    """Both predict and forecast write them, and neither may replace the other's."""
+    totals = path.with_stem("totals")
+    other = path.with_stem("predictions" if path.stem == "forecast" else "forecast")
+    if totals.exists() and other.exists() and not path.exists():
+        raise InputError(f"{totals} belongs to {other}. Choose another folder with out=DIR.")
+    return totals
+
+
 @contextmanager
 def replacing_whole(folder: Path) -> Iterator[Path]:
     """Where to write a run of many files, so that a failure leaves a finished one as it was.
@@ -82,8 +91,8 @@ def replacing_whole(folder: Path) -> Iterator[Path]:
     # The folder has no result while it holds files of both.
     for file in (
         folder / "result.json",
-        folder / "series.csv",
-        *folder.glob("origin-*/model.spqr"),
+        folder / "scores_by_series.csv",
+        *folder.glob("origin-[1-9]*/model.spqr"),
     ):
         file.unlink(missing_ok=True)
     files = (file for file in draft.rglob("*") if file.is_file())

@@ -27,6 +27,7 @@ from spqr.cli.outputs import (
     protect_other_results,
     protect_predictions,
     replacing_whole,
+    totals_beside,
     write_result,
 )
 from spqr.cli.predictions import Totals, forecast_table, predictions
@@ -171,19 +172,24 @@ def backtest(settings: Settings, data: Dataset, folder: Path) -> str:
             asked |= {"sample_weight": data.weight, "groups": data.groups}
             result = spqr.backtest(build_estimator(settings, draft), data.X, data.target, **asked)
         if is_rank_zero():
-            write_table(result.predictions, draft / table.name)
-            spqr.write_backtest_report(result, draft / page.name)
-            if result.series is not None:
-                write_table(_by_series(result), draft / "series.csv")
+            _write_backtest(result, draft)
         figures = _backtest_figures(result) | {"rank_by": plan.rank_by, "data": facts(data)}
         write_result("backtest", figures, settings, draft)
     return f"{result!r}\nWrote {table}\nWrote {page}"
 
 
-def _by_series(result: Backtest) -> pd.DataFrame:
-    """From the worst down, after the columns that name them in the predictions."""
-    worst = result._worst_series()
-    return worst.rename_axis(list(result.predictions.filter(regex="^series"))).reset_index()
+def _write_backtest(result: Backtest, folder: Path) -> None:
+    """Nothing is left of an attempt that had series, or more origins."""
+    write_table(result.predictions, folder / "predictions.csv")
+    spqr.write_backtest_report(result, folder / "backtest.html")
+    (by_series := folder / "scores_by_series.csv").unlink(missing_ok=True)
+    if result.series is not None:
+        names = list(result.predictions.filter(regex="^series"))
+        write_table(result._worst_series().rename_axis(names).reset_index(), by_series)
+    own = {f"origin-{number + 1}" for number in range(len(result.origins))}
+    for model in folder.glob("origin-[1-9]*/model.spqr"):
+        if model.parent.name not in own:
+            model.unlink()
 
 
 def _backtest_figures(result: Backtest) -> Result:
@@ -280,7 +286,7 @@ def predict(model: Model, settings: Settings, path: Path) -> None:
     tau = _levels(settings)
     totals = Totals(model, tau, settings) if "totals" in settings else None
     if totals:
-        _protect_input(settings, path.with_stem("totals"), "totals")
+        _protect_input(settings, totals_beside(path), "totals")
 
     def answer(piece: Dataset) -> Any:
         if totals:
@@ -305,7 +311,7 @@ def forecast(model: "spqr.Forecaster", settings: Settings, path: Path) -> None:
     steps = model.forecast(history, *future)
     parts = {path: steps}
     if "totals" in settings:
-        _protect_input(settings, path.with_stem("totals"), "totals")
+        _protect_input(settings, totals_beside(path), "totals")
         parts[path.with_stem("totals")] = steps.sum(settings["totals"] or None)
     for file, part in parts.items():
         write_table(forecast_table(part, _levels(settings), settings), file)
