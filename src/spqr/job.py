@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 
@@ -13,13 +13,27 @@ from spqr.methods import Method, method_of
 from spqr.model.backbone import Backbones
 from spqr.model.network import Architecture, SplineNetwork
 from spqr.model.priors import Prior
-from spqr.options import NetworkOptions, Options
+from spqr.options import NetworkOptions, Options, TrainingOptions
 from spqr.own_parts import OwnParts
 from spqr.run_folder import RunFolder
 
 # An estimator's arguments by name, without those that are left for it to decide.
 Given = Mapping[str, Any]
 _NO_PARTS = OwnParts()
+
+
+class Start(NamedTuple):
+    """The earlier weights that a warm start goes on from.
+
+    Attributes:
+        draws: stacks with one draw of every member, or an ensemble's one stack.
+        widening: their `FittedModel.widening`.
+        may_stay: whether they can be the result, if the new rows show nothing clearly better.
+    """
+
+    draws: tuple[SplineNetwork, ...]
+    widening: float
+    may_stay: bool
 
 
 @dataclass(frozen=True)
@@ -32,7 +46,7 @@ class Job:
         likelihood_weight: the power on a posterior's likelihood, for rows that are worth fewer.
         pilot: a variational fit of the same model, from which chains start.
         backbone: one copy of that in `parts`, which has been tried on the sample.
-        start: for a warm start, stacks with one draw of every member, or an ensemble's one stack.
+        start: for a warm start.
     """
 
     method: Method
@@ -49,7 +63,7 @@ class Job:
     verbose: bool = False
     parts: OwnParts = _NO_PARTS
     backbone: Backbones | None = None
-    start: tuple[SplineNetwork, ...] = ()
+    start: Start | None = None
 
     @classmethod
     def of(
@@ -79,15 +93,21 @@ class Job:
         parts = OwnParts(scheduler=schedule, backbone=self.parts.backbone)
         alone = {} if launched_by_torchrun() else {"devices": 1}
         hardware = self.hardware.model_copy(update=alone)
-        return replace(self, parts=parts, hardware=hardware, folder=None)
+        # A rate may suit only the user's optimiser, and a dry run is to be quick.
+        changes: dict[str, Any] = (
+            {"lr": TrainingOptions().lr} if callable(self.parts.optimizer) else {}
+        )
+        changes |= {"epochs": 1} if (self.parts.trainer or {}).get("fast_dev_run") else {}
+        options = self.options.model_copy(update=changes)
+        return replace(self, parts=parts, hardware=hardware, options=options, folder=None)
 
     def backbones(self, members: int) -> Backbones | None:
         """One for each member, to train."""
         if self.backbone is None:
             return None
-        if self.start and (earlier := self.start[0]._backbones):
+        if self.start and (earlier := self.start.draws[0]._backbones):
             states = [each.state_dict() for each in earlier.copies]
-            return Backbones.restored(self.parts.backbone, earlier.feed, states)
+            return Backbones.restored(self.parts.backbone, earlier.feed, states, earlier.outputs())
         return _backbones(self.parts, self.sample, members, self.seed)
 
     def own_identity(self) -> dict[str, Any]:
@@ -96,7 +116,7 @@ class Job:
         if self.backbone:
             identity["backbone"] = self.backbone.identity()
         if self.start:
-            weights = (each.numpy().tobytes() for each in self.start[0]._stacked_state().values())
+            weights = (w.numpy().tobytes() for w in self.start.draws[0]._stacked_state().values())
             identity["start"] = hashlib.sha256(b"".join(weights)).hexdigest()
         return identity
 

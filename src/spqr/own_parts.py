@@ -73,6 +73,14 @@ class OwnParts(OwnPartOptions):
         """The rate that the optimiser has bound, where that can be seen."""
         return getattr(self.optimizer, "keywords", {}).get("lr")
 
+    def make(self, name: str, *arguments: Any, **keywords: Any) -> Any:
+        """Call the user's optimizer or scheduler."""
+        try:
+            return getattr(self, name)(*arguments, **keywords)
+        except (TypeError, ValueError) as error:
+            part = described(getattr(self, name))
+            raise InputError(f"The {name} {part} could not be made: {error}") from error
+
     def in_words(self) -> dict[str, str]:
         """Whatever is not a plain value, by the name of its argument, here or in `trainer`."""
         parts = {name: getattr(self, name) for name in self.functions} | dict(self.trainer or {})
@@ -81,6 +89,11 @@ class OwnParts(OwnPartOptions):
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with a fit that resumes it, the backbone aside."""
         trainer = {name: value for name, value in (self.trainer or {}).items() if name in _DECISIVE}
+        plugins = (self.trainer or {}).get("plugins")
+        for plugin in plugins if isinstance(plugins, list | tuple) else [plugins]:
+            trainer |= (
+                {"precision": precision} if (precision := getattr(plugin, "precision", 0)) else {}
+            )
         chosen = {"optimizer": self.optimizer} if callable(self.optimizer) else {}
         chosen |= {} if self.scheduler is None else {"scheduler": self.scheduler}
         return {name: described(part) + _body(part) for name, part in (trainer | chosen).items()}
@@ -101,6 +114,8 @@ def with_own_parts(arguments: Mapping[str, Any], defaults: Mapping[str, Any]) ->
         warn(UserWarning("lr has no effect, since the optimizer sets a rate of its own."))
 
     settled, trainer = dict(arguments), dict(parts.trainer or {})
+    if trainer.get("max_epochs", 1) in (None, -1):
+        raise InputError("A fit's schedule needs an end. Give max_epochs a large number instead.")
     for theirs, ours in _TWINS.items():
         if theirs in trainer and ours in chosen and trainer[theirs] != arguments[ours]:
             raise InputError(

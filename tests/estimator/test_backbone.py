@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import safetensors.numpy
 import torch
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import BackboneFinetuning, LambdaCallback
 from scipy import stats
 from torch import nn
 
@@ -162,6 +162,57 @@ def test_dropout_follows_the_seed_also_after_a_resume(tmp_path, monkeypatch):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+def test_batch_norm_never_sees_the_padding_of_a_member_with_fewer_rows():
+    batches = []
+
+    class Spy(nn.Linear):
+        def forward(self, x):
+            batches.extend([x] * self.training)
+            return super().forward(x)
+
+    model = SPQR(backbone=Spy(3, 4), **QUICK | {"members": 1, "epochs": 1}, batch_size=32)
+    spqr.cross_validate(model, X, Y, [np.arange(130), np.arange(130, 140)])
+    assert sum(map(len, batches)) == 70 + 190
+    assert all(len(batch.unique(dim=0)) == len(batch) for batch in batches)
+
+
+def test_a_callback_may_thaw_what_it_froze_but_not_what_the_members_share():
+    backbone = nn.Sequential(nn.Linear(3, 4), nn.Tanh())
+    before = backbone[0].weight.detach().clone()
+    for epoch, has_moved in (9, False), (1, True):
+        trainer = {"callbacks": [BackboneFinetuning(epoch)]}
+        model = AdaptiveSPQR(backbone=backbone, trainer=trainer, **QUICK).fit(X, Y)
+        first, second = (each[0].weight for each in model._fitted.network._backbones.copies)
+        assert [not torch.equal(first, other) for other in (before, second)] == [has_moved] * 2
+    with pytest.raises(InputError, match="let the callback freeze it"):
+        model.set_params(backbone=backbone.requires_grad_(False)).fit(X, Y)
+
+
+def test_a_buffer_that_was_drawn_at_random_is_stored(tmp_path):
+    class Waves(nn.Module):
+        def __init__(self, n_inputs):
+            super().__init__()
+            self.register_buffer("frequencies", torch.randn(n_inputs, 8), persistent=False)
+
+        def forward(self, x):
+            return (x @ self.frequencies).cos()
+
+    model = SPQR(backbone=Waves, **QUICK, save_path=tmp_path).fit(X, Y)
+    loaded = spqr.load(tmp_path / "model.spqr", backbone=Waves)
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+
+
+def test_other_columns_are_never_passed_for_an_optional_argument():
+    class Masked(nn.Flatten):
+        def forward(self, history, mask=None):
+            return super().forward(history)
+
+    model, frame = SPQR(backbone=Masked(), **QUICK), frame_of_arrays()
+    assert model.fit(frame[["history"]], Y).summary().layers[0] == 12
+    with pytest.raises(InputError, match="no parameter x for the other columns"):
+        model.fit(frame[["history", "x1"]], Y)
+
+
 def test_columns_of_arrays_reach_forward_by_name_as_they_are():
     frame, seen = frame_of_arrays(), {}
 
@@ -236,6 +287,7 @@ def test_the_report_and_the_effects_leave_arrays_out_and_say_so(on_pulses, tmp_p
         ({"backbone": nn.Linear(5, 2)}, r"failed on its inputs.*\(n, 3\)"),
         ({"backbone": nn.GRU(3, 2)}, "one tensor .* returned tuple"),
         ({"backbone": lambda n: n}, "must make a torch module"),
+        ({"backbone": lambda: nn.Flatten()}, "a function of one argument"),
         ({"backbone": "gru"}, "must be a torch module"),
     ],
 )

@@ -40,11 +40,30 @@ def error(model, rows):
     return np.sqrt(np.mean((model.predict(rows[0]) - rows[2]) ** 2))
 
 
-def test_a_few_like_rows_leave_what_was_learned():
-    old, new, test = fitted_on(), shops(150, 1)[:2], shops(1000, 2)
-    # Making the mean add up on 150 rows moves it by their standard error.
-    assert error(warm(old, *new), test) < np.hypot(error(old, test), 3 * 0.5 / np.sqrt(150))
-    assert error(AdaptiveSPQR(members=4, **QUIET).fit(*new), test) > 2 * error(old, test)
+@pytest.mark.parametrize("n_rows", [3, 20, 150])
+def test_a_few_like_rows_leave_what_was_learned(n_rows):
+    old, test = fitted_on(), shops(500, 9)[:2]
+    fits = [warm(old, *shops(n_rows, seed)[:2]) for seed in range(1, 5)]
+    assert (
+        np.mean([fit.evaluate(*test)["crps"] for fit in fits]) < 1.02 * old.evaluate(*test)["crps"]
+    )
+
+
+def test_rows_that_it_has_seen_cannot_narrow_the_intervals():
+    X, y, _ = shops(260, 0)
+    X = X.join(pd.DataFrame(np.random.default_rng(0).random((260, 12))).add_prefix("noise"))
+    old = AdaptiveSPQR(members=4, **QUIET).fit(X[:220], y[:220])
+    again, new = warm(old, X, y).summary(), warm(old, X[220:], y[220:]).summary()
+    assert [any("had seen" in note for note in s.advice) for s in (again, new)] == [True, False]
+    assert again.stretch >= old.summary().stretch
+    assert again.earlier_rows < 4 * np.sqrt(2 * 220 * 260 / 1024)  # By the sketch's own error.
+
+
+def test_a_column_that_cannot_be_learned_from_is_named():
+    X, y, _ = shops(100, 0)
+    old = AdaptiveSPQR(members=2, epochs=2, **QUIET).fit(X.assign(w=1.0), y)
+    with pytest.warns(DataWarning, match=r"no input for 'extra'.*'w'"):
+        warm(old, X.assign(extra=y), y)
 
 
 def test_after_a_shift_it_beats_the_old_model_and_a_new_one():
@@ -53,7 +72,7 @@ def test_after_a_shift_it_beats_the_old_model_and_a_new_one():
     model, fresh = warm(old, *new), AdaptiveSPQR(members=4, **QUIET).fit(*new)
     assert error(model, test) < min(error(fresh, test), error(old, test))
     assert "warm, from a model of 2,000 rows" in repr(model.summary())
-    assert warm(model, *new).summary().earlier_rows == 2150
+    assert warm(model, *shops(150, 3)[:2]).summary().earlier_rows == 2150
     np.testing.assert_array_equal(old.predict(test[0]), before)
 
 
@@ -61,7 +80,7 @@ def test_steps_that_do_harm_are_undone():
     old, (X, y, _) = fitted_on(), shops(150, 1)
     model = warm(old, X, y, lr=2.0, epochs=2)
     assert model.summary().kept_its_start
-    np.testing.assert_allclose(model.spline_weights(X), old.spline_weights(X), rtol=1e-12)
+    np.testing.assert_allclose(model.predict_interval(X), old.predict_interval(X), rtol=1e-12)
 
 
 @pytest.mark.parametrize("levels", ["abc", "abcdefghijklmnop", "abcdefghijklmnopqrst"])
@@ -196,6 +215,8 @@ def test_a_backbone_goes_on_from_its_file(tmp_path):
     still = warm(loaded, X, y, lr=1e-9, epochs=1)
     np.testing.assert_allclose(still.spline_weights(X), old.spline_weights(X), atol=1e-5)
     assert warm(loaded, X, y).summary().valid_loss < old.summary().valid_loss
+    with pytest.raises(InputError, match="computes something else"):
+        warm(loaded, X, y, backbone=lambda n: nn.Sequential(nn.Linear(n, 8), nn.Tanh()))
 
 
 def test_another_network_or_encoding_is_refused():

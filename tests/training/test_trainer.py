@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -13,7 +14,13 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+    TQDMProgressBar,
+)
 from lightning.pytorch.loggers import CSVLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
@@ -215,6 +222,43 @@ def test_the_users_early_stopping_decides_in_every_fit():
     model = SPQR(**QUICK | {"epochs": 30}, lr=0.5, trainer={"callbacks": [stop]})
     for _ in range(2):
         assert np.isfinite(model.fit(X, Y).summary().valid_history).sum() == 13
+
+
+def test_the_users_checkpoint_is_of_the_latest_fit(tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="valid/nll")
+    model = SPQR(**QUICK, trainer={"callbacks": [saver]})
+    for scale in 1, 100:  # The second fit's loss is the greater by log 100.
+        loss = model.fit(X, scale * Y).summary().valid_loss
+        assert saver.best_model_score.item() == pytest.approx(loss, abs=1e-5)
+
+
+def test_a_callback_that_averages_the_weights_gives_the_result():
+    epochs = []
+
+    def note(_, module):
+        epochs.append(module.model.layers[0].weight.detach().clone())
+
+    swa = StochasticWeightAveraging(0.3, swa_epoch_start=6)
+    trainer = {"callbacks": [swa, LambdaCallback(on_train_epoch_start=note)]}
+    model = SPQR("mle", **QUICK | {"epochs": 10}, lr=0.3, patience=1, trainer=trainer).fit(X, Y)
+    kept = model._fitted.network.layers[0].weight.float()
+    torch.testing.assert_close(kept, torch.stack(epochs[5:]).mean(0))
+
+
+def test_a_fit_under_lightnings_progress_bar_can_be_pickled():
+    model = SPQR(**QUICK, trainer={"callbacks": [TQDMProgressBar()]}).fit(X, Y)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+
+
+def test_a_rate_for_the_users_optimiser_does_not_drive_the_trials():
+    fits = [
+        AdaptiveSPQR(members=2, **QUICK, **arguments).fit(X, Y).predict(X)
+        for arguments in (
+            {"optimizer": torch.optim.Adadelta, "lr": 5.0},
+            {"optimizer": partial(torch.optim.Adadelta, lr=5.0)},
+        )
+    ]
+    np.testing.assert_array_equal(*fits)
 
 
 def test_no_member_stops_before_min_epochs():

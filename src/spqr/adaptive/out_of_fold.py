@@ -103,9 +103,14 @@ class OutOfFold:
         """The mean negative log-likelihood: a proper score, which also sees rare events."""
         return self._loss(self.widening)
 
+    @property
+    def log_likelihoods(self) -> np.ndarray:
+        """On the network's scale, (N,)."""
+        return self.predicted._log_likelihoods(*self._intervals)[:, 0]
+
     def _loss(self, widening: float) -> float:
-        logs = replace(self, widening=widening).predicted._log_likelihoods(*self._intervals)[:, 0]
-        return -float(logs @ self.units.shares)
+        other = replace(self, widening=widening).predicted
+        return -float(other._log_likelihoods(*self._intervals)[:, 0] @ self.units.shares)
 
     def _best_widening(self) -> float:
         """The mode of its posterior. The paper's model has no scale to widen."""

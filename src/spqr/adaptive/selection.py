@@ -16,6 +16,9 @@ from spqr.job import Job
 from spqr.model.network import SplineNetwork
 from spqr.training.fit import Trained, train
 
+# In nats over all rows, what choosing a rate, an epoch and a width gains on those rows by chance.
+_GAIN_BY_CHOICE = 3.0
+
 
 class Selected(NamedTuple):
     """`diverged` is a mask of the model's members. If any has, there was no choice to make."""
@@ -28,14 +31,14 @@ class Selected(NamedTuple):
 def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) -> Selected:
     """One stack with a member, or its draws, for each fold."""
     started = time.perf_counter()
-    if len(jobs) > 1 and jobs[0].parts.own:
+    if len(jobs) > 1 and jobs[0].as_trial() is not jobs[0]:
         # The user's parts see one fit: that of the recipe which wins without them.
         jobs = [jobs[choose(jobs, train(jobs, folds))[0]]]
     stacks = train(jobs, folds, is_final=True)
-    if (first := jobs[0]).start and (len(first.start) > 1) == first.method.posterior:
-        jobs, stacks = [*jobs, first], [*stacks, _unchanged(first, stacks[0])]
     best, rows = choose(jobs, stacks)
     job, stack = jobs[best], stacks[best]
+    if rows and job.start and job.start.may_stay:
+        stack, rows = _or_the_start(job, stack, rows)
     model = model_of(job, stack, rows)
     diverged = stack.diverged.repeat(len(stack.networks))
     if rows is None:
@@ -58,10 +61,21 @@ def train_and_select(jobs: Sequence[Job], folds: Sequence[Any] | None = None) ->
     return Selected(replace(model, stretch=stretch), summary, diverged)
 
 
-def _unchanged(job: Job, stack: Trained) -> Trained:
-    """The weights that a warm start began with, as a candidate beside those that it trained."""
-    summary = replace(stack.summary, kept_its_start=True)
-    return stack._replace(networks=list(job.start), summary=summary)
+def _or_the_start(job: Job, stack: Trained, rows: OutOfFold) -> tuple[Trained, OutOfFold]:
+    """What a warm start trained, if its held-out rows clearly prefer that to the earlier model."""
+    assert job.start
+    draws, widening, _ = job.start
+    before = replace(OutOfFold.of(job.sample, draws, stack.held_out), widening=widening)
+    n_rows = min(len(rows.rows), len(before.rows))
+    gains, units = (
+        rows.log_likelihoods[:n_rows] - before.log_likelihoods[:n_rows],
+        rows.units[np.arange(n_rows)],
+    )
+    if units.shares @ gains > units.standard_error(gains) + _GAIN_BY_CHOICE / units.worth():
+        return stack, rows
+    loss = before.loss - before.units.shares @ job.sample.log_jacobian[before.rows]
+    summary = replace(stack.summary, start_loss=float(loss))
+    return stack._replace(networks=list(draws), summary=summary), before
 
 
 def choose(

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spqr.data.features.columns import CategoryColumn
+from spqr.data.features.columns import CategoryColumn, NumberColumn
 from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.features.extremes import Limits, warn_of_far_values
 from spqr.data.inputs import Table, warn_of_rows
+from spqr.data.names import list_names
 from spqr.data.sample import Sample, checked_rows
 from spqr.data.target.detection import check_possible, how_watched
 from spqr.data.target.observations import ends
 from spqr.data.target.scale import TargetScale
-from spqr.errors import InputError
+from spqr.errors import DataWarning, InputError, warn
 from spqr.model.layers import Lookup
 from spqr.time.axis.timeline import span_of
 
@@ -33,11 +34,12 @@ class Continuation:
 
     def sample(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Sample:
         self.target.check_unit(y, "y")
-        _, values, units, used = checked_rows(X, y, sample_weight, groups)
+        table, values, units, used = checked_rows(X, y, sample_weight, groups)
         frame = self.features.matched(X)[used]
         features = self._with_levels(frame) if self.adds_levels else self.features
         codes = features.codes(Table(frame, named=False))
         warn_of_far_values(features.columns, features.limits, codes[:, : len(features.columns)])
+        _warn_of_unused(features, codes, table.frame.columns.difference(frame.columns))
         features = _reaching(features, codes)
         if features.time is not None:
             units = units.in_blocks_of(codes[:, features.time])
@@ -75,6 +77,22 @@ def source_of_inputs(old: FeatureEncoding, new: FeatureEncoding) -> Iterator[int
         else:
             yield from range(start, start + before.n_indicators)
         start += before.n_indicators
+
+
+def _warn_of_unused(features: FeatureEncoding, codes: np.ndarray, new: pd.Index) -> None:
+    were_constant = [
+        column.name
+        for column, values in zip(features.columns, codes.T, strict=False)
+        if isinstance(column, NumberColumn)
+        and not column.spread
+        and pd.Series(values).nunique() > 1
+    ]
+    if unused := [*new, *were_constant]:
+        message = (
+            f"A warm start keeps the encoding, which has no input for {list_names(unused)}: new, "
+            "or constant before. To learn from that, fit a new model."
+        )
+        warn(DataWarning(message))
 
 
 def _reaching(features: FeatureEncoding, codes: np.ndarray) -> FeatureEncoding:

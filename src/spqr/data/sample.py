@@ -12,18 +12,21 @@ import numpy as np
 from spqr.data.features.encoding import FeatureEncoding
 from spqr.data.inputs import Table, as_groups, as_table, as_weights, check_order
 from spqr.data.rows.ridge import Ridge
+from spqr.data.rows.sketch import sketch_of
 from spqr.data.rows.stream import Stream
 from spqr.data.rows.units import Units
 from spqr.data.scaling import Scaling, soften
 from spqr.data.target.detection import check_possible, learn_target, with_possible_values
 from spqr.data.target.durations import holds_durations
-from spqr.data.target.observations import as_target, has_events, is_missing, name_of, typical
+from spqr.data.target.observations import as_target, ends, has_events, is_missing, name_of, typical
 from spqr.data.target.scale import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
 from spqr.time.axis.periods import cycles_in
 from spqr.time.axis.reading import with_times
 from spqr.time.axis.timeline import span_of
+
+_SKETCHED_CODES = 32
 
 
 @dataclass(frozen=True)
@@ -160,6 +163,10 @@ class Sample:
     def log_jacobian(self) -> np.ndarray:
         """What takes a row's log-likelihood to y's units, (n,); zero for an interval."""
         return self.target.log_jacobian(self.y)
+
+    def sketch(self) -> np.ndarray:
+        """By which a later warm start can tell that it was given these rows again."""
+        return sketch_of(np.c_[self.codes[:, :_SKETCHED_CODES], ends(self.y)[0]])
 
     def identity(self) -> dict[str, str]:
         """A hash of each part that tells this data from any other. What is absent is left out."""

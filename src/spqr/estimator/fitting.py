@@ -31,7 +31,8 @@ def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     if outlook:
         model, summary = outlook.applied(model, summary)
     # A chain's draws are the posterior itself, which no correction may move.
-    model, notes = for_totals(model, jobs[0].sample, may_shift=not runs_chains)
+    may_shift = not (runs_chains or getattr(summary, "kept_its_start", False))
+    model, notes = for_totals(model, jobs[0].sample, may_shift)
     seconds = time.perf_counter() - started
     return model, replace(summary, seconds=seconds, notes=summary.notes + notes)
 
@@ -78,6 +79,7 @@ def _states_at(job: Job) -> list[Any]:
     from spqr.mcmc.sampler import State
 
     assert job.prior is not None
+    assert job.start is not None
     prior, rng = job.prior._variances(job.architecture), np.random.default_rng(job.seed)
-    weights = flatten(job.start[0]).numpy()
+    weights = flatten(job.start.draws[0]).numpy()
     return [State(own, prior.draw(own, np.ones(len(prior)), rng)) for own in weights]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spqr.atomic import user_path
+from spqr.data.features.arrays import holds_arrays
 from spqr.data.inputs import as_table, as_weights, check_order, with_columns, with_index
 from spqr.data.names import fold_name
 from spqr.data.target.causes import (
@@ -84,11 +85,18 @@ class JointSPQR(JointPredictor):
 
         # Each link starts with the same columns, also if only one of them takes the index as time.
         table = as_table(X)
+        if not table.named and holds_arrays(table.frame.iloc[:, 0], tuples_too=False):
+            raise InputError(
+                "A later target's backbone also reads the targets before it, so it needs the "
+                "arrays by name. Give them as a column of a data frame."
+            )
         timed = with_index(table, [each.get_params().get("time") for each in templates])
         X = X if timed is table else timed.frame
         links: list[SPQR] = []
         for y, own, template in zip(targets, weights[1:], templates, strict=True):
             link = copy_for(template, f"target-{len(links) + 1}")
+            if not links and hasattr(self, "estimators_"):
+                link._not_in_its_file = self.estimators_[0]._not_in_its_file
             if earlier:
                 link._go_on_from(earlier[len(links)])
             fit = partial(_fit_causes, link, causes) if links and causes else link.fit

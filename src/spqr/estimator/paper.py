@@ -241,6 +241,7 @@ def _reviewed(summary: Summary, fitted: FittedModel, job: Job, notes: list[str])
         summary,
         target=found,
         likelihood=target.likelihood,
+        sketch=job.sample.sketch(),
         kept_features=kept_features(fitted, job.sample) if is_sparse else None,
         notes=advice.on_late_entry(job.sample) + advice.on_a_backbone(job) + notes + summary.notes,
     )

@@ -76,6 +76,11 @@ def treatment_effect(
     reason = "The weights of a treatment effect do not correct for that."
     refuse_targets(checked, entries(checked) > -np.inf, "entered late", reason)
     sample = copy_for(model, "")._prepare(X, y, None, groups)
+    if sample.features.array_size:
+        raise InputError(
+            "A treatment's propensity cannot be learned from a column of arrays. Spread their "
+            "values, or an embedding of them, over ordinary columns."
+        )
     model = _with_constraints_by_name(model, sample.features.constraints, name)
     lacking = frame[name].isna().to_numpy() & sample.used
     refuse_rows(frame[name], lacking, f"The treatment {name!r}", "is missing", "Drop such rows.")

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from spqr.data.continuation import Continuation, source_of_inputs
 from spqr.data.features.encoding import FeatureEncoding
+from spqr.data.rows.sketch import shared_rows
 from spqr.data.sample import Sample
 from spqr.errors import InputError
 from spqr.fitted.prediction.model import FittedModel
 from spqr.fitted.storage.arguments import storable
-from spqr.fitted.storage.summary import Summary, VariationalSummary
-from spqr.job import Job
+from spqr.fitted.storage.summary import Summary, TrainingSummary, VariationalSummary
+from spqr.job import Job, Start
 from spqr.model.network import SplineNetwork
 from spqr.options import EncodingOptions, NetworkOptions
 
@@ -63,51 +64,83 @@ class WarmStart:
     def jobs(self, fresh: Job, features: FeatureEncoding) -> list[Job]:
         """From the job of a new fit to the same rows, whose sample had these `features`.
 
-        Nothing tells how far the new rows are from the old. So where a fit is quick, and has
-        held-out rows to choose by, it also tries gentle steps.
+        Nothing tells how far the new rows are from the old, so gentle and bold steps are tried.
         """
-        start, prior = self._draws(_widened(self.model, features), fresh), fresh.prior
-        members = fresh.architecture.members if fresh.method.runs_chains else start[0].members
+        draws, prior = self._draws(_widened(self.model, features), fresh), fresh.prior
+        is_like_the_result = (len(draws) > 1) == fresh.method.posterior
+        may_stay = is_like_the_result and not self._n_seen(fresh.sample)
+        members = fresh.architecture.members if fresh.method.runs_chains else draws[0].members
         unguided = {} if fresh.method.runs_chains else {"guide": None}
         job = replace(
             fresh,
             sample=replace(fresh.sample, features=features),
-            architecture=start[0].architecture.with_members(members),
+            architecture=draws[0].architecture.with_members(members),
             prior=prior if prior is None or fresh.backbone else prior._grouping(features.groups),
             options=fresh.options.model_copy(update=unguided),
             recipe="",
             pilot=None,
-            start=start,
+            start=Start(draws, self.model.widening, may_stay),
         )
-        if job.method.posterior or job.parts.functions or not job.options.valid_fraction:
+        if job.method.posterior or callable(job.parts.optimizer):
             return [job]
         # The prior is spread over the earlier rows too, or it would undo what they taught.
         share = job.sample.n_rows / (job.sample.n_rows + self.n_rows)
-        gentle = {
+        changes = {
             "lr": _GENTLE * job.options.lr,
             "prior_weight": share * job.options.prior_weight,
             "relevance_speed": 1.0,
         }
-        options = job.options.model_copy(update=gentle)
-        return [replace(job, recipe="gentle", options=options), replace(job, recipe="bold")]
+        gentle = replace(job, recipe="gentle", options=job.options.model_copy(update=changes))
+        if not job.options.valid_fraction:
+            return [gentle if share < 0.5 else job]
+        return [gentle, replace(job, recipe="bold")]
 
     def carried_into(
         self, model: FittedModel, summary: Summary, job: Job
     ) -> tuple[FittedModel, Summary]:
         """The fit that went on from here, with what only the earlier one could know."""
-        model, notes = replace(model, growth=self.model.growth), list(summary.notes)
-        is_whole = job.sample.n_rows >= self.n_rows or getattr(summary, "kept_its_start", False)
-        if job.method.posterior and not is_whole:
+        old, n_seen, notes = self.model, self._n_seen(job.sample), list(summary.notes)
+        model = replace(model, growth=old.growth)
+        if getattr(summary, "kept_its_start", False):
+            has_new_levels = model.features.width > old.features.width
+            model = replace(
+                model,
+                stretch=old.stretch,
+                shift=old.shift,
+                mean_error=model.mean_error if has_new_levels else old.mean_error,
+            )
+        elif job.method.posterior and job.sample.n_rows < self.n_rows:
             notes.append(
                 "A posterior forgets where it started, so this one rests on the "
                 f"{job.sample.n_rows:,} new rows, and not on the {self.n_rows:,} before them. Give "
                 "it all the rows, or go on with method='map'."
             )
-        forecasts = self.summary.forecasts
-        return model, replace(summary, earlier_rows=self.n_rows, forecasts=forecasts, notes=notes)
+        if n_seen and not job.method.runs_chains:
+            widths = max(model.widening, old.widening), max(model.stretch, old.stretch)
+            model = replace(model, widening=widths[0], stretch=widths[1])
+            notes.append(
+                "The earlier model had seen many of these rows, so the held-out ones flatter this "
+                "fit, and its intervals were not allowed to narrow. Give a warm start only new "
+                "rows, or fit all rows afresh."
+            )
+        facts: dict[str, Any] = {
+            "earlier_rows": self.n_rows - min(n_seen, self.n_rows - 1),
+            "forecasts": self.summary.forecasts,
+            "notes": notes,
+        }
+        if isinstance(summary, TrainingSummary):
+            facts["stretch"] = model.widening * model.stretch
+        if not (n_seen or self.summary.sketch is None):
+            facts["sketch"] = self.summary.sketch + summary.sketch
+        return model, replace(summary, **facts)
+
+    def _n_seen(self, sample: Sample) -> int:
+        """About how many of its rows the earlier fit had. A file before format 4 cannot tell."""
+        earlier = self.summary.sketch
+        return 0 if earlier is None else shared_rows(earlier, sample.sketch())
 
     def _draws(self, network: SplineNetwork, job: Job) -> tuple[SplineNetwork, ...]:
-        """`Job.start`. VI's draws lie member after member, and only VI has a use for them all."""
+        """`Start.draws`. VI's draws lie member after member, and only VI has a use for them all."""
         weights, everyone = network._stacked_state(), np.arange(network.members)
 
         def part(members: np.ndarray) -> SplineNetwork:

@@ -5,7 +5,9 @@ import hashlib
 import inspect
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+import textwrap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
@@ -45,7 +47,7 @@ class Feed(Options):
         return self.width + sum(array.size for array in self.arrays if array.name is None)
 
     def __call__(self, backbone: nn.Module, rows: Tensor) -> Tensor:
-        """`backbone(x, name=array, …)`, as (n, d). x takes the first place that no array has."""
+        """`backbone(x, name=array, …)`, as (n, d). x may have another name, if it is required."""
         weights = (param for param in backbone.parameters() if param.is_floating_point())
         dtype = next((param.dtype for param in weights), torch.float32)
         x, *parts = rows.split([self.width, *(array.size for array in self.arrays)], dim=1)
@@ -58,14 +60,16 @@ class Feed(Options):
         parameters = inspect.signature(backbone.forward).parameters
         if not self.width and len(arrays) == 1 and not arrays.keys() & parameters.keys():
             return backbone(*arrays.values())
-        free = [
+        places = [
             name
             for name, each in parameters.items()
-            if name not in arrays and each.kind is each.POSITIONAL_OR_KEYWORD
+            if each.kind is each.POSITIONAL_OR_KEYWORD
+            and name not in arrays
+            and (name == "x" or each.default is each.empty)
         ]
-        if free and (self.width or parameters[free[0]].default is inspect.Parameter.empty):
-            return backbone(**{free[0]: x.to(dtype)}, **arrays)
-        return backbone(*[x.to(dtype)] * bool(self.width), **arrays)
+        if self.width and not places:
+            raise TypeError("forward has no parameter x for the other columns")
+        return backbone(**dict.fromkeys(places[:1], x.to(dtype)), **arrays)
 
     def made_up_rows(self) -> Tensor:
         """Three rows from 0 to 1, the same on any machine."""
@@ -105,30 +109,59 @@ class Backbones(nn.Module):
         return cls([*made, *siblings], feed)
 
     @classmethod
-    def restored(cls, maker: Maker, feed: Feed, states: Sequence[Mapping[str, Tensor]]) -> Self:
-        """With a state dict for each copy."""
+    def restored(
+        cls,
+        maker: Maker,
+        feed: Feed,
+        states: Sequence[Mapping[str, Tensor]],
+        outputs: Tensor | None,
+    ) -> Self:
+        """With a state dict for each copy. It must give any `outputs` that those gave before."""
         with torch.random.fork_rng(devices=[]):
             first = _trainable(maker, feed)
         try:
             first.load_state_dict(states[0])
         except RuntimeError as error:
-            reason = " ".join(str(error).split())
+            reason = textwrap.shorten(str(error), 300)
             raise InputError(f"The backbone is not like this model's. {reason}") from None
-        return cls([first, *(_sibling(first, state) for state in states[1:])], feed)
+        backbones = cls([first, *(_sibling(first, state) for state in states[1:])], feed)
+        if outputs is not None and not _agree(backbones.outputs(), outputs):
+            raise InputError(
+                "The backbone has the weights of this model's, but computes something else. Make "
+                "it exactly as for the model's fit."
+            )
+        return backbones
 
     @property
     def name(self) -> str:
         return type(self.copies[0]).__name__
 
-    @torch.no_grad()
     def n_outputs(self, rows: Tensor) -> int:
-        return self.eval()(rows).shape[-1]
+        with _evaluating(self):
+            return self(rows).shape[-1]
+
+    def outputs(self) -> Tensor | None:
+        """For some made-up rows; None if it does not take those, or answers at random."""
+        with suppress(Exception), _evaluating(self):
+            first, again = (self(self.feed.made_up_rows()) for _ in range(2))
+            return first if _agree(first, again) else None
+        return None
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim == 3:
             return torch.stack([self._run(*pair) for pair in zip(self.copies, x, strict=True)])
         outputs = {each: self._run(each, x) for each in dict.fromkeys(self.copies)}
         return torch.stack([outputs[each] for each in self.copies])
+
+    def without_padding(self, x: Tensor, keys: Tensor, width: int) -> Tensor:
+        """`forward`, with zeros for the padding that ends a batch. Batch norm must not see it."""
+        x, keys = x.expand(len(self.copies), -1, -1), keys.expand(len(self.copies), -1)
+        outputs = x.new_zeros(*keys.shape, width)
+        for member, n_real in enumerate((keys > 0).sum(1).tolist()):
+            if n_real:
+                rows = slice(max(n_real, 2))  # One row has no variance.
+                outputs[member, rows] = self.feed(self.copies[member], x[member, rows])
+        return outputs
 
     def of_members(self, members: Sequence[int]) -> "Backbones":
         """Of a fitted stack."""
@@ -144,22 +177,52 @@ class Backbones(nn.Module):
         return f"{self.name} {digest.hexdigest()}"
 
     def _run(self, backbone: nn.Module, rows: Tensor) -> Tensor:
-        pieces = [rows] if self.training else rows.split(_ROWS_AT_ONCE)
-        return torch.cat([self.feed(backbone, piece) for piece in pieces])
+        return torch.cat([self.feed(backbone, piece) for piece in rows.split(_ROWS_AT_ONCE)])
 
 
 def _trainable(maker: Maker, feed: Feed) -> nn.Module:
     """A float32 copy on the CPU. Its frozen parts do not learn their batches' statistics either."""
-    module = maker if isinstance(maker, nn.Module) else maker(feed.n_inputs)
-    if not isinstance(module, nn.Module):
-        raise InputError(f"backbone must make a torch module, but made {module!r}.")
-    module = copy.deepcopy(module).to("cpu", torch.float32)
+    try:
+        module = copy.deepcopy(maker if isinstance(maker, nn.Module) else maker(feed.n_inputs))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"The backbone could not be made or copied: {error}. Give a module that deepcopy "
+            "takes, or a function of one argument, the number of inputs."
+        ) from error
+    if not isinstance(module, nn.Module) or isinstance(module, torch.jit.ScriptModule):
+        kind = type(module).__name__
+        raise InputError(
+            f"backbone must make a torch module, and no scripted one, but made {kind}."
+        )
+    module = module.to("cpu", torch.float32)
     if not module.training:  # As pretrained models are loaded.
         module.train()
     for part in module.modules():
         if (params := list(part.parameters())) and not any(p.requires_grad for p in params):
             part.eval()
+        for name, buffer in part.named_buffers(recurse=False):
+            part.register_buffer(name, buffer, persistent=True)  # It may have been drawn at random.
     return module
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+
+
+def _agree(found: Tensor | None, expected: Tensor) -> bool:
+    """To the rounding of another processor."""
+    if found is None or found.shape != expected.shape:
+        return False
+    size = float(expected.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(found, expected, rtol=0, atol=1e-3 * size, equal_nan=True)
 
 
 def _sibling(backbone: nn.Module, state: Mapping[str, Tensor]) -> nn.Module:
@@ -176,10 +239,9 @@ def _sibling(backbone: nn.Module, state: Mapping[str, Tensor]) -> nn.Module:
 
 def _tried(backbone: nn.Module, feed: Feed, rows: Tensor) -> nn.Module:
     """Once it has run, so that lazy layers have their sizes and a fault has a clear message."""
-    modes = {part: part.training for part in backbone.modules()}
     try:
-        with torch.no_grad():
-            output = feed(backbone.eval(), rows)
+        with _evaluating(backbone):
+            output = feed(backbone, rows)
     except Exception as error:
         raise InputError(
             f"The backbone failed on its inputs: {type(error).__name__}: {error}. It is given "
@@ -195,6 +257,4 @@ def _tried(backbone: nn.Module, feed: Feed, rows: Tensor) -> nn.Module:
         raise InputError(
             f"A model file holds only tensors, but the backbone's {others[0]} is none."
         )
-    for part, mode in modes.items():
-        part.training = mode
     return backbone

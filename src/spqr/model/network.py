@@ -233,8 +233,12 @@ class SplineNetwork(nn.Module):
     def _outputs(self, x: Tensor, keys: Tensor | None = None) -> Tensor:
         """The backbone: what the head is given, (S, outputs, n)."""
         design = self.architecture
-        if self._backbones is not None:
-            x = self._backbones(x).to(x.dtype)
+        if (own := self._backbones) is not None:
+            x = (
+                own(x).to(x.dtype)
+                if keys is None
+                else own.without_padding(x, keys, design.n_features)
+            )
         x = x.mT if x.ndim == 3 else x.mT.expand(self.members, -1, -1)
         x = self._first_layer(x)
         for depth, layer in enumerate(islice(self.layers, 1, None)):

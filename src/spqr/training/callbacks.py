@@ -17,6 +17,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from spqr.atomic import atomic_write
+from spqr.errors import InputError
 from spqr.model.noncentred import NonCentred
 
 _MOST_INPUTS_LOGGED = 32
@@ -107,6 +108,25 @@ class SeedEachEpoch(Callback):
 
     def on_exception(self, *_: Any) -> None:
         self._undo.close()
+
+
+class KeepFrozen(Callback):
+    """Stops a fit that thaws weights which its members and their best copies share."""
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if any(param.requires_grad for param in pl_module.best.parameters()):
+            raise InputError(
+                "A callback thawed weights of the backbone that were given as frozen, which all "
+                "members share. Give the backbone unfrozen, and let the callback freeze it first."
+            )
+
+
+class KeepLatest(Callback):
+    """Makes the weights that the callbacks before it leave at the end the result of the fit."""
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.best.model.load_state_dict(pl_module.model.state_dict())
+        pl_module.best.epoch[:] = len(pl_module.best.history) - 1
 
 
 class KeepSigterm(Callback):

@@ -102,9 +102,10 @@ def _train(job: Job, data: SPQRDataModule, cores: Cores, shown: list[EpochProgre
     options: TrainingOptions = job.options.model_copy(update={"prior_weight": prior_weight})
     data._passes, guide = options.passes, data._guide
     design = job.architecture.with_members(len(data.train_rows))
+    network = _starting_network(job, design, guide)
     is_variational = isinstance(options, VariationalOptions)
     module = (CompiledModule if is_compiled else SPQRModule)(
-        _starting_network(job, design, guide),
+        network,
         job.prior,
         optimizer=job.parts.optimizer,
         scheduler=job.parts.scheduler,
@@ -113,6 +114,9 @@ def _train(job: Job, data: SPQRDataModule, cores: Cores, shown: list[EpochProgre
         phase_in=options.epochs // 2 if is_variational else 0,
         **options.model_dump(include=set(signature(SPQRModule).parameters)),
     )
+    if backbones := network._backbones:
+        # Where Lightning's callbacks for fine-tuning look. It is a child of the model already.
+        vars(module)["backbone"] = backbones.copies
     if isinstance(module, CompiledModule):
         module.cores = cores
     input_names = [] if job.backbone else job.sample.features.input_names
@@ -129,7 +133,7 @@ def _train(job: Job, data: SPQRDataModule, cores: Cores, shown: list[EpochProgre
     facts: dict[str, Any] = job.facts(time.perf_counter() - started) | {
         "lr": options.lr if job.parts.takes_lr else job.parts.own_lr,
         "torch_for": job.parts.own,
-        "batch_size": options.batch_size,
+        "batch_size": data.batch_size,
         "max_epochs": options.epochs,
         "train_history": history[:, 0],
         "valid_history": history[:, 1],
@@ -164,7 +168,8 @@ def _starting_network(job: Job, design: Architecture, guide: Guide | None) -> Sp
     network = SplineNetwork(**widened.model_dump(), seed=job.seed).float()
     if guide and job.options.guide == "start":
         guide.start(network)
-    if states := [draw._stacked_state() for draw in job.start]:
+    if job.start:
+        states = [draw._stacked_state() for draw in job.start.draws]
         network.load_state_dict({k: torch.stack([s[k] for s in states]).mean(0) for k in states[0]})
     network._backbones = job.backbones(design.members)
     return network

@@ -170,7 +170,7 @@ class SPQRModule(LightningModule):
         if not callable(parts.scheduler):
             return optimizer
         monitor = "valid/nll" if self._facts.validates else "train/nll"
-        config = schedules.scheduler_config(parts.scheduler, optimizer, monitor)
+        config = schedules.scheduler_config(parts.make("scheduler", optimizer), monitor)
         return {"optimizer": optimizer, "lr_scheduler": config}
 
     def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:

@@ -27,7 +27,7 @@ def make_optimizer(parts: OwnParts, model: nn.Module, members: int, lr: float) -
         tails = [param for name, param in model.named_parameters() if name.endswith("raw_tails")]
         return StackedAdam([{"params": group} for group in groups], members, lr, tails)
     rate = {"lr": lr} if parts.takes_lr else {}
-    made = parts.optimizer([param for param in params if param.requires_grad], **rate)
+    made = parts.make("optimizer", [param for param in params if param.requires_grad], **rate)
     if not isinstance(made, Optimizer):
         raise InputError(f"optimizer must make a torch optimiser, but made {made!r}.")
     return made

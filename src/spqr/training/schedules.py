@@ -24,11 +24,8 @@ def follow(name: str, optimizer: Optimizer, epoch: int, epochs: int) -> None:
         group["lr"] = factor * group.setdefault("initial_lr", group["lr"])
 
 
-def scheduler_config(
-    scheduler: Callable[[Optimizer], Any], optimizer: Optimizer, monitor: str
-) -> dict[str, Any]:
+def scheduler_config(made: Any, monitor: str) -> dict[str, Any]:
     """Lightning's `lr_scheduler`. `monitor` is for a scheduler that needs one and has none."""
-    made = scheduler(optimizer)
     config = dict(made) if isinstance(made, Mapping) else {"scheduler": made}
     if not hasattr(config.get("scheduler"), "step"):
         raise InputError(

@@ -9,7 +9,15 @@ from typing import Any
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelSummary, ProgressBar
+from lightning.pytorch.callbacks import (
+    Checkpoint,
+    EarlyStopping,
+    ModelCheckpoint,
+    ModelSummary,
+    ProgressBar,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
@@ -23,6 +31,8 @@ from spqr.own_parts import OwnParts
 from spqr.run_folder import RunFolder
 from spqr.training.callbacks import (
     AtomicCheckpointIO,
+    KeepFrozen,
+    KeepLatest,
     KeepSigterm,
     LogSettings,
     PacedCheckpoint,
@@ -48,12 +58,11 @@ def run_trainer(
     is_validated = data._validates and own.get("limit_val_batches") != 0
     monitor = MONITOR if is_validated and not module.hparams["variational"] else None
     callbacks = [*_listed(own.pop("callbacks", None)), *callbacks, KeepSigterm()]
-    if stoppers := [each for each in callbacks if isinstance(each, EarlyStopping)]:
-        _leave_stopping_to(stoppers, module)
-    elif monitor:
-        callbacks.append(EarlyStopping(monitor, patience=module.best.patience, strict=False))
+    for callback in callbacks:
+        _forget_earlier_fits(callback)
+    callbacks += _stopping(callbacks, module, monitor, job.options.epochs)
     if job.backbone:
-        callbacks.append(SeedEachEpoch(job.seed))
+        callbacks += [SeedEachEpoch(job.seed), KeepFrozen()]
 
     logger = own.pop("logger", None)
     loggers = [_default_logger(own)] if logger is True and not folder else _listed(logger)
@@ -67,7 +76,11 @@ def run_trainer(
 
     own |= {"max_epochs": job.options.epochs, "callbacks": callbacks, "logger": loggers or False}
     last = next(folder.checkpoints.glob("last.ckpt"), None) if folder else None
-    _trainer(job.hardware, job.parts, own).fit(module, data, ckpt_path=last, weights_only=True)
+    try:
+        _trainer(job.hardware, job.parts, own).fit(module, data, ckpt_path=last, weights_only=True)
+    finally:
+        for bar in (each for each in callbacks if isinstance(each, ProgressBar)):
+            bar._trainer = None  # Or the estimator's arguments would hold the training rows.
 
 
 def ranks_of(hardware: Hardware, parts: OwnParts) -> Ranks:
@@ -156,13 +169,31 @@ def _placement(hardware: Hardware, parts: OwnParts) -> dict[str, Any]:
     return placement | {"plugins": [environment, *placement["plugins"]]}
 
 
-def _leave_stopping_to(stoppers: Sequence[EarlyStopping], module: SPQRModule) -> None:
-    """The members wait as long as the user's callbacks do, which forget any earlier fit."""
+def _stopping(
+    own: Sequence[Callback], module: SPQRModule, monitor: str | None, epochs: int
+) -> list[Callback]:
+    """Our callbacks that end the fit, unless the user's do. The members then wait for those."""
+    waits = [each.patience for each in own if isinstance(each, EarlyStopping)]
+    is_averaged = _has(StochasticWeightAveraging | WeightAveraging, own)
     if not module.hparams["variational"]:
-        module.best.patience = max(module.best.patience, *(each.patience for each in stoppers))
-    for stopper in stoppers:
-        fresh = EarlyStopping(stopper.monitor, patience=stopper.patience, mode=stopper.mode)
-        stopper.load_state_dict(stopper.state_dict() | fresh.state_dict())
+        module.best.patience = max([module.best.patience, *waits, epochs * is_averaged])
+    if is_averaged:
+        return [KeepLatest()]
+    if waits or not monitor:
+        return []
+    return [EarlyStopping(monitor, patience=module.best.patience, strict=False)]
+
+
+def _forget_earlier_fits(callback: Callback) -> None:
+    """A best score of other rows would stop this fit, or keep it from being saved."""
+    fresh: Callback
+    if isinstance(callback, EarlyStopping):
+        fresh = EarlyStopping(callback.monitor, patience=callback.patience, mode=callback.mode)
+    elif isinstance(callback, ModelCheckpoint):
+        fresh = ModelCheckpoint(callback.dirpath, monitor=callback.monitor, mode=callback.mode)
+    else:
+        return
+    callback.load_state_dict(callback.state_dict() | fresh.state_dict())
 
 
 def _checkpoints(folder: RunFolder, monitor: str | None) -> list[Callback]:
@@ -198,5 +229,5 @@ def _listed(parts: Any) -> list[Any]:
     return [] if parts is None or isinstance(parts, bool) else [parts]
 
 
-def _has(kind: type, parts: Iterable[Any]) -> bool:
+def _has(kind: Any, parts: Iterable[Any]) -> bool:
     return any(isinstance(part, kind) for part in parts)

@@ -5,7 +5,6 @@ is what the copies give for some made-up rows, by which a module that has the ri
 computes something else is refused.
 """
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,9 +23,8 @@ def encode_backbones(backbones: Backbones) -> tuple[dict[str, Any], dict[str, np
         for name, value in state.items()
         if not (place and torch.equal(value, states[0][name]))
     }
-    outputs, again = (_outputs(Backbones(distinct, backbones.feed)) for _ in range(2))
-    if outputs is not None and np.array_equal(outputs, again, equal_nan=True):  # type: ignore[arg-type]
-        tensors["check"] = outputs
+    if (outputs := Backbones(distinct, backbones.feed).outputs()) is not None:
+        tensors["check"] = outputs.numpy()
     places = list(map(distinct.index, backbones.copies))
     return {"name": backbones.name, "of_members": places}, tensors
 
@@ -46,26 +44,6 @@ def decode_backbones(
         if key != "check":
             place, _, own = key.partition(".")
             states[int(place)][own] = torch.from_numpy(value)
-    backbones = Backbones.restored(maker, feed, [states[0] | state for state in states])
-    backbones.eval().requires_grad_(False)
-    if (stored := tensors.get("check")) is not None and not _agree(_outputs(backbones), stored):
-        raise InputError(
-            f"The backbone has the weights of this model's {name}, but computes something else. "
-            "Make it exactly as for the fit."
-        )
-    return backbones.of_members(places)
-
-
-@torch.no_grad()
-def _outputs(backbones: Backbones) -> np.ndarray | None:
-    with suppress(Exception):  # The user's module need not accept made-up rows.
-        return backbones.eval()(backbones.feed.made_up_rows()).numpy()
-    return None
-
-
-def _agree(found: np.ndarray | None, stored: np.ndarray) -> bool:
-    """To the rounding of another processor."""
-    if found is None or found.shape != stored.shape:
-        return False
-    size = np.abs(stored[np.isfinite(stored)]).max(initial=0)
-    return np.allclose(found, stored, rtol=0, atol=1e-3 * size, equal_nan=True)
+    check = torch.from_numpy(tensors["check"]) if "check" in tensors else None
+    backbones = Backbones.restored(maker, feed, [states[0] | state for state in states], check)
+    return backbones.requires_grad_(False).of_members(places)

@@ -27,6 +27,7 @@ class Summary:
         kept_features: under the horseshoe prior, those that matter, from the most useful down.
         own_parts: the user's own objects in words, by argument. A model file holds none of them.
         earlier_rows: after a warm start, those from which the model had already learned.
+        sketch: of all those rows and the fit's own: see `sketch_of`.
         notes: advice that follows from the rows, which the summary does not keep.
     """
 
@@ -47,6 +48,7 @@ class Summary:
     kept_features: list[str] | None = None
     own_parts: dict[str, str] = field(default_factory=dict)
     earlier_rows: int = 0
+    sketch: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
@@ -117,7 +119,7 @@ class TrainingSummary(Summary):
         stretch: the factor by which calibration widened each member's distribution.
         lr: None if the user's optimiser has one that could not be seen.
         torch_for: the arguments for whose sake torch trained, and not the compiled engine.
-        kept_its_start: whether a warm start's first weights beat all that it trained.
+        start_loss: if a warm start kept the earlier model, that one's loss on the held-out rows.
     """
 
     _kind: ClassVar[str] = "training"
@@ -137,7 +139,11 @@ class TrainingSummary(Summary):
     recipes: list[str] = field(default_factory=list)
     stretch: float = 1.0
     torch_for: list[str] = field(default_factory=list)
-    kept_its_start: bool = False
+    start_loss: float | None = None
+
+    @property
+    def kept_its_start(self) -> bool:
+        return self.start_loss is not None
 
     @property
     def epochs(self) -> int:
@@ -152,6 +158,8 @@ class TrainingSummary(Summary):
     @property
     def valid_loss(self) -> float | None:
         """After the best epoch, averaged over members; None without validation rows."""
+        if self.kept_its_start:
+            return self.start_loss
         return None if np.isnan(self.valid_history).all() else self._at_best(self.valid_history)
 
     @property
@@ -181,7 +189,8 @@ class TrainingSummary(Summary):
         if self.torch_for:
             lines["engine"] = f"torch, to give your {' and '.join(self.torch_for)} real steps"
         if self.kept_its_start:
-            lines["weights"] = "as before, since none of those epochs did better on held-out rows"
+            lines["epochs"] = f"{self.epochs}, none clearly better than the start, which is kept"
+            lines["loss"] = f"validation {self.valid_loss:.4f}"
         if self.recipes:
             stretch = f"stretched by {self.stretch:.2f}"
             lines["members"] = f"{len(self.best_epochs)}, {' and '.join(self.recipes)}, {stretch}"
