@@ -17,12 +17,16 @@ SIZES = torch.tensor([0, 1e-6, 0.3, 1, 2.5, 40, 600, math.inf], dtype=torch.floa
 X = torch.stack([SIZES, -SIZES, SIZES.flip(0)], dim=1)
 
 
-def traced(function):
+def graph_of(function):
     graph = Graph(["x", "y"])
     with Tracer(graph, graph.add("Shape", Value("x"), end=1)):
         y = function(StandIn(Value("x"), (ROWS, 3)))
     ends = [[helper.make_tensor_value_info(name, TensorProto.DOUBLE, None)] for name in "xy"]
-    session = onnxruntime.InferenceSession(graph.finish(*ends, {"y": y.value}).SerializeToString())
+    return graph.finish(*ends, {"y": y.value})
+
+
+def traced(function):
+    session = onnxruntime.InferenceSession(graph_of(function).SerializeToString())
     return session.run(None, {"x": X.numpy()})[0]
 
 
@@ -48,6 +52,11 @@ FUNCTIONS = {
 def test_an_operator_gives_what_torch_does(name):
     function = FUNCTIONS[name]
     np.testing.assert_allclose(traced(function), function(X).numpy(), rtol=1e-9, atol=1e-15)
+
+
+def test_a_single_number_has_all_axes_so_that_one_row_is_quick():
+    graph = graph_of(lambda x: (2 * x).masked_fill(x > 1, 0.5)).graph
+    assert [constant.dims for constant in graph.initializer] == [[1, 1]] * 3
 
 
 def test_code_cannot_branch_on_the_numbers():

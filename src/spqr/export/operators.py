@@ -165,7 +165,7 @@ class Operators:
         return self._graph.add("GatherElements", self._value(x), self._value(index), axis=dim)
 
     def hardtanh(self, result: Tensor, x: StandIn, low: float = -1, high: float = 1) -> Value:
-        return self._arithmetic("Clip", result, x, low, high)
+        return self._graph.add("Clip", *(self._value(v, result.dtype) for v in (x, low, high)))
 
     def index_select(self, _: Tensor, x: Tensor, dim: int, index: Tensor) -> Value:
         return self._graph.add("Gather", self._value(x), self._value(index), axis=dim)
@@ -205,14 +205,25 @@ class Operators:
         return self.permute(result, x, dims)
 
     def where(self, result: Tensor, condition: Tensor, *choices: Tensor) -> Value:
-        values = (self._value(choice, result.dtype) for choice in choices)
+        values = (self._operand(choice, result, result.dtype) for choice in choices)
         return self._graph.add("Where", self._value(condition), *values)
 
     def _arithmetic(self, operator: str, result: Tensor, *operands: Any) -> Value:
-        return self._graph.add(operator, *(self._value(each, result.dtype) for each in operands))
+        values = (self._operand(each, result, result.dtype) for each in operands)
+        return self._graph.add(operator, *values)
 
-    def _comparison(self, operator: str, _: Tensor, *operands: Any) -> Value:
-        return self._graph.add(operator, *(self._value(each, torch.float64) for each in operands))
+    def _comparison(self, operator: str, result: Tensor, *operands: Any) -> Value:
+        values = (self._operand(each, result, torch.float64) for each in operands)
+        return self._graph.add(operator, *values)
+
+    def _operand(self, x: Any, result: Tensor, dtype: torch.dtype) -> Value:
+        """A single number gets all of the result's axes.
+
+        Without them ONNX Runtime loops over the last axis, which for one row is a call per value.
+        """
+        if not isinstance(x, StandIn) and not np.ndim(x):
+            x = np.full([1] * result.ndim, float(x))
+        return self._value(x, dtype)
 
     def _reduction(self, operator: str, result: Tensor, x: StandIn, dims: Sequence[int]) -> Value:
         axes = [dim % x.ndim for dim in dims]
