@@ -12,7 +12,7 @@ import pytz
 from dateutil.tz import tzlocal, tzoffset
 
 from spqr import DataWarning, read_table
-from spqr.data.features.zones import as_dates
+from spqr.data.features.zones import as_dates, zone_of
 from spqr.data.sample import Sample
 from spqr.time.origins import find_origins
 
@@ -164,6 +164,13 @@ def test_a_time_may_end_in_utc_or_pm(written, read, tmp_path):
     (tmp_path / "t.csv").write_text(f"t,y\n{written},1\n,2\n")
     times = read_table(tmp_path / "t.csv", time_zone="Asia/Tokyo")["t"]
     assert list(map(str, times)) == [read, "NaT"]
+
+
+@pytest.mark.parametrize("other", [" UTC", "utc", "Z", "+00:00"])
+def test_the_word_utc_is_not_the_machines_zone(other):
+    cells = pd.Series(["2023-06-01 21:30 UTC", f"2023-06-02 21:30{other}"])
+    instants = pd.Series(pd.date_range("2023-06-01 21:30", periods=2, tz="UTC"))
+    assert str(zone_of(cells, instants)) == "UTC"
 
 
 def test_the_machines_own_zone_can_be_fitted():

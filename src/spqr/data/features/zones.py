@@ -46,7 +46,8 @@ def zone_of(cells: pd.Series, instants: pd.Series) -> tzinfo | str | None:
     written = cells.astype(str).str.extract(OFFSET, re.IGNORECASE)["offset"].str.upper()
     if (is_bare := written.isna().to_numpy()).mean() >= 0.5:
         return None
-    written, instants = written[~is_bare], instants[~is_bare]
+    # pandas takes the word UTC for the machine's own zone, where that has the same name.
+    written, instants = written[~is_bare].replace("UTC", "Z"), instants[~is_bare]
     zones = {text: pd.Timestamp(f"2000-01-01 00:00{text}").tz for text in written.unique()}
     if len(set(zones.values())) == 1:
         return zones[written.iloc[0]]

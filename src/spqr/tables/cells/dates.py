@@ -76,8 +76,6 @@ def parse_dates(column: RawColumn, format: TableFormat, cure: str = "") -> Datet
         )
         warn(DataWarning(message))
     instants = pd.Series(dates[np.asarray(pc.index_in(cells, text))]).dt.tz_localize("UTC")
-    # pandas takes the word UTC for the machine's own zone, where that has the same name.
-    cells = pc.replace_substring_regex(cells, "(?i)utc", "Z")
     return _on_clock(dates, zone_of(cells.to_pandas(), instants), format)
 
 
