@@ -4,8 +4,10 @@ Each server is a new process on one core. Its start is the time from launching P
 model loaded. A row's time is the median over different rows, each already in the form that the
 server takes, and its answer is three quantiles. Both are the best of the rounds.
 
-A second table sets one row and a batch beside the release's, on simulated rows with categories and
-a date too, whose target is linear, on a log scale or a count. A third times a total.
+That is the part `servers`, which alone needs LightGBM. The part `rows` sets one row and a batch
+beside the release's, and a default ONNX file beside Python. It adds simulated rows with categories
+and a date, whose target is linear, on a log scale or a count. The two versions take turns, each
+with the models that it fitted. The part `totals` times a total.
 """
 
 import argparse
@@ -21,6 +23,7 @@ from pathlib import Path
 ROOT, RELEASE = Path(__file__).parents[2], "98352de"
 TAU = [0.1, 0.5, 0.9]
 N_ROWS, N_BATCH = 200, 20_000
+PARTS = ["servers", "rows", "totals"]
 
 
 # A server imports only what it needs, as that is most of its start. It returns how to make a
@@ -76,7 +79,7 @@ def onnx_session(file):
 SERVERS = {
     "the release": lambda: in_python("release-given.spqr"),
     "spqr.load": lambda: in_python("current-given.spqr"),
-    "ONNX": lambda: in_onnx("model.onnx"),
+    "ONNX": lambda: in_onnx("current-given.onnx"),
     "ONNX, mean=False": lambda: in_onnx("quantiles.onnx"),
     "LightGBM": lightgbm_in_python,
     "LightGBM, ONNX": lightgbm_in_onnx,
@@ -122,6 +125,7 @@ def fit(table, version):
     for case, (X, y) in cases(table).items():
         model = spqr.AdaptiveSPQR(random_state=0, verbose=False).fit(X, y)
         model.save(f"{version}-{case}.spqr")
+        model.to_onnx(f"{version}-{case}.onnx", tau=TAU)
         print(f"{case}: {len(X)} rows, {X.shape[1]} features; {model._fitted.target.describe()}")
 
 
@@ -138,13 +142,12 @@ def single_rows(table, version):
             rows = (X.iloc[[i]] for i in range(N_ROWS))
             times[f"{case} | {name} of a row"] = median_time(answer, rows)
             times[f"{case} | {name} of a batch"] = median_time(answer, [batch])
-        times[f"{case} | both of a row, in ONNX"] = exported_row(model, X)
+        times[f"{case} | both of a row, in ONNX"] = exported_row(f"{version}-{case}.onnx", X)
     print(json.dumps(times))
 
 
-def exported_row(model, X):
-    model.to_onnx("row.onnx", tau=TAU)
-    session = onnx_session("row.onnx")
+def exported_row(file, X):
+    session = onnx_session(file)
     columns = {each.name: as_input(X[each.name], each.type) for each in session.get_inputs()}
     feeds = ({name: values[[i]] for name, values in columns.items()} for i in range(N_ROWS))
     return median_time(partial(session.run, None), feeds)
@@ -176,7 +179,7 @@ def total(table, case, n_rows):
 
 
 def prepare(table):
-    """Every file that a server reads, but spqr's models. LightGBM has its defaults too."""
+    """Every file that a server reads, but those of `fit`. LightGBM has its defaults too."""
     import lightgbm
     from onnxmltools import convert_lightgbm
     from onnxmltools.convert.common.data_types import FloatTensorType
@@ -184,7 +187,6 @@ def prepare(table):
     import spqr
 
     model, (X, y) = spqr.load("current-given.spqr"), cases(table)["given"]
-    model.to_onnx("model.onnx", tau=TAU)
     model.to_onnx("quantiles.onnx", tau=TAU, mean=False)
     X.sample(N_ROWS, random_state=0).to_json("rows.json", orient="records")
     for level in TAU:
@@ -223,11 +225,20 @@ def report_single_rows(scratch, table, rounds):
         for version, own in times.items():
             output = call(scratch, single_rows, table, version, released=version == "release")
             own.append(json.loads(output))
+    before, now = (
+        {name: 1000 * min(each[name] for each in own) for name in own[0]} for own in times.values()
+    )
     print("\n| table | answer | the release, ms | now, ms | times faster |")
     print("|---|---|---|---|---|")
-    for name in times["current"][0]:
-        before, now = (1000 * min(each[name] for each in own) for own in times.values())
-        print(f"| {name} | {before:.2f} | {now:.2f} | {before / now:.1f} |")
+    for name in now:
+        print(f"| {name} | {before[name]:.2f} | {now[name]:.2f} | {before[name] / now[name]:.2f} |")
+    print(
+        "\n| table | a row's quantiles in Python, ms | with its mean in ONNX, ms | times faster |"
+    )
+    print("|---|---|---|---|")
+    for case in cases(table):
+        python, onnx = now[f"{case} | quantiles of a row"], now[f"{case} | both of a row, in ONNX"]
+        print(f"| {case} | {python:.2f} | {onnx:.2f} | {python / onnx:.2f} |")
 
 
 def report_totals(scratch, table):
@@ -244,18 +255,26 @@ def main():
     parser.add_argument("data", type=Path, help="the folder that holds benchmark/")
     parser.add_argument("--table", default="concrete", help="one of that folder's CSV files")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--release", type=Path, help="its checkout, which keeps compiled kernels")
     args = parser.parse_args()
     table = str((args.data / "benchmark" / f"{args.table}.csv").resolve())
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
-        subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
+        if args.release:
+            (scratch / "src").symlink_to((args.release / "src").resolve(strict=True))
+        else:
+            archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
+            subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
         call(scratch, fit, table, "release", released=True)
         print(call(scratch, fit, table, "current"))
-        call(scratch, prepare, table)
-        report(scratch, args.rounds)
-        report_single_rows(scratch, table, args.rounds)
-        report_totals(scratch, table)
+        if "servers" in args.parts:
+            call(scratch, prepare, table)
+            report(scratch, args.rounds)
+        if "rows" in args.parts:
+            report_single_rows(scratch, table, args.rounds)
+        if "totals" in args.parts:
+            report_totals(scratch, table)
 
 
 if __name__ == "__main__":
