@@ -16,7 +16,8 @@ from spqr.data.features.zones import as_dates, zone_of
 from spqr.data.sample import Sample
 from spqr.time.origins import find_origins
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Rows on another clock also fall on hours that the model has not seen.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*an hour that training never had")
 
 DAYS = pd.Series(pd.date_range("2023-01-01", periods=200, tz="Europe/London"), name="t")
 BACKINGS = {
