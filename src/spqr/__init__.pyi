@@ -1,4 +1,4 @@
-from . import plots
+from . import backbones, plots
 from .data.folds import make_folds
 from .data.simulation import simulate, simulation_quantiles
 from .data.target.causes import competing
@@ -12,6 +12,8 @@ from .estimator.loading import load
 from .estimator.paper import SPQR
 from .estimator.treatment import treatment_effect
 from .explain.ale import ale
+from .explain.contributions import contributions
+from .explain.drift import check
 from .explain.importance import importance, importance_draws
 from .fitted.prediction.predictive import Predictive
 from .mcmc.export import to_arviz
@@ -50,10 +52,13 @@ __all__ = [
     "SplineNetwork",
     "WarpedSplineMixture",
     "ale",
+    "backbones",
     "backtest",
     "between",
     "censored",
+    "check",
     "competing",
+    "contributions",
     "cross_validate",
     "importance",
     "importance_draws",

@@ -1,6 +1,7 @@
 """`time`: later rows, whose truth is known from the simulation."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import signal, stats
 
 import spqr
 from spqr import AdaptiveSPQR, DataWarning, InputError
+from spqr.training import callbacks
 from spqr.training.guide import Guide
 
 QUICK = {"members": 4, "random_state": 0, "verbose": False}
@@ -122,16 +124,13 @@ def test_a_trend_goes_on_from_rows_in_any_order(trending):
 def test_intervals_widen_with_the_distance_and_only_then(trending):
     model, X, _ = trending
     rows = X.iloc[[500, PAST - 1, PAST + 50, PAST + 199]]
-    timeline, fitted = model._fitted.features.timeline, model._fitted
-    steady = AdaptiveSPQR()._adopt(
-        type(fitted)(**vars(fitted) | {"features": fitted.features.with_timeline(growth=0.0)}),
-        model.summary(),
-    )
+    fitted = model._fitted
+    steady = AdaptiveSPQR()._adopt(replace(fitted, growth=0.0), model.summary())
     width, own = (
         np.diff(each.predict_draws(rows, "quantile", [0.1, 0.9])) for each in (model, steady)
     )
-    expected = np.sqrt(1 + timeline.growth * np.array([0, 0, 51, 200]) / (PAST - 1))
-    assert timeline.growth > 0
+    expected = np.sqrt(1 + fitted.growth * np.array([0, 0, 51, 200]) / (PAST - 1))
+    assert fitted.growth > 0
     np.testing.assert_allclose((width / own)[0, :, 0], expected)
 
 
@@ -139,7 +138,7 @@ def test_a_wandering_level_widens_faster_than_a_steady_trend(trending):
     rng = np.random.default_rng(0)
     X, y = daily(rng)
     model = forecaster(X, y + rng.normal(0, 0.5, len(y)).cumsum(), **QUICK)
-    wandering, steady = (each._fitted.features.timeline.growth for each in (model, trending[0]))
+    wandering, steady = (each._fitted.growth for each in (model, trending[0]))
     assert wandering > 3 * steady
 
 
@@ -184,8 +183,9 @@ def test_a_row_to_forecast_needs_its_time(trending):
 )
 def test_every_method_forecasts(options):
     X, y = trend(np.random.default_rng(0))
-    model = forecaster(X[::4], y[::4], **TINY | options)
-    assert model._fitted.features.timeline.growth > 0
+    model = forecaster(X[::4], y[::4], **TINY | {"epochs": 30} | options)
+    # The trend is steady. With no trial to show that, it would go on at the prior's half pace.
+    assert model._fitted.features.timeline.persistence > 0.75
     assert np.isfinite(model.predict_interval(X[PAST:])).all()
 
 
@@ -221,14 +221,35 @@ def test_cross_validation_holds_out_whole_days(monkeypatch):
         spqr.cross_validate(AdaptiveSPQR(time="day", **TINY), X, y, 100)
 
 
-def test_a_stopped_fit_finds_its_own_folder_again(tmp_path):
+def test_cross_validation_scores_the_recipe_that_the_trials_choose(monkeypatch):
+    from spqr.adaptive import selection
+
     X, y = trend(np.random.default_rng(0))
-    first = forecaster(X[::4], y[::4], **TINY, save_path=tmp_path).predict(X)
-    folders = set(tmp_path.rglob("*/"))
-    np.testing.assert_array_equal(
-        forecaster(X[::4], y[::4], **TINY, save_path=tmp_path).predict(X), first
+    seen, real = [], selection.train_and_select
+    monkeypatch.setattr(
+        selection, "train_and_select", lambda jobs, folds: seen.extend(jobs) or real(jobs, folds)
     )
-    assert set(tmp_path.rglob("*/")) == folders
+    spqr.cross_validate(AdaptiveSPQR(time="day", epochs=3, **QUICK), X[::4], y[::4], 2)
+    assert len(seen) == 1
+
+
+def test_a_stopped_fit_finds_its_own_folder_again(tmp_path, monkeypatch):
+    X, y = trend(np.random.default_rng(0))
+    whole, epochs = forecaster(X[::4], y[::4], **TINY).predict(X), []
+
+    def press_ctrl_c_once(self, trainer, _):
+        epochs.extend([trainer.current_epoch] * bool(trainer.checkpoint_callbacks))  # No trial's.
+        if epochs == [0, 1, 2]:
+            epochs.append("stopped")
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(callbacks, "_FREE_SECONDS", 1e9)
+    monkeypatch.setattr(callbacks.KeepSigterm, "on_train_epoch_start", press_ctrl_c_once)
+    with pytest.raises(KeyboardInterrupt):
+        forecaster(X[::4], y[::4], **TINY, save_path=tmp_path)
+    resumed = forecaster(X[::4], y[::4], **TINY, save_path=tmp_path).predict(X)
+    assert epochs == [0, 1, 2, "stopped", 2]
+    np.testing.assert_allclose(resumed, whole, rtol=1e-6)
 
 
 @pytest.mark.parametrize("estimator", [spqr.SPQR, AdaptiveSPQR])

@@ -21,7 +21,7 @@ from spqr.data.target.observations import as_target, has_events, is_missing, nam
 from spqr.data.target.scale import TargetScale
 from spqr.errors import DataWarning, InputError
 from spqr.options import EncodingOptions
-from spqr.time.axis.periods import find_periods
+from spqr.time.axis.periods import cycles_in
 from spqr.time.axis.reading import with_times
 from spqr.time.axis.timeline import span_of
 
@@ -57,28 +57,21 @@ class Sample:
         groups: Any = None,
         *,
         scaling: Scaling = "minmax",
+        takes_arrays: bool = False,
         **encoding: Any,
     ) -> Self:
         """`encoding` is `y_range` and, under robust scaling, the other `EncodingOptions`."""
         options = EncodingOptions(**encoding)
-        frame, named = as_table(X)
-        values = as_target(y, len(frame))
-        weight = as_weights(sample_weight, len(frame))
-        labels = as_groups(groups, len(frame))
-        check_order(X, y=y, sample_weight=sample_weight, groups=groups)
-        used = _usable(values, weight)
-
-        table, time = Table(frame, named), None
+        (table, values, units, used), time = checked_rows(X, y, sample_weight, groups), None
         if options.time is not None:
             table, time = with_times(table, options.time, used)
         if table.frame.columns.empty:
             raise InputError("X is empty: it has no columns, and time does not name its index.")
         table = table if used.all() else Table(table.frame[used], table.named)
-        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst, time)
+        features = FeatureEncoding.learn(table, scaling, options.monotonic_cst, time, takes_arrays)
         codes = features.codes(table)
         features = features.limited_to(codes)
         name = name_of(y) or ("time" if has_events(values) else "y")
-        units = Units.of(weight, labels)[used]
         if time is not None:
             units = units.in_blocks_of(codes[:, time])
 
@@ -91,9 +84,10 @@ class Sample:
         values = with_possible_values(target, values, used)
         if features.constraints:
             target = target.over_the_whole_line(values[used])
-        if time is not None and features.timeline.kind == "number":
+        if time is not None:
             z = np.nan_to_num(typical(*target.intervals(values[used])[:, :2].T))
-            features = features.with_timeline(periods=find_periods(codes[:, time], soften(z)))
+            cycles = cycles_in(features.timeline, codes[:, time], soften(z))
+            features = features.with_timeline(**cycles)
         return cls(features, target, codes, values[used], units, used)
 
     def __len__(self) -> int:
@@ -117,9 +111,8 @@ class Sample:
         """The codes of the time, if there is one, (n,)."""
         return self.codes[:, self.features.time]
 
-    def until(self, origin: float) -> Self:
-        """The rows in memory up to that time, with a timeline that ends there."""
-        rows = np.flatnonzero(self.times <= origin)
+    def past(self, rows: np.ndarray) -> Self:
+        """These of the rows in memory, with a timeline that ends where they do."""
         features = self.features.with_timeline(**span_of(self.times[rows]))
         used = np.ones(len(rows), bool)
         return type(self)(
@@ -170,7 +163,7 @@ class Sample:
 
     def identity(self) -> dict[str, str]:
         """A hash of each part that tells this data from any other. What is absent is left out."""
-        only_for_warnings: Any = {"limits": True, "columns": {"__all__": {"is_duration"}}}
+        only_for_warnings: Any = {"limits": True, "columns": {"__all__": {"is_duration", "gaps"}}}
         parts = {
             "features": self.features.model_dump(exclude_defaults=True, exclude=only_for_warnings),
             "target": self.target.model_dump(
@@ -183,6 +176,19 @@ class Sample:
             "stream": self.stream and self.stream.digest,
         }
         return {name: _digest(part) for name, part in parts.items() if part is not None}
+
+
+def checked_rows(
+    X: Any, y: Any, sample_weight: Any, groups: Any
+) -> tuple[Table, np.ndarray, Units, np.ndarray]:
+    """All rows' features and targets, the units of those that are used, and their mask."""
+    table = as_table(X)
+    values = as_target(y, len(table.frame))
+    weight = as_weights(sample_weight, len(values))
+    labels = as_groups(groups, len(values))
+    check_order(X, y=y, sample_weight=sample_weight, groups=groups)
+    used = _usable(values, weight)
+    return table, values, Units.of(weight, labels)[used], used
 
 
 def _digest(part: Any) -> str:
@@ -201,5 +207,5 @@ def _usable(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         )
     if missing.any():
         message = f"Dropped {missing.sum()} of {len(y)} rows, whose target is missing."
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warnings.warn(message, DataWarning, stacklevel=5)
     return used

@@ -1,5 +1,6 @@
 """Cross-validation, with all the folds trained as one stack."""
 
+import copy
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -66,6 +67,7 @@ def cross_validate(
             all that `AdaptiveSPQR` leaves out within a fold.
     """
     from spqr.adaptive.selection import train_and_select
+    from spqr.time.fitting.trials import outlook_of
 
     if not isinstance(model, SPQR):
         raise InputError(f"cross_validate needs an SPQR or AdaptiveSPQR, but got {model!r}.")
@@ -74,12 +76,15 @@ def cross_validate(
             "Cross-validation is for method 'mle', 'map' and 'vi'. Compare MCMC fits by the "
             "elpd_loo of their summary, which `spqr fit -m` ranks."
         )
+    model = copy.copy(model).set_params(warm_start=False)  # Its fit may have seen the folds.
     sample = model._prepare(X, y, sample_weight, groups)
     if not isinstance(folds, Iterable):
         folds = _dealt(sample, folds, y, groups)
     folds = list(folds)
     held_out = check_folds(folds, sample.used)
     with model._planned(sample, held_out) as jobs:
+        if sample.features.time is not None:
+            jobs = outlook_of(jobs).jobs  # The recipe that `fit` would keep.
         stack, summary, diverged = train_and_select(jobs, folds)
         members = np.arange(stack.n_members).reshape(len(held_out), -1)
         errors = [
@@ -93,7 +98,7 @@ def cross_validate(
             np.array(errors), summary.epochs, summary.seconds, target.likelihood, target.describe()
         )
         if jobs[0].folder and is_rank_zero():
-            model._finish(jobs, {"cv_error": result.error})
+            model._finish(jobs, summary, {"cv_error": result.error}, idle=["valid_fraction"])
     return result
 
 

@@ -3,6 +3,9 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from spqr.adaptive.contradictions import contradictions
 from spqr.adaptive.means import for_totals
@@ -18,20 +21,19 @@ _MIXING_MARGIN = 0.02
 
 def fit_best(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
     """The jobs are one method's, for each of an estimator's recipes."""
-    started, runs_chains, forecasts = time.perf_counter(), jobs[0].method.runs_chains, None
-    if jobs[0].sample.features.time is not None:
-        from spqr.time.fitting.trials import for_later_rows
+    started, runs_chains, outlook = time.perf_counter(), jobs[0].method.runs_chains, None
+    if jobs[0].sample.features.time is not None and not jobs[0].start:
+        from spqr.time.fitting.trials import outlook_of
 
-        jobs = for_later_rows(jobs, _MIXING_MARGIN * runs_chains)
-        recency = "; recent rows count more" if jobs[0].sample.halvings else ""
-        forecasts = jobs[0].sample.features.timeline.describe() + recency
+        outlook = outlook_of(jobs, _MIXING_MARGIN * runs_chains)
+        jobs = outlook.jobs
     model, summary = _sample(jobs) if runs_chains else _train(jobs)
+    if outlook:
+        model, summary = outlook.applied(model, summary)
     # A chain's draws are the posterior itself, which no correction may move.
     model, notes = for_totals(model, jobs[0].sample, may_shift=not runs_chains)
     seconds = time.perf_counter() - started
-    return model, replace(
-        summary, forecasts=forecasts, seconds=seconds, notes=summary.notes + notes
-    )
+    return model, replace(summary, seconds=seconds, notes=summary.notes + notes)
 
 
 def _train(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
@@ -64,6 +66,18 @@ def _sample(jobs: Sequence[Job]) -> tuple[FittedModel, Summary]:
         networks, _, diverged, _, variances = stacks[best]
         assert variances is not None
         starts = list(map(State, flatten(networks[0]).numpy()[~diverged], variances[~diverged]))
+    elif jobs[0].start:
+        starts = _states_at(jobs[0])
     network, summary = sample_posterior(jobs[best], options[best], starts)
     model = FittedModel(jobs[best].sample.features, jobs[best].sample.target, network)
     return model, replace(summary, notes=summary.notes + notes)
+
+
+def _states_at(job: Job) -> list[Any]:
+    """For a warm start. A model keeps no variances, so they are drawn given its weights."""
+    from spqr.mcmc.sampler import State
+
+    assert job.prior is not None
+    prior, rng = job.prior._variances(job.architecture), np.random.default_rng(job.seed)
+    weights = flatten(job.start[0]).numpy()
+    return [State(own, prior.draw(own, np.ones(len(prior)), rng)) for own in weights]

@@ -38,6 +38,7 @@ class FittedModel:
         widening: the factor on each member's own scale, by which held-out rows calibrated it.
         stretch: the factor on every distance from the common centre of an ensemble.
         shift: how many of its own scales each member is moved by, so that the mean adds up.
+        growth: how fast the scales grow outside the span of its time, if it has one.
         chosen: the members that answer, where that centre needs the others too.
         calibration: what makes its intervals conformal.
         mean_error: what the rows of a total share. A model that is still being fitted has none.
@@ -49,6 +50,7 @@ class FittedModel:
     widening: float = 1.0
     stretch: float = 1.0
     shift: float = 0.0
+    growth: float = 0.0
     chosen: np.ndarray | None = None
     calibration: Calibration | None = None
     mean_error: MeanError | None = None
@@ -66,8 +68,8 @@ class FittedModel:
 
     def thinned(self, members: slice | np.ndarray) -> "FittedModel":
         """A smaller model of these members of the network, with a common centre of their own."""
-        weights = {name: value[members] for name, value in self.network.state_dict().items()}
-        network = SplineNetwork.from_weights(self.network.architecture, weights)
+        weights = {name: value[members] for name, value in self.network._stacked_state().items()}
+        network = self.network._around(weights, np.arange(self.network.members)[members])
         return replace(self, network=network, chosen=None)
 
     def predict(self, codes: np.ndarray, *, by_member: bool = False) -> Predictive:
@@ -98,7 +100,13 @@ class FittedModel:
         """`widening`, and for each row more if its time lies outside the training data."""
         if (time := self.features.time) is None:
             return self.widening
-        return self.widening * torch.as_tensor(self.features.timeline.widening(codes[:, time]))
+        ahead = self.features.timeline.widening(codes[:, time], self.growth)
+        return self.widening * torch.as_tensor(ahead)
+
+
+def rows_for(network: SplineNetwork, features: FeatureEncoding, codes: np.ndarray) -> np.ndarray:
+    """Only the built-in network looks levels up."""
+    return features.backbone_rows(codes) if network._backbones else features.inputs(codes)
 
 
 class _EncodedRows(Rows):
@@ -123,7 +131,7 @@ class _EncodedRows(Rows):
         variance = model.mean_error.shared_variance(features, self._codes, spreads)
         if features.time is None:
             return variance
-        is_later = self._codes[:, features.time] > features.timeline.last
+        is_later = self._codes[:, features.time] > features.timeline.end
         widenings = np.asarray(model._widening_at(self._codes))
         return variance + shared_drift(widenings[is_later], spreads[is_later])
 
@@ -135,10 +143,11 @@ class _EncodedRows(Rows):
     def blocks(self, width: int) -> Iterator[tuple[slice, Block]]:
         model, network = self._model, self._model.network
         widest = max(width, network.members * (network.architecture.widest // 4))
+        widest = max(widest, model.features.array_size // 64)
         size, kind = max(1, _BLOCK_VALUES // widest), Apart if self.member_axis else Mixture
         for start in range(0, len(self), size):
             codes = self._codes[rows := slice(start, start + size)]
-            members = forward_pass(network, model.features.inputs(codes))
+            members = forward_pass(network, rows_for(network, model.features, codes))
             if isinstance(members, WarpedSplineMixture):
                 members = compiled(members)
             yield rows, kind(self.target, model.adjusted(members, codes))

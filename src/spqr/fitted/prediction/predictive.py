@@ -85,7 +85,8 @@ class Predictive:
     def mean(self) -> np.ndarray:
         """(n,)."""
         self._check_whole("The mean")
-        return self._rows.collect(lambda block, _: block.mean(), (), self._rows.integral_width)
+        rows = self._rows
+        return rows.collect(lambda block, _: block.mean(), rows.member_axis, rows.integral_width)
 
     def std(self) -> np.ndarray:
         """The standard deviation, (n,); ∞ where a tail is too heavy to have one."""
@@ -121,6 +122,7 @@ class Predictive:
 
         cost = max(1, INTEGRAL_COST * self._rows.n_members // shares.shape[1])
         shortfalls = self._rows.at(of_block, shares, cost=cost)
+        shortfalls = np.maximum(shortfalls, self._rows.least_values()[:, None])
         return shortfalls if np.ndim(tau) else shortfalls[:, 0]
 
     def interval(self, coverage: float = 0.9) -> np.ndarray:
