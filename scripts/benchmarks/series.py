@@ -51,7 +51,7 @@ def loss_of(entry, history, future, quantiles):
 def held(interval, y):
     """An outcome on an end counts as half inside, so that counts are judged fairly."""
     lower, upper = interval.T
-    return np.nanmean((1 + np.sign(y - lower)) * (1 + np.sign(upper - y)) / 4)
+    return (1 + np.sign(y - lower)) * (1 + np.sign(upper - y)) / 4
 
 
 def score(entry, folder, seed):
@@ -63,7 +63,7 @@ def score(entry, folder, seed):
         loss = loss_of(entry, history, future, quantiles)
         sums = y.reshape(-1, horizon).sum(1)
         scores.append([loss, held(quantiles[:, [0, -1]], y), held(totals, sums)])
-    loss, steps, totals = np.mean(scores, 0)
+    loss, steps, totals = (np.nanmean(each) for each in zip(*scores, strict=True))
     published = entry["trained"] | entry["pretrained"]
     return {
         "over best": loss / min(published.values()),

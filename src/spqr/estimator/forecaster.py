@@ -205,6 +205,11 @@ class Forecaster(BaseEstimator):
                     f"A Forecaster's estimator cannot have {name}=, as it sees features and scaled "
                     "errors in place of the table's columns. Leave it out."
                 )
+        if template.get_params()["warm_start"]:
+            raise InputError(
+                "A Forecaster has no warm start, so leave it out. New history needs no refit: pass "
+                "it to forecast."
+            )
         return template
 
     def _for_errors(self, template: AdaptiveSPQR, seed: int) -> SPQR:

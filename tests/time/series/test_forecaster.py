@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from lightning.pytorch import Callback
 from sklearn.base import clone
 
 import spqr
@@ -188,6 +189,7 @@ def test_a_history_of_another_frequency_is_refused(fitted, history, shops):
         ({"horizon": 200}, "series 'l', spans 110"),
         ({"estimator": spqr.SPQR()}, "must be an AdaptiveSPQR"),
         ({"estimator": spqr.AdaptiveSPQR(time="t")}, "cannot have time="),
+        ({"estimator": spqr.AdaptiveSPQR(warm_start=True)}, "no warm start"),
         ({"estimator": spqr.AdaptiveSPQR(y_range=(1, None))}, "series 'l'.*y_range"),
     ],
 )
@@ -201,6 +203,20 @@ def test_a_saved_forecaster_answers_and_refits_alike(fitted, forecast, history, 
     loaded = spqr.load(tmp_path / "model.spqr")
     for model in loaded, clone(loaded).fit(history):
         np.testing.assert_array_equal(answers(model.forecast(history, shops)), answers(forecast))
+
+
+def test_the_users_own_callback_is_called(forecaster, history):
+    class Counter(Callback):
+        fits = 0
+
+        def on_fit_end(self, *_):
+            self.fits += 1
+
+    counter = Counter()
+    forecaster(series="shop", epochs=1, estimator={"trainer": {"callbacks": [counter]}}).fit(
+        history
+    )
+    assert counter.fits == 1
 
 
 def test_the_file_does_not_grow_with_the_history(forecaster, tmp_path):
