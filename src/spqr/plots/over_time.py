@@ -78,7 +78,7 @@ def _draw_panels(panels: dict[str, tuple[Forecasts, Any]], ax: Axes | None) -> A
         _draw_series(own, forecasts, np.broadcast_to(rows, len(forecasts.times)))
         style.label(own.yaxis, ", ".join(filter(None, [str(forecasts.y.name), name])))
     for upper in stack[:-1]:
-        upper.set_xlabel("")
+        upper.xaxis.label.set_visible(False)
         upper.tick_params(labelbottom=False)
         upper.xaxis.get_offset_text().set_visible(False)
     style.legend(stack[0])

@@ -28,7 +28,8 @@ def find_gaps(times: np.ndarray, zone: str | None) -> Gaps:
         share = 1 - len(skipped) / len(possible)
         n_chances = len(np.unique(np.c_[times // cycle, values], axis=0))
         chance = special.comb(len(possible), len(skipped)) * share**n_chances
-        if n_cycles > 2 and np.ptp(times) > cycle and chance < _CHANCE:
+        is_daily = part == "an hour" and len(skipped) == len(possible) - 1  # It means nothing then.
+        if not is_daily and n_cycles > 2 and np.ptp(times) > cycle and chance < _CHANCE:
             gaps[part] = tuple(skipped.tolist())
     return gaps
 
