@@ -2,7 +2,7 @@
 
 Each measure runs in a process of its own, on one core unless it says otherwise, and reports the
 best of its rounds. Both versions get the same settings: the release's automatic ones, and a
-continuous target. The part `cores` instead sets the defaults beside those of 0.2.0 and LightGBM.
+continuous target. The part `cores` instead sets the defaults beside the last release's and LightGBM.
 """
 
 import argparse
@@ -24,7 +24,7 @@ import pandas as pd
 
 import spqr
 
-ROOT, RELEASE, SECOND_RELEASE = Path(__file__).parents[2], "11b095c", "5c1af29"
+ROOT, RELEASE, LAST_RELEASE = Path(__file__).parents[2], "11b095c", "98352de"
 DECILES = list(np.arange(1, 10) / 10)
 # What the release chooses for concrete's 927 training rows.
 CONCRETE = {"n_knots": 15, "hidden": (64, 64), "members": 5, "embedding": 8, "batch_size": 154}
@@ -209,8 +209,8 @@ def report_cores(data, release):
         times = [best_in_turns(rivals, 3, entry=entry, n_rows=2000) for entry in entries]
         times = [each for each in times if np.isfinite(each).all()]
         before, ours, peer = map(statistics.geometric_mean, zip(*times, strict=True))
-        print(f"2,000 rows of {len(times)} tables: {ours:.2f} s, 0.2.0 {before:.2f} s")
-        print(f"=> {before / ours:.2f}x faster (target 1.3)")
+        print(f"2,000 rows of {len(times)} tables: {ours:.2f} s, the release {before:.2f} s")
+        print(f"=> {before / ours:.2f}x faster (target 1)")
         print(f"=> {ours / peer:.2f} of the {peer:.2f} s of LightGBM at 20 levels\n", flush=True)
 
         rivals = partial(one, n_jobs=1), partial(two, n_jobs=2)
@@ -228,7 +228,7 @@ def source_of(commit, scratch):
 
 
 def report(part, data, scratch):
-    release = source_of(SECOND_RELEASE if part == "cores" else RELEASE, scratch)
+    release = source_of(LAST_RELEASE if part == "cores" else RELEASE, scratch)
     if part == "fit":
         beside_release("concrete", concrete, data, release)
         measure("concrete, with save_path", concrete, data, save_path=str(scratch / "run"))

@@ -1,4 +1,4 @@
-"""The cost of an ALE against a prediction, and the memory of a report on many rows.
+"""The cost of contributions and of an ALE, and the memory of a report on many rows.
 
 usage: python scripts/benchmarks/explain.py
 """
@@ -9,8 +9,10 @@ import statistics
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from loop import timed
 
 import spqr
@@ -36,6 +38,26 @@ def ale_ratio(X, y):
     return ratio
 
 
+def contribution_seconds():
+    """The longest median, for one row with 20 features against 100 rows, from default fits."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 20))
+    signal = np.sin(X[:, 0]) + X[:, 1] * X[:, 2] / 2 + X[:, 3:].sum(1) / 8
+    targets = {
+        "plain": signal + rng.normal(0, 0.5, 2000),
+        "log scale": np.exp(signal + rng.normal(0, 0.5, 2000)),
+        "counts": rng.poisson(np.exp(signal)),
+    }
+    medians = []
+    for name, y in targets.items():
+        model = spqr.AdaptiveSPQR(random_state=0, verbose=False).fit(X, y)
+        for tau in 0.95, None:
+            work = partial(spqr.contributions, model, X[:1], X[100:200], tau=tau, verbose=False)
+            medians.append(statistics.median(timed(work)[0] for _ in range(REPEATS)))
+            print(f"Contributions to {tau or 'the mean'}, {name}: {medians[-1]:.2f} s (target: 1)")
+    return max(medians)
+
+
 def measure_report(model_file):
     """Runs in a new process, so that the peak memory is the report's, with its imports."""
     model, page = spqr.load(model_file), model_file.with_suffix(".html")
@@ -58,14 +80,14 @@ def report_memory(name, model):
 
 def main():
     X, y = spqr.simulate(1000, random_state=0)
-    ratio = ale_ratio(X, y)
+    seconds, ratio = contribution_seconds(), ale_ratio(X, y)
     quiet = {"random_state": 0, "verbose": False}
     peaks = [
         report_memory("AdaptiveSPQR", spqr.AdaptiveSPQR(**quiet).fit(X, y)),
         # Few training rows, as only the number of draws matters here.
         report_memory("6,000 draws", spqr.SPQR("mcmc", **quiet).fit(X[:200], y[:200])),
     ]
-    return int(ratio > MOST_RATIO or max(peaks) >= MOST_GB)
+    return int(seconds > 1 or ratio > MOST_RATIO or max(peaks) >= MOST_GB)
 
 
 if __name__ == "__main__":

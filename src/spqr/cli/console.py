@@ -14,6 +14,12 @@ from spqr.errors import DataWarning, SPQRError
 EXPECTED = (SPQRError, OSError, MemoryError)
 
 
+class Alarm(Exception):
+    """Ends a run that did its work, and found what a scheduled job should act on."""
+
+    status = 3
+
+
 def say(text: object) -> None:
     if _speaks():
         print(text, flush=True)

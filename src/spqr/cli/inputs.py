@@ -118,7 +118,7 @@ def read_new(verb: str, settings: Settings, model: Model, *, seed: int = 1) -> D
             upper=data.get("upper"),
             entry=data.get("entry" if target else "after"),
             in_days=outcomes[0].in_days,
-            keep=[*settings.get("keep", ()), *settings.get("totals", ())],
+            keep=[*settings.get("keep", ()), *settings.get("totals", ()), *settings.get("by", ())],
             keep_types=settings.get("format") == "parquet",
             weight=data.get("weight"),
             format=TableFormat.pick(data),

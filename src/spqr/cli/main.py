@@ -31,6 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except console.EXPECTED as error:
         console.complain(f"error: {console.explain(error)}")
         return 1
+    except console.Alarm as alarm:
+        console.complain(str(alarm))
+        return alarm.status
     except KeyboardInterrupt as stop:
         console.complain(" ".join(["interrupted.", *getattr(stop, "__notes__", [])]))
         return 128 + signal.SIGINT

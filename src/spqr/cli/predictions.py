@@ -26,12 +26,12 @@ def predictions(model: Model, tau: list[float], settings: Settings, data: Datase
     else:
         rows = links_of(model)[0]._given(data.X, after)
         columns = _values(rows, tau, settings) | _chances(model, data.X, at, after)
-    return _beside(data.kept[_distinct(settings.get("keep", ()))], columns)
+    return beside(data.kept[_distinct(settings.get("keep", ()))], columns)
 
 
 def forecast_table(forecast: Forecast, tau: list[float], settings: Settings) -> pd.DataFrame:
     """One row for each of the forecast's, after its `rows`."""
-    return _beside(forecast.rows, _values(forecast, tau, settings))
+    return beside(forecast.rows, _values(forecast, tau, settings))
 
 
 class Totals:
@@ -59,7 +59,7 @@ class Totals:
         segments, _ = as_segments(by if by.shape[1] else None, len(by))
         _, firsts, sizes = np.unique(segments, return_index=True, return_counts=True)
         columns = {"rows": sizes} | _values(rows.sum(segments), self._tau, self._settings)
-        return _beside(by.iloc[firsts].reset_index(drop=True), columns)
+        return beside(by.iloc[firsts].reset_index(drop=True), columns)
 
 
 def _after(settings: Settings, data: Dataset) -> Any:
@@ -68,7 +68,7 @@ def _after(settings: Settings, data: Dataset) -> Any:
     return settings.get("after", data.entry)
 
 
-def _beside(kept: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+def beside(kept: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     if clash := next((name for name in kept if name in columns), None):
         raise InputError(f"Cannot keep {clash!r}: a prediction has that name. Rename the column.")
     return kept.join(pd.DataFrame(columns))

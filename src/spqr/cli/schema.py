@@ -162,6 +162,10 @@ class _Predictions(_Levels):
     totals: Texts = option(
         None, "columns by which to write totals.csv too, such as [region]; [] for one total"
     )
+    contributions: Literal["mean"] | float | None = option(
+        None, "mean, or a level such as 0.95, to write each feature's share in contributions.csv"
+    )
+    background: Text = option(None, "a table to compare with in those; by default this one")
     keep: Texts = option(None, "columns to carry over, such as [id]")
     format: Literal["csv", "parquet"] = option("csv", "of the predictions' file")
 
@@ -183,9 +187,12 @@ class _History(Options):
 
 class _Scores(_Levels):
     coverage: Any = option(0.9, "of the interval to check")
+    check: Flag = option(False, "write check.csv, and end with the status 3 if it raises an alarm")
+    by: Texts = option(None, "columns whose segments to check too, such as [region]; implies check")
 
 
 class _Page(_Levels):
+    by: Texts = option(None, "columns whose segments to check, such as [region]")
     held_out: Flag | None = option(None, "true or false: whether the fit never saw these rows")
 
 
@@ -279,7 +286,7 @@ VERBS = {
     "evaluate": Verb(
         "Score a model on rows whose targets are known, and write result.json.",
         "result.json",
-        ("evaluate fitted=run data.path=test.csv out=eval",),
+        ("evaluate fitted=run data.path=test.csv 'by=[region]' out=eval",),
         (_Scores, _ScoredData, Censoring, _Weight, Streaming, *_FILE, _Output),
     ),
     "report": Verb(

@@ -124,6 +124,8 @@ def _unused(verb: str, settings: Settings) -> dict[str, str]:
         unused = dict.fromkeys(_keys(schema.Simulation), "with data.path")
     else:
         unused = dict.fromkeys(_keys(TableFormat, schema.Streaming), "without data.path")
+    if "contributions" not in settings:
+        unused["background"] = "without contributions"
     if "shortfall" not in settings:
         unused["tail"] = "without shortfall"
     if not (methods := schema.VERBS[verb].methods):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import spqr
-from spqr.cli import console, schema
+from spqr.cli import console, examining, schema
 from spqr.cli.batch_scoring import each_piece, pooled_scores
 from spqr.cli.building import (
     Model,
@@ -32,7 +32,7 @@ from spqr.cli.outputs import (
 from spqr.cli.predictions import Totals, forecast_table, predictions
 from spqr.cli.settings import Settings, as_path, is_forecaster, is_timed, model_file, under
 from spqr.data.names import fold_name, list_names
-from spqr.errors import DivergenceError, InputError
+from spqr.errors import DivergenceError, InputError, warn
 from spqr.fitted.prediction.arguments import check_points
 from spqr.fitted.storage.summary import Summary
 from spqr.hardware import is_rank_zero, launched_by_torchrun
@@ -245,9 +245,18 @@ def _refuse_several(data: Dataset, verb: str, cure: str) -> None:
 
 
 def _protect_input(settings: Settings, path: Path, what: str) -> None:
-    inputs = (as_path(settings[key]) for key in ("data.path", "data.future") if key in settings)
+    keys = "data.path", "data.future", "background"
+    inputs = (as_path(settings[key]) for key in keys if key in settings)
     if path.resolve() in map(Path.resolve, inputs):
         raise InputError(f"The {what} would replace their input, {path}. Choose another out.")
+
+
+def _expect(what: str, is_asked: bool, settings: Settings, path: Path) -> None:
+    """For a file that is written only on request. An earlier run's must not pass for this one's."""
+    if is_asked:
+        _protect_input(settings, path, what)
+    elif path.exists():
+        warn(UserWarning(f"{path} is from an earlier run, and was left as it is."))
 
 
 def _how_to_overrule(found: str, settings: Settings) -> str:
@@ -277,19 +286,22 @@ def _folds(settings: Settings, data: Dataset) -> int | list[np.ndarray]:
 def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
     protect_predictions("predict", path.parent)
-    tau = _levels(settings)
+    for name in "totals", "contributions":
+        _expect(name, name in settings, settings, path.with_stem(name))
+    tau, data = _levels(settings), read_new("predict", settings, model)
     totals = Totals(model, tau, settings) if "totals" in settings else None
-    if totals:
-        _protect_input(settings, path.with_stem("totals"), "totals")
+    reasons = examining.Reasons(model, data, settings) if "contributions" in settings else None
 
     def answer(piece: Dataset) -> Any:
         if totals:
             totals.add(piece)
         return predictions(model, tau, settings, piece)
 
-    write_table(each_piece(answer, read_new("predict", settings, model), settings), path)
+    write_table(each_piece(answer, data, settings), path)
     if totals:
         write_table(totals.table(), path.with_stem("totals"))
+    if reasons:
+        write_table(each_piece(reasons.of, data, settings), path.with_stem("contributions"))
 
 
 def forecast(model: "spqr.Forecaster", settings: Settings, path: Path) -> None:
@@ -304,8 +316,8 @@ def forecast(model: "spqr.Forecaster", settings: Settings, path: Path) -> None:
         )
     steps = model.forecast(history, *future)
     parts = {path: steps}
+    _expect("totals", "totals" in settings, settings, path.with_stem("totals"))
     if "totals" in settings:
-        _protect_input(settings, path.with_stem("totals"), "totals")
         parts[path.with_stem("totals")] = steps.sum(settings["totals"] or None)
     for file, part in parts.items():
         write_table(forecast_table(part, _levels(settings), settings), file)
@@ -325,10 +337,13 @@ def _model_for(verb: str, settings: Settings) -> Any:
 def evaluate(model: Model, settings: Settings, path: Path) -> None:
     protect_other_results("evaluate", path.parent)
     tau, coverage = _levels(settings), settings.get("coverage", 0.9)
-    data = read_new("evaluate", settings, model)
+    is_checked, table = bool(settings.get("check") or "by" in settings), path.with_name("check.csv")
+    _expect("check", is_checked, settings, table)
+    data = read_new("evaluate", examining.for_a_check(settings) if is_checked else settings, model)
     scores = pooled_scores(model, data, settings, tau=tau, coverage=coverage)
     likelihood = _likelihood(model)
     figures = scores | {"likelihood": likelihood, "data": facts(data)}
+    figures |= examining.check(model, data, settings, table) if is_checked else {}
     write_result("evaluate", figures, settings, path.parent)
     lines = {"nll": f"{scores['nll']:.4f}"}
     if "crps" in scores:
@@ -350,6 +365,8 @@ def evaluate(model: Model, settings: Settings, path: Path) -> None:
         )
     width = max(map(len, lines)) + 1
     console.say("\n".join(f"{name:<{width}} {text}" for name, text in lines.items()))
+    if alarms := figures.get("alarms"):
+        raise console.Alarm(f"the check raised {len(alarms)} alarm(s). They are in {path}.")
 
 
 def _value_scores(scores: dict[str, Any], coverage: float) -> dict[str, str]:
@@ -381,7 +398,8 @@ def calibrate(model: Model, settings: Settings, path: Path) -> None:
 def report(model: Model, settings: Settings, path: Path) -> None:
     tau = _levels(settings)
     data = read_new("report", settings, model)
-    spqr.write_report(model, data.X, data.target, path, held_out=settings.get("held_out"), tau=tau)
+    held_out, by = settings.get("held_out"), examining.segments_in(data, settings)
+    spqr.write_report(model, data.X, data.target, path, held_out=held_out, tau=tau, by=by)
 
 
 def export(model: Model, settings: Settings, path: Path) -> None:

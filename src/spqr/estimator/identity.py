@@ -49,7 +49,7 @@ def sweep_identity(
     options = {option.key: option for option in arguments_of(model).values()}
     never = {"out", "verbose", "fitted", "warm_start"}  # The old model counts by its digest.
     idle = {*never, "trainer", *(k for k, it in options.items() if it.name in _incidental(method))}
-    # The first arguments have always counted, at their defaults too.
+    # Stored names need the positional arguments to count at their defaults too.
     neutral = {k: json.dumps(it.default) for k, it in options.items() if it.name not in POSITIONAL}
     kept = {k: v for k, v in settings.items() if k not in idle and json.dumps(v) != neutral.get(k)}
     kept |= {key: text for key, text in swept.items() if key in idle - never}
