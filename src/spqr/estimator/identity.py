@@ -14,7 +14,7 @@ from spqr.options import HardwareOptions, Options
 from spqr.run_folder import short_hash
 
 # Change a model's when the same settings come to give other answers: its sweep jobs run again.
-_RESULTS_REVISION = {"spqr": "0.1.0", "adaptive": "means that add up"}
+_RESULTS_REVISION = {"spqr": "0.1.0", "adaptive": "0.3.0"}
 # Raise this too if it comes to train otherwise: its unfinished checkpoints are then not resumed.
 _TRAINING_REVISION = {"spqr": None, "adaptive": 2}
 
