@@ -26,6 +26,7 @@ from spqr.cli.outputs import (
     Result,
     protect_other_results,
     protect_predictions,
+    protect_totals,
     replacing_whole,
     write_result,
 )
@@ -171,19 +172,24 @@ def backtest(settings: Settings, data: Dataset, folder: Path) -> str:
             asked |= {"sample_weight": data.weight, "groups": data.groups}
             result = spqr.backtest(build_estimator(settings, draft), data.X, data.target, **asked)
         if is_rank_zero():
-            write_table(result.predictions, draft / table.name)
-            spqr.write_backtest_report(result, draft / page.name)
-            if result.series is not None:
-                write_table(_by_series(result), draft / "series.csv")
+            _write_backtest(result, draft)
         figures = _backtest_figures(result) | {"rank_by": plan.rank_by, "data": facts(data)}
         write_result("backtest", figures, settings, draft)
     return f"{result!r}\nWrote {table}\nWrote {page}"
 
 
-def _by_series(result: Backtest) -> pd.DataFrame:
-    """From the worst down, after the columns that name them in the predictions."""
-    worst = result._worst_series()
-    return worst.rename_axis(list(result.predictions.filter(regex="^series"))).reset_index()
+def _write_backtest(result: Backtest, folder: Path) -> None:
+    """Nothing is left of an attempt that had series, or more origins."""
+    write_table(result.predictions, folder / "predictions.csv")
+    spqr.write_backtest_report(result, folder / "backtest.html")
+    (by_series := folder / "scores_by_series.csv").unlink(missing_ok=True)
+    if result.series is not None:
+        names = list(result.predictions.filter(regex="^series"))
+        write_table(result._worst_series().rename_axis(names).reset_index(), by_series)
+    own = {f"origin-{number + 1}" for number in range(len(result.origins))}
+    for model in folder.glob("origin-[1-9]*/model.spqr"):
+        if model.parent.name not in own:
+            model.unlink()
 
 
 def _backtest_figures(result: Backtest) -> Result:
@@ -251,10 +257,13 @@ def _protect_input(settings: Settings, path: Path, what: str) -> None:
         raise InputError(f"The {what} would replace their input, {path}. Choose another out.")
 
 
-def _expect(what: str, is_asked: bool, settings: Settings, path: Path) -> None:
+def _expect(what: str, is_asked: bool, settings: Settings, beside: Path) -> None:
     """For a file that is written only on request. An earlier run's must not pass for this one's."""
+    path = beside.with_stem(what)
     if is_asked:
         _protect_input(settings, path, what)
+        if what == "totals":
+            protect_totals(beside)
     elif path.exists():
         warn(UserWarning(f"{path} is from an earlier run, and was left as it is."))
 
@@ -287,7 +296,7 @@ def predict(model: Model, settings: Settings, path: Path) -> None:
     _protect_input(settings, path, "predictions")
     protect_predictions("predict", path.parent)
     for name in "totals", "contributions":
-        _expect(name, name in settings, settings, path.with_stem(name))
+        _expect(name, name in settings, settings, path)
     tau, data = _levels(settings), read_new("predict", settings, model)
     totals = Totals(model, tau, settings) if "totals" in settings else None
     reasons = examining.Reasons(model, data, settings) if "contributions" in settings else None
@@ -316,7 +325,7 @@ def forecast(model: "spqr.Forecaster", settings: Settings, path: Path) -> None:
         )
     steps = model.forecast(history, *future)
     parts = {path: steps}
-    _expect("totals", "totals" in settings, settings, path.with_stem("totals"))
+    _expect("totals", "totals" in settings, settings, path)
     if "totals" in settings:
         parts[path.with_stem("totals")] = steps.sum(settings["totals"] or None)
     for file, part in parts.items():
