@@ -104,7 +104,6 @@ def test_intervals_hold_for_steps_lead_times_regions_and_everything(forecaster, 
             levels = below + rng.random(len(y)) * (through - below)
             held[-1][name] = np.mean(abs(levels - 0.5) < 0.4)
     held = pd.DataFrame(held)
-    print(held.mean(), held.sem())
     assert (abs(held.mean() - 0.8) < 3 * np.sqrt(2) * held.sem()).all(), held.mean()
 
 

@@ -136,7 +136,7 @@ def test_the_estimator_can_say_what_the_target_is(forecaster):
 
 
 def test_a_history_that_the_fit_rules_out_widens_the_forecast(fitted, history, shops):
-    with pytest.warns(spqr.DataWarning, match="series 'l', 'y' is -.*Fit again"):
+    with pytest.warns(spqr.DataWarning, match=r"series 'l', 'y' is -.*Fit again"):
         forecast = fitted.forecast(history.assign(y=-history["y"]), shops)
     assert (forecast.quantile(0.5) < 0).all()
 
@@ -177,7 +177,7 @@ def test_what_would_be_dropped_in_silence_gets_a_warning(forecaster, fitted, his
 
 
 def test_a_history_of_another_frequency_is_refused(fitted, history, shops):
-    with pytest.raises(spqr.InputError, match="series 'l'.*every day"):
+    with pytest.raises(spqr.InputError, match=r"series 'l'.*every day"):
         fitted.future_frame(history.assign(t=history["t"][0] + pd.to_timedelta(history.index, "h")))
     with pytest.warns(spqr.DataWarning, match="series 'l'.*every day"):
         fitted.future_frame(history[history["t"].dt.dayofweek == 0])
@@ -213,9 +213,8 @@ def test_the_users_own_callback_is_called(forecaster, history):
             self.fits += 1
 
     counter = Counter()
-    forecaster(series="shop", epochs=1, estimator={"trainer": {"callbacks": [counter]}}).fit(
-        history
-    )
+    trainer = {"callbacks": [counter]}
+    forecaster(series="shop", epochs=1, estimator={"trainer": trainer}).fit(history)
     assert counter.fits == 1
 
 
