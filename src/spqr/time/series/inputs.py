@@ -68,7 +68,8 @@ class _Origins:
         window = self.before(self.panel.y, np.arange(plan.window)[::-1])
         window[:, -1:][self.is_new] = plan.usual_level
         size = mean(np.abs(window))[:, None]
-        self.size = np.where((size > 0) & ~self.is_new, size, plan.usual_size)
+        size = np.where(size > 0, size, plan.outcome.step or plan.usual_size)
+        self.size = np.where(self.is_new, plan.usual_size, size)
         self.window = window / self.size
         self.smoothed = Smoothed.of(self.window, plan.smoothed_season, plan.memory)
 
@@ -116,7 +117,7 @@ class _Origins:
         far = np.maximum(mean(np.abs(self.errors[1]), 0.0, decay)[:, None], near)
         scale = np.sqrt(near**2 + (far**2 - near**2) * (self.steps - 1) / max(plan.far_step - 1, 1))
         # A few values may agree by chance.
-        scale += 0.3 / self.n_seen**2 + 1e-6 + (plan.outcome.step or 0) / 4 / self.size
+        scale += 0.5 ** (self.n_seen + 1) + 1e-6 + (plan.outcome.step or 0) / 4 / self.size
         return np.where(self.is_new, 1.0, scale)
 
     @cached_property
