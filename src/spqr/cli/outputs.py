@@ -66,13 +66,12 @@ def protect_predictions(verb: str, folder: Path) -> None:
         )
 
 
-def totals_beside(path: Path) -> Path:
+def protect_totals(path: Path) -> None:
     """Both predict and forecast write them, and neither may replace the other's."""
     totals = path.with_stem("totals")
     other = path.with_stem("predictions" if path.stem == "forecast" else "forecast")
     if totals.exists() and other.exists() and not path.exists():
         raise InputError(f"{totals} belongs to {other}. Choose another folder with out=DIR.")
-    return totals
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from spqr.options import HardwareOptions, Options
 from spqr.run_folder import short_hash
 
 # Change a model's when the same settings come to give other answers: its sweep jobs run again.
-_RESULTS_REVISION = {"spqr": "0.1.0", "adaptive": "means that add up"}
+_RESULTS_REVISION = {"spqr": "0.1.0", "adaptive": "0.3.0"}
 # Raise this too if it comes to train otherwise: its unfinished checkpoints are then not resumed.
 _TRAINING_REVISION = {"spqr": None, "adaptive": 2}
 
@@ -49,7 +49,7 @@ def sweep_identity(
     options = {option.key: option for option in arguments_of(model).values()}
     never = {"out", "verbose", "fitted", "warm_start"}  # The old model counts by its digest.
     idle = {*never, "trainer", *(k for k, it in options.items() if it.name in _incidental(method))}
-    # The first arguments have always counted, at their defaults too.
+    # Stored names need the positional arguments to count at their defaults too.
     neutral = {k: json.dumps(it.default) for k, it in options.items() if it.name not in POSITIONAL}
     kept = {k: v for k, v in settings.items() if k not in idle and json.dumps(v) != neutral.get(k)}
     kept |= {key: text for key, text in swept.items() if key in idle - never}
