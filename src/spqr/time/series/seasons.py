@@ -54,4 +54,5 @@ def _spreads_of_changes(panel: Panel) -> tuple[np.ndarray, float]:
     y = y / y.std(1)[:, None]
     changes = (y[:, lag:] - y[:, :-lag] for lag in range(1, min(length // 3, _LONGEST_FOUND) + 2))
     spreads = [np.ma.filled(abs(d - d.mean(1)[:, None]).mean(), np.nan) for d in changes]
-    return pd.Series(np.array(spreads)).ffill().dropna().to_numpy(), 0.03 + 4 / np.sqrt(1 + y.count())
+    noise = 0.03 + 4 / np.sqrt(1 + y.count())
+    return pd.Series(np.array(spreads)).ffill().dropna().to_numpy(), noise
