@@ -156,11 +156,29 @@ def test_the_waterfall_steps_from_the_baseline_to_the_prediction(mixed):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"tau": [0.1, 0.9]}, "one level"), ({"tau": 1}, "one level"), ({"n_samples": 1}, "from 2")],
+    [({"tau": [0.1, 0.9]}, "one level"), ({"tau": 1}, "one level"), ({"n_samples": 9}, "from 20")],
 )
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         contributions(additive, table(1, 2), table(5, 2), **arguments)
+
+
+def test_an_empty_background_is_named():
+    with pytest.raises(InputError, match="background is empty"):
+        contributions(additive, table(1, 2), table(5, 2)[:0])
+
+
+def test_a_functions_mean_holds_its_long_tail():
+    def lognormal(X, tau):
+        return np.exp(X + 2 * stats.norm.ppf(tau))
+
+    result = contributions(lognormal, np.ones((1, 1)), np.zeros((1, 1)))
+    assert result.baseline == pytest.approx(np.exp(2), rel=0.002)
+
+
+def test_a_level_beside_the_mean_is_refused():
+    with pytest.raises(InputError, match="takes no tau"):
+        spqr.importance(additive, table(9, 2), 0.9, kind="mean")
 
 
 @pytest.mark.parametrize("target", ["counts", "zeros"])

@@ -66,11 +66,33 @@ def test_47_percent_more_claims_are_found():
     assert whole.coverage > 0.9  # Which is why coverage alone would not tell.
 
 
+def test_47_percent_more_claims_are_found_from_their_costs_even_if_the_total_is_the_same():
+    X, y = rows("costs", 5000, 1, factor=1.47)
+    result = check(fitted("costs"), X, (y / 1.47).round(2))
+    words = f"In all rows, the share of outcomes at 0 fell: it is {np.mean(y == 0):.1%}, "
+    assert any(alarm.startswith(words) for alarm in result.alarms)
+
+
+def test_a_few_rows_without_a_claim_raise_no_alarm():
+    X, _ = rows("claims", 4000, 1)
+    frame = check(fitted("claims"), X, np.zeros(4000), by=np.arange(4000) // 10).to_frame()
+    assert list(frame.index[frame["alarm"]]) == ["all"]
+    assert frame["shift"].between(-0.5, 0).all()
+
+
+@pytest.mark.parametrize("shift", [3, 2_000])
+def test_a_large_shift_is_no_change_of_spread(shift):
+    X, y = rows("normal", 1000, 1)
+    result = check(fitted("normal"), X, y + shift)
+    assert result.to_frame().at["all", "moved"] == "level"
+    assert "e+" not in result.alarms[0]
+
+
 @pytest.mark.parametrize("kind", ["censored", "late"])
 def test_more_events_are_found_among_censored_rows(kind):
     X, y = rows(kind, 2000, 1, factor=1.47)
     result = check(fitted(kind), X, y)
-    assert "the level fell: the number of events" in result.alarms[0]
+    assert "the level fell, as events came sooner: their number" in result.alarms[0]
     (whole,) = result.to_frame().itertuples()
     assert whole.actual == y["event"].sum()
     # Both the training rows and these have about 1,000 events.
@@ -117,6 +139,15 @@ def test_groups_that_share_their_errors_count_for_less():
     y = model.predict(X) + shared[groups] + np.random.default_rng(0).normal(0, 0.87, 2000)
     assert check(model, X, y).alarms
     assert not check(model, X, y, groups=groups).alarms
+
+
+def test_a_segment_that_is_one_group_counts_for_as_little():
+    model, (X, _) = fitted("normal"), rows("normal", 1000, 1)
+    groups = np.arange(1000) // 50
+    shared = stats.norm.ppf((np.arange(20) + 0.5) / 20) * 0.5
+    y = model.predict(X) + shared[groups] + np.random.default_rng(0).normal(0, 0.87, 1000)
+    assert check(model, X, y, by=groups).alarms
+    assert not check(model, X, y, by=groups, groups=groups).alarms
 
 
 def test_a_segments_figures_are_those_of_its_own_rows():

@@ -120,7 +120,7 @@ def ale(
         n_bins: the most bins per numeric feature. They hold about equally many rows.
         kind: "survival" or "cdf" for the effect on P(Y > t) or P(Y ≤ t), with the values t in
             `tau`. These still move where a quantile rests on a mass, and are known where it lies
-            beyond the last censoring time. "mean" for the effect on the mean, which reads no `tau`.
+            beyond the last censoring time. "mean" for the effect on the mean, which takes no `tau`.
 
     Example:
         >>> from spqr import simulate, simulation_quantiles
@@ -149,6 +149,8 @@ def effect_of(
     """`ale`, for rows that are already encoded."""
     if kind not in ("quantile", "mean", *_SIGNS):
         raise InputError(f"kind must be 'quantile', 'mean', 'cdf' or 'survival', but got {kind!r}.")
+    if tau is not None and kind == "mean":
+        raise InputError("kind='mean' takes no tau. Leave one of them out.")
     if tau is None and kind != "mean":
         raise InputError("tau is needed, such as [0.1, 0.5, 0.9], unless kind is 'mean'.")
     levels = np.array([np.nan]) if kind == "mean" else check_points(kind, tau)

@@ -100,6 +100,8 @@ def coalitions_of(model: Any, X: Any, background: Any, tau: float | None) -> Coa
 
     if hasattr(model, "future_frame"):  # A Forecaster, which is built on this layer.
         return _of_forecasts(model, X, background, asked)
+    if hasattr(background, "__len__") and not len(background):
+        raise InputError("background is empty. Give rows to compare with, such as training rows.")
     index, n_background = as_table(X).frame.index, len(as_table(background).frame)
     if isinstance(model, Predictor):
         asked(model._distribution(X, own := model._codes(X)))  # It warns past the follow-up.

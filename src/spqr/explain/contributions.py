@@ -17,6 +17,8 @@ from spqr.fitted.prediction.arguments import check_points
 
 # Predictions for one row, up to which every coalition is tried.
 _MOST_FOR_EXACT = 2**17
+# Fewer rows would not show their own standard error.
+_FEWEST_SAMPLES = 20
 
 # (m, p) flags of the features that keep the row's own values, and the m background rows that give
 # the others → the answers, (m,).
@@ -88,8 +90,10 @@ def contributions(
     """
     if tau is not None and (np.ndim(tau) or not 0 < check_points("quantile", tau)[0] < 1):
         raise InputError(f"tau must be one level strictly between 0 and 1, but got {tau!r}.")
-    if not isinstance(n_samples, Integral) or n_samples < 2:
-        raise InputError(f"n_samples must be a whole number from 2, but got {n_samples!r}.")
+    if not isinstance(n_samples, Integral) or n_samples < _FEWEST_SAMPLES:
+        raise InputError(
+            f"n_samples must be a whole number from {_FEWEST_SAMPLES}, but got {n_samples!r}."
+        )
     rows = coalitions_of(model, X, background, tau)
     # One seed for every row, so that its values do not depend on which others are asked about.
     seed = np.random.default_rng(random_state).integers(2**63)
@@ -163,5 +167,5 @@ def _estimate(walks: np.ndarray, total: float, n_background: int) -> tuple[np.nd
         is_telling = spread @ spread > 0
         slopes = spread @ by_row / (spread @ spread) if is_telling else 1 / by_row.shape[1]
         by_row = by_row - (sums - total)[:, None] * slopes
-        variance += (1 - sampled) * by_row.var(0, ddof=1)
+        variance += (1 - sampled) * by_row.var(0, ddof=2)
     return by_row.mean(0), np.sqrt(variance / n_rows)

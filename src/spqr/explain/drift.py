@@ -25,6 +25,8 @@ _FALSE_ALARMS = 0.05
 # the spread and of a tail's rows as factors.
 _LEAST_SHIFT, _LEAST_SHARE, _LEAST_SPREAD, _LEAST_TAIL = 0.2, 0.1, 1.2, 2.0
 _TAIL = 0.05
+# Spread over the range of PITs that a row allows. One alone could raise an alarm by its own noise.
+_POINTS = 16
 _TOTALS, _MEANS = ("actual", "expected"), ("coverage", "expected_coverage", "crps")
 
 # Each row's number, and the labels.
@@ -129,7 +131,7 @@ def check_of(
 class _Finding(NamedTuple):
     """One test. `chance` is that of so large a gap, on either side, if the model is right.
 
-    A tail `follows` if the level and spread of the middle rows would alone have moved it as far.
+    It `follows` if what was tested before it would alone have moved it as far.
     """
 
     what: str
@@ -150,7 +152,7 @@ def _alarming(findings: list[_Finding], chance: float) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class _Outcomes:
-    """Each row's terms. The PIT is drawn from within its range at a mass or if y is censored."""
+    """Each row's terms."""
 
     predicted: Predictive
     y: np.ndarray
@@ -159,7 +161,33 @@ class _Outcomes:
 
     @cached_property
     def pit(self) -> np.ndarray:
-        return self.predicted._pit(self.y)
+        """Evenly over each row's range, which is wide at a mass or if y is censored, (n, points)."""
+        least, most = self.predicted._pit_range(self.y)[..., None]
+        if (least == most).all():
+            return most
+        places = np.arange(_POINTS) + np.random.default_rng(0).random(most.shape)
+        return least + (most - least) * places / _POINTS
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """Standard normal, if the model is right, (n, points)."""
+        return normal_scores(self.pit)
+
+    @cached_property
+    def correlation(self) -> float:
+        """Within a unit. A segment may hold too few units to show it."""
+        return self.units.correlation(self.scores.mean(1))
+
+    @cached_property
+    def masses(self) -> dict[float, tuple[np.ndarray, np.ndarray]]:
+        """For each mass, whether each row is at it, and its chance of that."""
+        target = self.predicted._rows.target
+        if self.values is None:
+            return {}
+        return {
+            mass: (self.values == mass, self._chance_of(np.full((2, len(self.y)), mass)))
+            for mass in target.masses
+        }
 
     @cached_property
     def moments(self) -> np.ndarray:
@@ -173,20 +201,26 @@ class _Outcomes:
     @cached_property
     def terms(self) -> dict[str, np.ndarray]:
         """What a total adds up, and what is averaged. Events expect their cumulative hazard."""
-        predicted, target = self.predicted, self.predicted._rows.target
+        predicted = self.predicted
         if (y := self.values) is not None:
-            lower, upper = predicted.interval(self.coverage).T
-            ends_of_z = predicted._cdf_of_z(np.c_[target.below(lower), target.through(upper)])
+            lower, upper = interval = predicted.interval(self.coverage).T
             totals = {"actual": y, "expected": self.moments[:, 0], "crps": predicted._crps(y)}
             inside = (lower <= y) & (y <= upper)
-            return totals | {"coverage": inside, "expected_coverage": np.diff(ends_of_z)[:, 0]}
-        inside = np.abs(self.pit - 0.5) < self.coverage / 2
+            return totals | {"coverage": inside, "expected_coverage": self._chance_of(interval)}
+        inside = (np.abs(self.pit - 0.5) < self.coverage / 2).mean(1)
         terms = {"coverage": inside, "expected_coverage": np.full(len(inside), self.coverage)}
         if (seen := histories(self.y)) is None:
             return terms
-        # On a step, a draw within the event's own stands for the part of it that was lived.
-        lived = np.where(seen.event, self.pit, predicted._pit_range(self.y)[0])
-        return terms | {"actual": seen.event, "expected": -np.log1p(-lived.clip(max=1 - 1e-4))}
+        # On a step, the points within the event's own stand for the part of it that was lived.
+        lived = np.where(seen.event[:, None], self.pit, predicted._pit_range(self.y)[0, :, None])
+        hazards = -np.log1p(-lived.clip(max=1 - 1e-4)).mean(1)
+        return terms | {"actual": seen.event, "expected": hazards}
+
+    def _chance_of(self, interval: np.ndarray) -> np.ndarray:
+        """Of a y between each row's ends, (2, n), or at either."""
+        target = self.predicted._rows.target
+        ends_of_z = np.c_[target.below(interval[0]), target.through(interval[1])]
+        return np.diff(self.predicted._cdf_of_z(ends_of_z))[:, 0]
 
 
 @dataclass(frozen=True)
@@ -207,6 +241,7 @@ class _Segment:
         scores, n = self._scores, self._worth
         if "actual" in self._terms:
             yield self._on_the_total()
+        yield from map(self._on_a_mass, self.outcomes.masses)
         shift = scores.mean()
         words = f"the level {_verb(shift)}: outcomes lie {abs(shift):.2g} standard deviations "
         words += "above" if shift > 0 else "below"
@@ -217,7 +252,8 @@ class _Segment:
             below = stats.chi2.cdf(spread**2 * (n - 1), n - 1)
             words = f"the spread {_verb(spread - 1)}: it is {spread:.2g} times the predicted one"
             matters = not 1 / _LEAST_SPREAD < spread < _LEAST_SPREAD
-            yield _Finding("spread", 2 * min(below, 1 - below), matters, words)
+            follows = spread < 1 < abs(shift)  # Scores pile up at the end of their range.
+            yield _Finding("spread", 2 * min(below, 1 - below), matters, words, follows)
         yield _on_a_tail("lower", -scores, n)
         yield _on_a_tail("upper", scores, n)
 
@@ -234,12 +270,23 @@ class _Segment:
             _LEAST_SHIFT * spreads.sum(),
             _LEAST_SHARE * expected.sum() if is_an_amount else math.inf,
         )
-        what = "number of events" if is_of_events else "total"
-        words = (
-            f"the level {_verb(-gap if is_of_events else gap)}: the {what} is {actual.sum():,.6g}, "
-            f"where {expected.sum():,.6g} was expected"
-        )
+        words = f"the level {_verb(gap)}: the total"
+        if is_of_events:
+            words = f"the level {_verb(-gap)}, as events came {'sooner' if gap > 0 else 'later'}: "
+            words += "their number"
+        words += f" is {_rounded(actual.sum())}, where {_rounded(expected.sum())} was expected"
         return _Finding("level", chance, abs(gap) >= least, words)
+
+    def _on_a_mass(self, mass: float) -> _Finding:
+        """The number of claims shows a change that is lost in the noise of their total cost."""
+        actual, expected = (each[self.rows].mean() for each in self.outcomes.masses[mass])
+        gap = actual - expected
+        matters = abs(gap) >= _LEAST_SHARE * min(expected, 1 - expected)
+        words = (
+            f"the share of outcomes at {_rounded(mass)} {_verb(gap)}: it is {actual:.1%}, where "
+            f"{expected:.1%} was expected"
+        )
+        return _Finding("mass", _chance_of_share(actual, expected, self._worth), matters, words)
 
     @cached_property
     def _terms(self) -> dict[str, np.ndarray]:
@@ -247,8 +294,7 @@ class _Segment:
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        """Standard normal, if the model is right."""
-        return normal_scores(self.outcomes.pit[self.rows])
+        return self.outcomes.scores[self.rows]
 
     @cached_property
     def _units(self) -> Units:
@@ -261,7 +307,7 @@ class _Segment:
         spreads = spreads / spreads.max() if spreads.any() else np.ones(len(spreads))
         shared = max(self.outcomes.predicted._rows.take(self.rows).shared_variance(spreads), 0)
         of_the_model = shared / (spreads @ spreads) / len(spreads)
-        of_the_rows = 1 / self._units.worth(self._units.correlation(self._scores))
+        of_the_rows = 1 / self._units.worth(self.outcomes.correlation)
         return float(1 / (of_the_rows + of_the_model))
 
     @property
@@ -278,19 +324,30 @@ class _Segment:
 
 
 def _on_a_tail(side: str, scores: np.ndarray, n: float) -> _Finding:
-    """Where the scores are high. By the binomial distribution, whose n need not be whole."""
+    """Where the scores are high."""
     start = stats.norm.isf(_TAIL)
-    count = (share := float(np.mean(scores > start))) * n
+    share = float(np.mean(scores > start))
     middle = np.median(scores), max(stats.iqr(scores, scale="normal"), 1e-9)
     follows = abs(share - stats.norm.sf(start, *middle)) < abs(share - _TAIL) / 2
-    at_least = stats.beta.cdf(_TAIL, count, n - count + 1) if count else 1.0
-    at_most = stats.beta.sf(_TAIL, count + 1, n - count) if count < n else 1.0
     words = (
         f"the {side} tail grew {'heavier' if share > _TAIL else 'lighter'}: {share:.1%} of the "
         f"outcomes lie in it, where {_TAIL:.0%} should"
     )
     matters = not _TAIL / _LEAST_TAIL < share < _TAIL * _LEAST_TAIL
-    return _Finding(f"{side} tail", 2 * min(at_least, at_most), matters, words, follows)
+    return _Finding(f"{side} tail", _chance_of_share(share, _TAIL, n), matters, words, follows)
+
+
+def _chance_of_share(share: float, expected: float, n: float) -> float:
+    """Of one so far out, on either side, by the binomial distribution. n need not be whole."""
+    count = share * n
+    at_least = stats.beta.cdf(expected, count, n - count + 1) if count else 1.0
+    at_most = stats.beta.sf(expected, count + 1, n - count) if count < n else 1.0
+    return 2 * min(at_least, at_most)
+
+
+def _rounded(amount: float) -> str:
+    """To six digits, with no exponent for millions."""
+    return f"{float(f'{amount:.6g}'):,.15g}"
 
 
 def _verb(change: float) -> str:

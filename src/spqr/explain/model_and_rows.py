@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from spqr.data.features.arrays import ArrayColumn
 from spqr.data.features.columns import Column, learn_column
@@ -32,8 +33,8 @@ Curves = Callable[[np.ndarray, Donors, np.ndarray], np.ndarray]
 Measure = Kind | Literal["mean"]
 
 DRAWS_AT_ONCE = 128
-# A function's mean is that of its quantiles at these.
-_LEVELS_FOR_A_MEAN = (np.arange(100) + 0.5) / 100
+# A function's mean is ∫ Q(Φ(z)) φ(z) dz over these z. Evenly spaced levels would miss a long tail.
+_SCORES_FOR_A_MEAN = np.linspace(-5, 5, 101)
 
 
 @dataclass(frozen=True)
@@ -176,7 +177,8 @@ class FunctionSubject(Subject):
         yield slice(0, 1), self._means if kind == "mean" else self._curves
 
     def _means(self, rows: np.ndarray, donors: Donors, _: np.ndarray) -> np.ndarray:
-        return self._curves(rows, donors, _LEVELS_FOR_A_MEAN).mean(-1, keepdims=True)
+        quantiles = self._curves(rows, donors, stats.norm.cdf(_SCORES_FOR_A_MEAN))
+        return np.average(quantiles, -1, stats.norm.pdf(_SCORES_FOR_A_MEAN), keepdims=True)
 
     def _curves(self, rows: np.ndarray, donors: Donors, tau: np.ndarray) -> np.ndarray:
         result = np.asarray(self.function(self._moved(rows, donors), tau.copy()), dtype=float)

@@ -16,6 +16,7 @@ _TIME_OF_DAY = r"(?:\d:\d\d|^\s*\d{4}-?\d\d-?\d\d[t ]\d+)(?:\.\d+)?(?: ?[ap]m)?"
 OFFSET = _TIME_OF_DAY + r" ?(?P<offset>z|utc|[-+]\d\d?:?(?:\d\d)?)(?: \d{4})?\s*$"
 # Many zones change their clocks together. These stand for the others.
 _USUAL_ZONES = (
+    "UTC",
     *(f"Europe/{city}" for city in ("London", "Berlin", "Athens")),
     *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")),
     "Australia/Sydney",
