@@ -2,7 +2,7 @@
 
 Each measure runs in a process of its own, on one core unless it says otherwise, and reports the
 best of its rounds. Both versions get the same settings: the release's automatic ones, and a
-continuous target. The part `cores` instead sets the defaults beside the last release's and LightGBM.
+continuous target. The part `cores` instead times the defaults, the last release's and LightGBM.
 """
 
 import argparse

@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import shap
+from scipy import stats
 from torch import nn
 
 import spqr

@@ -161,7 +161,7 @@ class _Outcomes:
 
     @cached_property
     def pit(self) -> np.ndarray:
-        """Evenly over each row's range, which is wide at a mass or if y is censored, (n, points)."""
+        """Over each row's range, which is wide at a mass or if y is censored, (n, points)."""
         least, most = self.predicted._pit_range(self.y)[..., None]
         if (least == most).all():
             return most
