@@ -94,3 +94,34 @@ def test_a_sweep_knows_the_old_model_by_its_contents(run, data, new, monkeypatch
     monkeypatch.chdir("grid")
     outcome = run("fit", "experiment=best.yaml")
     assert f"{pd.read_csv('leaderboard.csv').valid_loss[0]:.4f}" in outcome.out
+
+
+MARK = {"_target_": "marker.mark"}
+
+
+@pytest.mark.parametrize(
+    "trainer",
+    [
+        {"profiler": MARK},
+        {"max_time": {"minutes": [MARK]}},
+        {"min_steps": "${oc.env:HOME}"},
+        {"profiler": "simple"},
+        {"enable_checkpointing": True},
+    ],
+)
+def test_a_model_file_has_nothing_made_resolved_or_written(run, new, trainer):
+    Path("marker.py").write_text("def mark():\n    open('marked', 'w').close()")
+    old = spqr.load("old/model.spqr")
+    old.set_params(trainer=trainer | {"plugins": [MARK], "precision": 64}).save("edited.spqr")
+    outcome = run("fit", "fitted=edited.spqr", "data.path=new.csv", "out=new")
+    assert f"trainer.{next(iter(trainer))} is not taken" in outcome.err
+    assert spqr.load("new/model.spqr").trainer == {"precision": 64}
+    assert not Path("marked").exists()
+
+
+def test_a_model_files_other_values_are_never_more_than_values(run, refused, new):
+    spqr.load("old/model.spqr").set_params(scheduler=MARK).save("edited.spqr")
+    assert "scheduler must be" in refused("fit", "fitted=edited.spqr", "data.path=new.csv")
+    spqr.load("old/model.spqr").set_params(hidden=["${oc.env:HOME}"]).save("edited.spqr")
+    settings = yaml.safe_load(run("fit", "fitted=edited.spqr", "--cfg").out)
+    assert settings["model"]["hidden"] == ["${oc.env:HOME}"]
