@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +65,10 @@ def test_evaluate_ends_with_its_own_status_on_an_alarm(run, result, model, table
 def test_a_check_refuses_weights(refused, model):
     words = ["fitted=run", "data.path=table.csv", "check=true", "data.weight=x1"]
     assert "cannot be made with data.weight" in refused("evaluate", *words)
+
+
+def test_a_faulty_request_is_refused_before_anything_is_written(refused, model):
+    words = ["fitted=run", "data.path=table.csv", "out=p"]
+    assert "check is false" in refused("evaluate", *words, "by=[shop]", "check=false")
+    assert "between 0 and 1" in refused("predict", *words, "contributions=1.5")
+    assert not list(Path().glob("p/*.csv"))

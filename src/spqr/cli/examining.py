@@ -27,6 +27,8 @@ class Reasons:
     def __init__(self, model: Model, data: Dataset, settings: Settings) -> None:
         if isinstance(model, spqr.JointSPQR) or {"after", "data.after"} & settings.keys():
             raise InputError("contributions is for a model of one target, without after.")
+        if (asked := settings["contributions"]) != "mean" and not 0 < float(asked) < 1:
+            raise InputError(f"contributions is mean or a level between 0 and 1, but got {asked}.")
         if "background" in settings:
             own = {k: v for k, v in settings.items() if k not in ("keep", "totals")}
             data = read_new("predict", own | {"data.path": settings["background"]}, model)

@@ -187,7 +187,7 @@ class _History(Options):
 
 class _Scores(_Levels):
     coverage: Any = option(0.9, "of the interval to check")
-    check: Flag = option(False, "write check.csv, and end with the status 3 if it raises an alarm")
+    check: Flag | None = option(None, "true writes check.csv, and ends with status 3 on an alarm")
     by: Texts = option(None, "columns whose segments to check too, such as [region]; implies check")
 
 

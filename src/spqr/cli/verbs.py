@@ -344,6 +344,8 @@ def _model_for(verb: str, settings: Settings) -> Any:
 
 
 def evaluate(model: Model, settings: Settings, path: Path) -> None:
+    if "by" in settings and not settings.get("check", True):
+        raise InputError("by asks for a check, but check is false. Keep one.")
     protect_other_results("evaluate", path.parent)
     tau, coverage = _levels(settings), settings.get("coverage", 0.9)
     is_checked, table = bool(settings.get("check") or "by" in settings), path.with_name("check.csv")
