@@ -136,3 +136,82 @@ def test_experiments_can_be_swept(run):
     write(a="seed: 1", b="seed: 2")
     jobs = yaml.safe_load_all(run("fit", "-m", "experiment=a.yaml,b.yaml", "--cfg").out)
     assert [job["seed"] for job in jobs] == [1, 2]
+
+
+@pytest.mark.parametrize(("choice", "expected"), [("gpu", ("gpu", 1)), ("ddp", ("auto", 2))])
+def test_a_choice_of_trainer_replaces_only_the_keys_that_it_sets(cfg, choice, expected):
+    write(
+        base="trainer: {accelerator: cpu, devices: 3, precision: 64}",
+        child=f"defaults: [base, _self_]\ntrainer: {choice}",
+    )
+    for words in (["experiment=base.yaml", f"trainer={choice}"], ["experiment=child.yaml"]):
+        trainer = cfg(*words)["trainer"]
+        assert (trainer["accelerator"], trainer["devices"], trainer["precision"]) == (*expected, 64)
+
+
+SGD = "optimizer: {_target_: torch.optim.SGD, momentum: 0.9}"
+ADAMW = {"_target_": "torch.optim.AdamW", "_partial_": True, "weight_decay": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("parent", "child", "expected"),
+    [
+        (SGD, "optimizer: adamw", ADAMW),
+        ("optimizer: {name: sgd, momentum: 0.5}", "optimizer: adamw", ADAMW),
+        ("optimizer: {lr: 0.5}", "optimizer: adamw", ADAMW | {"lr": 0.5}),
+        (SGD, "optimizer: none", None),
+        (SGD, "optimizer: null", None),
+        (SGD, "optimizer: {momentum: 0.5}", {"_target_": "torch.optim.SGD", "momentum": 0.5}),
+        (SGD, "optimizer: {_target_: my.Lion}", {"_target_": "my.Lion"}),
+        ("optimizer: sgd", "optimizer: {_target_: my.Lion}", {"_target_": "my.Lion"}),
+        ("logger: csv", "logger: null", None),
+        ("callbacks: [early_stopping]", "callbacks: []", None),
+        ("callbacks: {mine: {_target_: my.Callback}}", "callbacks: []", None),
+    ],
+)
+def test_a_file_replaces_the_parts_of_one_that_it_extends(cfg, parent, child, expected):
+    write(base=parent, child=f"defaults: [base, _self_]\n{child}")
+    assert cfg("experiment=child.yaml").get(child.partition(":")[0]) == expected
+
+
+def test_swept_files_each_extend_the_whole_of_their_parent(run):
+    write(base=SGD, a="defaults: [base, _self_]", b="defaults: [base, override /optimizer: adamw]")
+    jobs = yaml.safe_load_all(run("fit", "-m", "experiment=a.yaml,b.yaml", "--cfg").out)
+    sgd = {"_target_": "torch.optim.SGD", "momentum": 0.9}
+    assert [job["optimizer"] for job in jobs] == [sgd, ADAMW]
+
+
+def test_names_in_a_file_stay_as_they_were_written(cfg):
+    write(
+        mine="data: {path: a.csv, target: 1.10, features: [010, no, 1e3, 12:30], weight: null}\n"
+        "model: {name: adaptive, monotonic_cst: {010: 1, no: -1}}\nmethod: {lr: 1e-3}"
+    )
+    settings = cfg("experiment=mine.yaml")
+    features = ["010", "no", "1e3", "12:30"]
+    assert settings["data"] == {"path": "a.csv", "target": "1.10", "features": features}
+    assert settings["model"]["monotonic_cst"] == {"010": 1, "no": -1}
+    assert settings["method"]["lr"] == 0.001
+
+
+def test_a_name_that_is_lost_is_refused(refused):
+    write(conf__data__houses="target: 1.10")
+    assert "Put it in quotes" in refused("fit", "-cd", "conf", "data=houses")
+    assert "data.weight is ???" in refused("fit", "data.weight=???")
+
+
+@pytest.mark.parametrize("entry", ["override /data", "/data"])
+def test_an_experiment_chooses_in_a_group_of_the_users(cfg, entry):
+    write(
+        conf__experiment__mine=f"defaults:\n- {entry}: houses\n- _self_\ndata: {{target: b}}",
+        conf__data__houses="path: houses.csv\ntarget: a",
+        conf__data__other="path: other.csv\ntarget: c",
+        conf__debug__brief="# @package _global_\nmethod: {epochs: 1}",
+    )
+    words = ["-cd", "conf", "experiment=mine"]
+    assert cfg(*words)["data"] == {"path": "houses.csv", "target": "b"}
+    assert cfg(*words, "data=other")["data"] == {"path": "other.csv", "target": "c"}
+    assert cfg("-cd", "conf", "debug=brief", "experiment=simulation")["method"]["epochs"] == 1
+
+
+def test_null_in_a_list_of_choices_is_none(cfg):
+    assert list(cfg("callbacks=[early_stopping,null]")["callbacks"]) == ["early_stopping"]

@@ -15,6 +15,8 @@ from spqr.cli import schema
 from spqr.cli.building import build_estimator
 from spqr.cli.command import parse
 from spqr.cli.composition import expand, hydra_session
+from spqr.cli.experiments import write_experiment
+from spqr.cli.jobs import plan_jobs
 
 MODULE = """
 from pathlib import Path
@@ -178,6 +180,31 @@ def test_a_sweep_with_another_precision_or_callback_reuses_nothing(run, data):
 
     Path("my_parts.py").write_text(MODULE + "\nEDITED = True")
     assert "finished earlier" not in run(*sweep, *TALLY).err
+
+
+@pytest.mark.parametrize(
+    ("edited", "counts"),
+    [("helper", True), ("kit/__init__", True), ("kit/a", True), ("kit/b", True), ("idle", False)],
+)
+def test_a_job_is_known_by_all_that_the_users_module_imports(edited, counts):
+    Path("kit").mkdir()
+    modules = {"mine": "import os, torch\nfrom helper import ACT", "helper": "import kit.a, mine"}
+    modules |= {"kit/__init__": "", "kit/a": "def f():\n  from . import b", "kit/b": "", "idle": ""}
+    for name, text in modules.items():
+        Path(f"{name}.py").write_text(text)
+    with hydra_session():
+        runs = expand(parse(["fit", "backbone._target_=mine.Net"]))
+    (before,) = plan_jobs("fit", runs, Path())
+    Path(f"{edited}.py").write_text(modules[edited] + "\nEDITED = True")
+    assert (plan_jobs("fit", runs, Path())[0].folder != before.folder) == counts
+
+
+def test_a_winner_names_its_backbones_files_from_any_folder():
+    Path("w.txt").touch()
+    backbone = {"_target_": "my_parts.net", "weights": "w.txt", "activation": "relu"}
+    write_experiment({"backbone": backbone}, Path("best.yaml"))
+    expected = backbone | {"weights": str(Path.cwd() / "w.txt")}
+    assert yaml.safe_load(Path("best.yaml").read_text()) == {"backbone": expected}
 
 
 def test_each_job_logs_in_its_own_folder_which_is_no_part_of_its_settings(run, data):

@@ -18,7 +18,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from spqr.cli import quoting, schema
 from spqr.cli.command import Command, bare, did_you_mean, is_sweep_key
-from spqr.cli.experiments import check_file_key
+from spqr.cli.experiments import check_file_key, own_groups
 from spqr.cli.overrides import alternatives, parsed
 from spqr.cli.parts import check_parts
 from spqr.cli.settings import (
@@ -59,9 +59,7 @@ class Combination:
 
 @contextmanager
 def hydra_session(config_dirs: Sequence[str] = ()) -> Iterator[None]:
-    """Within it Hydra knows the verbs and the config folders, and its errors become ours."""
-    for verb in schema.VERBS:
-        ConfigStore.instance().store(f"spqr_{verb}", _primary_config(verb))
+    """Within it Hydra knows the config folders, and its errors become ours."""
     try:
         with hydra.initialize_config_module("spqr.conf", job_name="spqr", version_base="1.3"):
             _search_first(config_dirs)
@@ -106,17 +104,21 @@ def with_grid(command: Command) -> Command:
 
 
 def combine(verb: str, overrides: Sequence[str], swept: Collection[str]) -> Combination:
+    typed = {bare(key): text for key, _, text in (line.partition("=") for line in overrides)}
+    if key := next((key for key in typed if typed[key].strip("'\"") == MISSING), None):
+        raise InputError(f"{key} is ???, which to Hydra is no value. Give it another.")
     composed = _settings_of(verb, compose(verb, overrides))
     settings = effective(verb, composed)
-    typed = {bare(key): text for key, _, text in (line.partition("=") for line in overrides)}
     texts = {key: _text(key, typed[key], settings) for key in map(bare, swept)}
     return Combination(tuple(overrides), composed, settings, texts)
 
 
 def compose(verb: str, overrides: Sequence[str]) -> DictConfig:
+    typed = {line.partition("=")[0] for line in overrides}
+    ConfigStore.instance().store(f"spqr_{verb}", _primary_config(verb, typed))
     try:
         return hydra.compose(f"spqr_{verb}", list(overrides), return_hydra_config=True)
-    except (ValueError, yaml.YAMLError) as error:  # A choice that is no name, or a faulty file.
+    except (TypeError, ValueError, yaml.YAMLError) as error:  # A faulty choice or file.
         raise InputError(_explain(error)) from error
 
 
@@ -126,15 +128,21 @@ def plugin_of(kind: str, verb: str, overrides: Sequence[str]) -> str | None:
     return None if name == "basic" else name
 
 
-def _primary_config(verb: str) -> dict[str, Any]:
+def _primary_config(verb: str, typed: Collection[str]) -> dict[str, Any]:
     """The estimator's options start unset, since their defaults depend on the model."""
     values = {
         key: MISSING if schema.takes_null(key) or schema.is_argument(key) else option.default
         for key, option in schema.options(verb).items()
     } | dict.fromkeys(_LAST_RESORT.keys() & schema.options(verb).keys(), MISSING)
     groups = schema.CHOICES if schema.VERBS[verb].methods else schema.choices(verb)
-    choices = [{group: "cpu" if group == "trainer" else None} for group in groups]
+    # An experiment can choose only in groups before it, and yields to those after it.
+    order = sorted([*groups, *own_groups()], key=lambda g: _place(g, typed))
+    choices = [{group: "cpu" if group == "trainer" else None} for group in order]
     return {"defaults": ["_self_", "plumbing", *choices], **nest(values)}
+
+
+def _place(group: str, typed: Collection[str]) -> tuple[bool, bool]:
+    return group in typed and group not in schema.CHOICES, group == "experiment"
 
 
 def _search_first(config_dirs: Sequence[str]) -> None:
@@ -155,6 +163,7 @@ def _settings_of(verb: str, config: DictConfig) -> Settings:
     variables = {"paths", *re.findall(r"\$\{(?:oc\.select:)?(\w+)", repr(tree))}
     given = _options_in(tree, variables)
     for key in given:
+        quoting.check_name(key, given[key])
         if key not in _NAMES:
             check_file_key(key, verb)
     if not schema.VERBS[verb].methods:

@@ -1,15 +1,20 @@
 """A sweep's jobs: their folders, and running one so that a failure stays its own."""
 
+import ast
 import hashlib
 import json
 import os
 import re
+import sys
+import sysconfig
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import resolve_name
+from itertools import accumulate, product
 from pathlib import Path
 
 from spqr.atomic import atomic_write
@@ -18,7 +23,7 @@ from spqr.cli.building import as_rank
 from spqr.cli.composition import Combination
 from spqr.cli.inputs import read_training
 from spqr.cli.outputs import read_result
-from spqr.cli.settings import Settings, as_path, flatten, model_file
+from spqr.cli.settings import Settings, as_file, as_path, flatten, model_file
 from spqr.cli.verbs import TRAINING
 from spqr.errors import DataWarning, SPQRError
 from spqr.estimator.identity import sweep_identity
@@ -104,15 +109,42 @@ def plan_jobs(verb: str, runs: Sequence[Combination], root: Path) -> list[SweepJ
 
 
 def _other_files(settings: Settings) -> list[Path]:
-    """A warm start's model, the parts' modules in this folder, and a backbone's weights."""
+    """A warm start's model, the user's modules behind the parts, and a backbone's weights."""
     files = [model_file(settings)] if "fitted" in settings else []
     parts = json.dumps({k: v for k, v in settings.items() if schema.is_open(k)}, sort_keys=True)
-    for target in re.findall(r'"_target_": "([\w.]+)"', parts):
-        for module in Path(*target.split(".")).parents[:-1]:
-            files += module.with_suffix(".py"), module / "__init__.py"
+    files += _own_modules(re.findall(r'"_target_": "([\w.]+)"', parts))
     arguments = flatten(settings.get("backbone", {})).values()
-    files += sorted(as_path(each) for each in arguments if isinstance(each, str))
+    files += sorted(filter(None, (as_file(each) for each in arguments if isinstance(each, str))))
     return list(filter(os.path.isfile, files))
+
+
+def _own_modules(names: list[str]) -> list[Path]:
+    """The files on the way to these dotted names and all that they import, unless installed."""
+    installed = rf"(site|dist)-packages|^{re.escape(sysconfig.get_path('stdlib'))}"
+    roots = ["", *(root for root in sys.path if not re.search(installed, str(root)))]
+    files: list[Path] = []
+    for name in names:  # It grows.
+        if name.partition(".")[0] == "spqr":
+            continue
+        modules = list(accumulate(name.split("."), "{}.{}".format))[::-1]
+        for module, root, ending in product(modules, roots, (".py", "/__init__.py")):
+            file = Path(root, module.replace(".", "/") + ending).absolute()
+            if file.is_file() and file not in files:
+                files.append(file)
+                names += _imports(file, module.rpartition(".")[0] if ending == ".py" else module)
+    return files
+
+
+def _imports(file: Path, package: str) -> Iterator[str]:
+    """By reading it, not running it. A faulty file is for the job to report."""
+    with suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from (each.name for each in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                with suppress(ImportError):
+                    module = resolve_name("." * node.level + (node.module or ""), package)
+                    yield from (f"{module}.{each.name}" for each in node.names)
 
 
 def _digest_of(path: Path) -> str:

@@ -1,5 +1,7 @@
 """From the options as they were typed to overrides in Hydra's grammar."""
 
+import re
+
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, Override
@@ -7,7 +9,7 @@ from hydra.errors import HydraException
 
 from spqr.cli import quoting, schema
 from spqr.cli.command import Command, bare, check_key, is_known
-from spqr.cli.experiments import experiment_name
+from spqr.cli.experiments import experiment_name, own_groups
 from spqr.errors import InputError
 
 
@@ -66,7 +68,7 @@ def _line(key: str, value: str, command: Command) -> str:
         names = quoting.swept_paths(value) if command.multirun else [value]
         return f"{key}={','.join(experiment_name(name, command) for name in names)}"
     if key in schema.PARTS and not value.startswith("{"):
-        return f"{key}={','.join('none' if each == 'null' else each for each in value.split(','))}"
+        return f"{key}=" + re.sub(r"(?<![^\[, ])null(?![^\], ])", "none", value)
     if schema.is_open(key) or (key in schema.CHOICES and value.startswith("{")):
         return f"++{key}={value}"
     return quoting.override(key, value, command.multirun)
@@ -77,7 +79,7 @@ def _new_key(key: str, verb: str) -> str:
     name = bare(key)
     is_taken = name.startswith("hydra") or any(is_known(other, name) for other in schema.VERBS)
     if not is_taken and _group_options(name):
-        return f"+{name}"
+        return name if name in own_groups() else f"+{name}"
     if is_taken or not key.startswith("+"):
         check_key(verb, name)
     return f"++{name}"

@@ -8,6 +8,7 @@ import os
 import re
 from typing import Any
 
+import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from spqr.cli import schema
@@ -55,6 +56,25 @@ def as_typed(key: str, value: Any) -> Any:
     return str(value) if key in _TEXTS and value is not None else value
 
 
+def keep_names(node: yaml.Node, key: str = "") -> None:
+    """Put a file's names in quotes, before YAML reads `010` as 8 and `no` as false."""
+    key = key.removeprefix("hydra.sweeper.params.")
+    if isinstance(node, yaml.MappingNode):
+        for name, value in node.value:
+            if key in BY_COLUMN:
+                _as_text(name)
+            keep_names(value, key if name.value == "<<" else f"{key}.{name.value}".lstrip("."))
+    elif key in _TEXTS | _LISTS and not node.tag.endswith(":null"):
+        _as_text(node)
+
+
+def check_name(key: str, value: Any) -> None:
+    """Hydra reads a config folder's groups itself, and how a name was written is then lost."""
+    for each in value if isinstance(value, list) else [value]:
+        if key in _TEXTS | _LISTS and isinstance(each, bool | float):
+            raise InputError(f"YAML has read a name in {key} as {each}. Put it in quotes.")
+
+
 def listed(text: str) -> list[str]:
     """The names in a text that is written as a list, and otherwise none."""
     inner = text[1:-1] if text.startswith("[") and text.endswith("]") else ""
@@ -68,6 +88,14 @@ def escape(value: Any) -> Any:
 
 def quote(text: str) -> str:
     return QuotedString(escape(text), Quote.single).with_quotes()
+
+
+def _as_text(node: yaml.Node) -> None:
+    if isinstance(node, yaml.ScalarNode) and node.value != "<<":
+        node.tag, node.style = "tag:yaml.org,2002:str", '"'
+    elif node.tag.endswith(":seq"):
+        for each in node.value:
+            _as_text(each)
 
 
 def _element(key: str, value: str) -> str:

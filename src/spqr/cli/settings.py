@@ -1,5 +1,6 @@
 """A run's settings, as plain values under dotted keys, and which of them count."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,12 @@ def as_path(text: str) -> Path:
     """Absolute if it still starts with `~`, on which Hydra's and Lightning's paths would raise."""
     path = user_path(text)
     return path.absolute() if str(path).startswith("~") else path
+
+
+def as_file(text: str) -> Path | None:
+    """The file that a part's argument names, if it does."""
+    path = as_path(text).absolute()
+    return path if os.path.isfile(path) else None  # noqa: PTH113  # is_file raises on a long text.
 
 
 def model_file(settings: Settings) -> Path:
