@@ -215,6 +215,7 @@ class Forecaster(BaseEstimator):
     def _for_errors(self, template: AdaptiveSPQR, seed: int) -> SPQR:
         given = template.get_params()
         network = {name: value for name, value in _NETWORK.items() if str(given[name]) == "auto"}
+        network = network if given["backbone"] is None else {}
         verbose = self.verbose and given["verbose"]
         return copy_for(template, "estimator").set_params(
             **_FOR_SCALED_ERRORS, **network, random_state=seed, verbose=verbose

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from lightning.pytorch import Callback
 from sklearn.base import clone
 
@@ -216,6 +217,17 @@ def test_the_users_own_callback_is_called(forecaster, history):
     trainer = {"callbacks": [counter]}
     forecaster(series="shop", epochs=1, estimator={"trainer": trainer}).fit(history)
     assert counter.fits == 1
+
+
+def test_a_backbone_is_trained_and_loaded(forecaster, history, tmp_path):
+    def backbone(n_inputs):
+        return torch.nn.Linear(n_inputs, 4)
+
+    model = forecaster(series="shop", epochs=1, estimator={"backbone": backbone}).fit(history)
+    model.save(tmp_path / "model.spqr")
+    loaded = spqr.load(tmp_path / "model.spqr", backbone=backbone)
+    assert model.estimator_.backbone is backbone
+    np.testing.assert_allclose(answers(loaded.forecast(history)), answers(model.forecast(history)))
 
 
 def test_the_file_does_not_grow_with_the_history(forecaster, tmp_path):
