@@ -113,6 +113,16 @@ def test_what_cannot_be_answered_is_refused(table, change, message):
         spqr.backtest(MODEL, table, **change)
 
 
+def test_a_weekday_that_only_later_rows_have_shifts_no_forecast(table):
+    """The shops open on Sundays only after the origin, a Friday."""
+    origin = pd.Timestamp("2024-03-22")
+    rows = table[(table["day"].dt.weekday < 6) | (table["day"] > origin)]
+    with pytest.raises(InputError, match=r"no forecast for 2024-03-2.*every='D'"):
+        spqr.backtest(MODEL, rows, origins=[origin])
+    daily = spqr.backtest(clone(MODEL).set_params(every="D"), rows, origins=[origin]).predictions
+    assert (daily["step"] == (daily["time"] - origin).dt.days).all()
+
+
 def test_the_report_starts_its_worst_series_with_the_one_that_doubled(result, tmp_path):
     page = spqr.write_backtest_report(result, tmp_path / "page.html").read_text()
     worst = page.split("<table")[-1]

@@ -62,11 +62,21 @@ class OfForecaster(Subject):
         later = self.rows.iloc[split.later]
         steps = later["tick"].to_numpy() - last[later["series"]]
         own = begun.searchsorted(later["series"]) * panel.horizon + steps - 1
+        self._check_times(pd.Index(later["time"]), pd.Index(forecast.rows[self.time].iloc[own]))
         return Trial(later.assign(step=steps), forecast[own])
 
     def naive(self, fitted: Forecaster, split: Split, levels: np.ndarray) -> Baseline:
         past, later = self.rows.iloc[split.past], self.rows.iloc[split.later]
         return seasonal_naive(past, later, levels, season=min(fitted.seasons_, default=1))
+
+    def _check_times(self, wanted: pd.Index, forecast: pd.Index) -> None:
+        """A fit finds its frequency in the past alone, which may lack a weekday or an hour."""
+        ticks = self._panel.frequency.ticks
+        if (is_off := np.abs(ticks(wanted) - ticks(forecast)) > 0.5).any():
+            raise InputError(
+                f"The rows until then have another frequency than the whole table, so there is no "
+                f"forecast for {wanted[is_off][0]}. Name one that fits all, such as every='D'."
+            )
 
     def _origins(self, times: pd.Index, origins: Any) -> pd.Index:
         if not is_count(origins):
