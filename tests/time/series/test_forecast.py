@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, signal, stats
 
 import spqr
+from spqr.time.series.dependence import Copula
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 
@@ -48,6 +49,19 @@ def test_totals_are_sums_of_the_same_paths(forecast):
     by_label = forecast.sum(by=forecast.rows["region"].tolist())
     np.testing.assert_allclose(by_label.quantile(LEVELS), regions.quantile(LEVELS))
     assert regions.sum().mean() == pytest.approx(forecast.mean().sum())
+
+
+def test_totals_by_time_draw_each_series_once(forecast, monkeypatch):
+    expected, drawn, scores = forecast.sample(50, 1).reshape(12, 3, 50).sum(0), [], Copula.scores
+
+    def counting(self, series, *rest):
+        drawn.extend(np.unique(series))
+        return scores(self, series, *rest)
+
+    monkeypatch.setattr(Copula, "scores", counting)
+    monkeypatch.setattr("spqr.time.series.paths._RUN_VALUES", 6 * 50)
+    np.testing.assert_allclose(forecast.sum(by="t").sample(50, 1), expected)
+    assert drawn == list(range(12))
 
 
 def test_a_total_answers_as_its_draws_do(forecast):

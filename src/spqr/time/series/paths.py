@@ -139,7 +139,11 @@ class Sums(Paths):
 
     def paths(self, n_paths: int, seed: int) -> np.ndarray:
         totals = np.zeros((len(self), n_paths))
-        for rows in _runs(len(self.terms), n_paths):
+        # A series' steps are drawn at once, so a run should hold all of them.
+        places = self.terms.places if isinstance(self.terms, Steps) else self._segments
+        order = places.argsort(kind="stable")
+        for run in _runs(len(order), n_paths):
+            rows = np.sort(order[run])
             present, starts = np.unique(self._segments[rows], return_index=True)
             totals[present] += np.add.reduceat(self.terms.take(rows).paths(n_paths, seed), starts)
         return self.target.snap(totals)
