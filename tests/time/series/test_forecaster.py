@@ -249,3 +249,10 @@ def test_every_method_forecasts(method):
     model = spqr.Forecaster(horizon=2, time="t", target="y", series="s", estimator=estimator)
     widths = np.diff(model.set_params(random_state=0).fit(table).forecast(table).interval(0.8))
     assert widths.mean() == pytest.approx(2 * 1.2816, rel=0.2)
+
+
+@pytest.mark.parametrize("far", ["1600-01-01", "9999-12-31"])
+def test_a_date_beyond_nanoseconds_is_named(forecaster, far):
+    days = np.array(["2024-01-01", "2024-01-02", far], "M8[s]")
+    with pytest.raises(spqr.InputError, match=f"series 0, 't' is {far}.* 1678 to 2261"):
+        forecaster(series="s").fit(long(np.ones((1, 3)), t=days))

@@ -108,14 +108,17 @@ class Columns(Options):
         values = frame[self.time]
         self._refuse(frame, values.isna().to_numpy(), self.time, "Fill it in, or drop the row.")
         values = typed_times(values)
+        if pd.api.types.infer_dtype(values) == "period":
+            values = pd.PeriodIndex(values).to_timestamp().to_series()
         if values.dtype.kind in "iuf":
             times = values.to_numpy(float if values.dtype.kind == "f" else np.int64)
             self._refuse(frame, np.isinf(times), self.time, "Correct it, or drop the row.")
             return pd.Index(times)
         if values.dtype.kind == "M":
+            is_far = ~values.dt.year.between(1678, 2261).to_numpy()
+            cure = "Dates must lie in the years 1678 to 2261. Correct it, or use a numeric time."
+            self._refuse(frame, is_far, self.time, cure)
             return pd.DatetimeIndex(values).as_unit("ns")
-        if pd.api.types.infer_dtype(values) == "period":
-            return pd.PeriodIndex(values).to_timestamp().as_unit("ns")
         raise InputError(
             f"The time column {self.time!r} must hold dates or numbers, not {values.dtype}. Add "
             "durations to a date, or divide them by a unit, such as pd.Timedelta(days=1)."
