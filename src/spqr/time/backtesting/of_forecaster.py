@@ -48,6 +48,11 @@ class OfForecaster(Subject):
 
     def trial(self, fitted: Forecaster, split: Split) -> Trial:
         panel, columns, last = self._panel, self._panel.columns, self._last_slots(split.origin)
+        later = self.rows.iloc[split.later]
+        steps = later["tick"].to_numpy() - last[later["series"]]
+        reached = fitted._plan.frequency.later(self._slot_times[last[later["series"]]], steps)
+        self._check_times(pd.Index(later["time"]), reached)
+
         begun = np.flatnonzero(last >= panel.starts)
         # In the panel's order, which the forecast keeps.
         slots = np.flatnonzero((panel.rows >= 0) & (self._slot_times <= split.origin))
@@ -58,23 +63,19 @@ class OfForecaster(Subject):
             history[name] = history[name].mask(is_blank)
         future = self._rows_at(panel.ahead(last[begun]).ravel()) if columns.known else None
         forecast = fitted.forecast(history, future)
-
-        later = self.rows.iloc[split.later]
-        steps = later["tick"].to_numpy() - last[later["series"]]
         own = begun.searchsorted(later["series"]) * panel.horizon + steps - 1
-        self._check_times(pd.Index(later["time"]), pd.Index(forecast.rows[self.time].iloc[own]))
         return Trial(later.assign(step=steps), forecast[own])
 
     def naive(self, fitted: Forecaster, split: Split, levels: np.ndarray) -> Baseline:
         past, later = self.rows.iloc[split.past], self.rows.iloc[split.later]
         return seasonal_naive(past, later, levels, season=min(fitted.seasons_, default=1))
 
-    def _check_times(self, wanted: pd.Index, forecast: pd.Index) -> None:
+    def _check_times(self, wanted: pd.Index, reached: pd.Index) -> None:
         """A fit finds its frequency in the past alone, which may lack a weekday or an hour."""
         ticks = self._panel.frequency.ticks
-        if (is_off := np.abs(ticks(wanted) - ticks(forecast)) > 0.5).any():
+        if (is_off := np.abs(ticks(wanted) - ticks(reached)) > 0.5).any():
             raise InputError(
-                f"The rows until then have another frequency than the whole table, so there is no "
+                "The rows until then have another frequency than the whole table, so there is no "
                 f"forecast for {wanted[is_off][0]}. Name one that fits all, such as every='D'."
             )
 
