@@ -256,3 +256,10 @@ def test_a_date_beyond_nanoseconds_is_named(forecaster, far):
     days = np.array(["2024-01-01", "2024-01-02", far], "M8[s]")
     with pytest.raises(spqr.InputError, match=f"series 0, 't' is {far}.* 1678 to 2261"):
         forecaster(series="s").fit(long(np.ones((1, 3)), t=days))
+
+
+def test_a_new_series_that_is_announced_on_a_sunday_starts_on_monday(forecaster):
+    days = pd.bdate_range("2024-01-01", periods=30)
+    model = forecaster(series="s", epochs=1).fit(long(np.arange(30)[None], t=days))
+    new = pd.DataFrame({"s": [1], "t": pd.Timestamp("2024-02-11"), "y": np.nan})
+    assert model.forecast(new).rows["t"].dt.day.tolist() == [12, 13, 14]

@@ -119,13 +119,14 @@ class Business(_Frequency):
     def later(self, times: pd.Index, steps: np.ndarray) -> pd.Index:
         days, slots, rest = self._parts(times)
         n_days, slots = np.divmod(slots + steps, self.per_day)
-        days = np.busday_offset(days, n_days, "forward", self.weekdays)
+        days = np.busday_offset(days, n_days, weekmask=self.weekdays)
         return _zoned(days + (self.opens + slots * self.step + rest).astype("m8[ns]"), times)
 
     def _parts(self, times: pd.Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The day, the step within it, and the nanoseconds that are left."""
+        """The last working day, the step within it, and the nanoseconds that are left."""
         days, clock = np.divmod(_local(times).astype(np.int64), DAY)
-        return days.astype("M8[D]"), *np.divmod(clock - self.opens, self.step)
+        days = np.busday_offset(days.astype("M8[D]"), 0, "backward", self.weekdays)
+        return days, *np.divmod(clock - self.opens, self.step)
 
 
 class Monthly(_Frequency):
