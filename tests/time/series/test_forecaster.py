@@ -263,3 +263,10 @@ def test_a_new_series_that_is_announced_on_a_sunday_starts_on_monday(forecaster)
     model = forecaster(series="s", epochs=1).fit(long(np.arange(30)[None], t=days))
     new = pd.DataFrame({"s": [1], "t": pd.Timestamp("2024-02-11"), "y": np.nan})
     assert model.forecast(new).rows["t"].dt.day.tolist() == [12, 13, 14]
+
+
+def test_a_calm_positive_series_is_forecast_at_its_own_level(forecaster):
+    """Like the frequency of a power grid."""
+    table = long(np.random.default_rng(0).normal(50, 0.02, (3, 100)))
+    quantiles = forecaster(series="s").fit(table).forecast(table).quantile([0.16, 0.5, 0.84])
+    np.testing.assert_allclose(quantiles - [49.98, 50, 50.02], 0, atol=0.02)

@@ -78,9 +78,12 @@ class _Origins:
         for season in self.plan.seasons:
             features |= self.of_season(season)
         frame = pd.DataFrame({name: self.flat(values) for name, values in features.items()})
-        least = np.nanmin(self.window[:, -self.plan.memory :], 1, keepdims=True)
-        bend = least / 4 * is_positive(self.plan.outcome)
-        parts = (self.flat(part * self.size) for part in (self.centre, self.scale, bend))
+        centre, bend = self.centre, np.zeros(1)
+        if is_positive(self.plan.outcome):
+            bend = np.nanmin(self.window[:, -self.plan.memory :], 1, keepdims=True) / 4
+            # The bend lifts y by up to 6%, which for a calm series is very many scales.
+            centre = centre - bend**2 / np.maximum(centre, bend)
+        parts = (self.flat(part * self.size) for part in (centre, self.scale, bend))
         return Inputs(with_columns(frame, self.of_covariates()), Placement(*parts))
 
     def before(self, values: np.ndarray, lags: np.ndarray) -> np.ndarray:
