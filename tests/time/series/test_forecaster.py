@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from lightning.pytorch import Callback
 from sklearn.base import clone
 
@@ -218,6 +219,17 @@ def test_the_users_own_callback_is_called(forecaster, history):
     assert counter.fits == 1
 
 
+def test_a_backbone_is_trained_and_loaded(forecaster, history, tmp_path):
+    def backbone(n_inputs):
+        return torch.nn.Linear(n_inputs, 4)
+
+    model = forecaster(series="shop", epochs=1, estimator={"backbone": backbone}).fit(history)
+    model.save(tmp_path / "model.spqr")
+    loaded = spqr.load(tmp_path / "model.spqr", backbone=backbone)
+    assert model.estimator_.backbone is backbone
+    np.testing.assert_allclose(answers(loaded.forecast(history)), answers(model.forecast(history)))
+
+
 def test_the_file_does_not_grow_with_the_history(forecaster, tmp_path):
     sizes = []
     for n_series in 50, 500:
@@ -237,3 +249,24 @@ def test_every_method_forecasts(method):
     model = spqr.Forecaster(horizon=2, time="t", target="y", series="s", estimator=estimator)
     widths = np.diff(model.set_params(random_state=0).fit(table).forecast(table).interval(0.8))
     assert widths.mean() == pytest.approx(2 * 1.2816, rel=0.2)
+
+
+@pytest.mark.parametrize("far", ["1600-01-01", "9999-12-31"])
+def test_a_date_beyond_nanoseconds_is_named(forecaster, far):
+    days = np.array(["2024-01-01", "2024-01-02", far], "M8[s]")
+    with pytest.raises(spqr.InputError, match=f"series 0, 't' is {far}.* 1678 to 2261"):
+        forecaster(series="s").fit(long(np.ones((1, 3)), t=days))
+
+
+def test_a_new_series_that_is_announced_on_a_sunday_starts_on_monday(forecaster):
+    days = pd.bdate_range("2024-01-01", periods=30)
+    model = forecaster(series="s", epochs=1).fit(long(np.arange(30)[None], t=days))
+    new = pd.DataFrame({"s": [1], "t": pd.Timestamp("2024-02-11"), "y": np.nan})
+    assert model.forecast(new).rows["t"].dt.day.tolist() == [12, 13, 14]
+
+
+def test_a_calm_positive_series_is_forecast_at_its_own_level(forecaster):
+    """Like the frequency of a power grid."""
+    table = long(np.random.default_rng(0).normal(50, 0.02, (3, 100)))
+    quantiles = forecaster(series="s").fit(table).forecast(table).quantile([0.16, 0.5, 0.84])
+    np.testing.assert_allclose(quantiles - [49.98, 50, 50.02], 0, atol=0.02)
