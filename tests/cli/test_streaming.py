@@ -264,11 +264,11 @@ def test_predictions_that_fail_midway_leave_the_earlier_ones(
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert f"File too large: p/predictions.{format}" in message
 
-    def predict(self, X, **_):
+    def mean(self):
         big[:-1].to_parquet("big.parquet")
-        return np.zeros(len(X))
+        return np.zeros(len(self))
 
-    monkeypatch.setattr(spqr.SPQR, "predict", predict)
+    monkeypatch.setattr(spqr.Predictive, "mean", mean)
     assert "big.parquet changed while it was being read" in refused(*command)
     assert {path: path.read_bytes() for path in Path("p").iterdir()} == earlier
 

@@ -77,7 +77,7 @@ def test_the_seed_decides_the_model():
     assert not np.allclose(first, other)
 
 
-def test_a_fit_leaves_no_file_no_output_and_no_global_change(tmp_path, monkeypatch, capfd):
+def test_a_fit_leaves_no_file_no_output_and_no_global_change(tmp_path, monkeypatch, capfd, recwarn):
     def state():
         return (
             torch.get_rng_state().tolist(),
@@ -96,6 +96,7 @@ def test_a_fit_leaves_no_file_no_output_and_no_global_change(tmp_path, monkeypat
     assert state() == before
     assert not list(tmp_path.iterdir())
     assert capfd.readouterr() == ("", "")
+    assert [str(w.message) for w in recwarn if "lightning" in w.filename] == []
 
 
 def test_the_best_epoch_is_saved_restored_and_returned(tmp_path, monkeypatch):

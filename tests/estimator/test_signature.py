@@ -32,7 +32,7 @@ def test_the_docstring_describes_every_argument(estimator):
 
 @pytest.mark.parametrize(("given", "passed"), [("pyro", "torch"), ("compiled", "compiled")])
 def test_the_engine_reaches_training(monkeypatch, given, passed):
-    def train(jobs, folds):
+    def train(jobs, folds, **_):
         raise LookupError(jobs[0].options.engine)
 
     monkeypatch.setattr("spqr.adaptive.selection.train", train)

@@ -1,6 +1,7 @@
 """Fits at the defaults recover simulated targets of every kind."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -131,6 +132,7 @@ def test_censored_rows_are_scored_or_refused(estimator, tmp_path):
 def test_the_training_loss_is_the_log_likelihood_in_the_targets_units(name):
     y = simulated(name)[:300]
     model = AdaptiveSPQR(members=1, epochs=1, lr=1e-12, valid_fraction=0, **QUIET).fit(X[:300], y)
+    model._fitted = replace(model._fitted, shift=0.0)  # The mean is shifted after training.
     assert model.summary().train_loss == pytest.approx(-model.log_prob(X[:300], y).mean(), rel=1e-4)
 
 

@@ -52,9 +52,9 @@ def test_damage_is_never_read_as_another_model(model, data, saved):
 
 def test_a_newer_format_says_to_upgrade(saved):
     with safetensors.safe_open(saved, "numpy") as file:
-        metadata = file.metadata() | {"spqr_format": "4"}
+        metadata = file.metadata() | {"spqr_format": "5"}
     safetensors.numpy.save_file(safetensors.numpy.load(saved.read_bytes()), saved, metadata)
-    with pytest.raises(InputError, match=r"newer format 4.*Upgrade"):
+    with pytest.raises(InputError, match=r"newer format 5.*Upgrade"):
         spqr.load(saved)
 
 

@@ -10,7 +10,7 @@ import torch
 
 from spqr import SPQRDataModule
 from spqr.data.sample import Sample
-from spqr.hardware import Hardware
+from spqr.hardware import Ranks
 from spqr.tables.streaming.whole_or_in_pieces import training_rows
 from spqr.training.guide import Guide
 from spqr.training.spool import Spool
@@ -53,8 +53,8 @@ def streamed(tmp_path, world_size=1, **roles):
     sample = Sample.prepare(rows.X, rows.y, rows.weight, rows.groups, scaling="none")
     sample = sample.standing_for(rows.stream)
     data = SPQRDataModule(sample, members=2, batch_size=100, valid_fraction=0.25)
-    job = SimpleNamespace(sample=sample, hardware=Hardware(devices=world_size), folder=None)
-    with data._streaming(job):
+    job = SimpleNamespace(sample=sample, folder=None)
+    with data._streaming(job, Ranks(range(world_size), world_size)):
         yield data, sample
 
 

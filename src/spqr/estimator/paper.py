@@ -21,7 +21,7 @@ from spqr.errors import warn
 from spqr.estimator.fitting import fit_best
 from spqr.estimator.plan import as_rank_of, planned
 from spqr.estimator.signature import arguments_of, takes_options_of
-from spqr.estimator.warm_start import KEPT, WarmStart
+from spqr.estimator.warm_start import WarmStart, kept_of
 from spqr.export.request import Request
 from spqr.export.writing import Export, write_onnx
 from spqr.fitted.prediction.model import FittedModel
@@ -144,7 +144,7 @@ class SPQR(Predictor):
         return with_own_parts(self.get_params(deep=False), self._defaults)
 
     def _adopt(self, *fit: Any) -> Self:
-        self._fitted_with = {k: copy.deepcopy(v) for k, v in vars(self).items() if k in KEPT}
+        self._fitted_with = kept_of(vars(self))
         return super()._adopt(*fit)
 
     def _go_on_from(self, other: "SPQR") -> None:

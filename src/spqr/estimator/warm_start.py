@@ -1,6 +1,7 @@
 """Going on from a fitted model: its encoding for the new rows, and its weights as their start."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,16 +22,25 @@ from spqr.model.network import SplineNetwork
 from spqr.options import EncodingOptions, NetworkOptions
 
 # The arguments that the earlier weights depend on.
-KEPT = [*NetworkOptions.model_fields, *EncodingOptions.model_fields]
+_KEPT = [*NetworkOptions.model_fields, *EncodingOptions.model_fields]
 # Of a chain's draws, as the members of a fit that trains.
 _MOST_MEMBERS = 10
 # The factor on lr. Adam's first steps move every weight by the whole rate, whatever the gradient.
 _GENTLE = 0.2
 
 
+def kept_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A plain copy of those that a warm start cannot change."""
+    kept = {}
+    for name in filter(arguments.__contains__, _KEPT):
+        with suppress(InputError):  # An iterator, which the fit has used up.
+            kept[name] = storable(name, arguments[name])
+    return kept
+
+
 @dataclass(frozen=True)
 class WarmStart:
-    """An earlier fit, and those of its `arguments` that are `KEPT`."""
+    """An earlier fit, and what `kept_of` gives for its `arguments`."""
 
     model: FittedModel
     summary: Summary
@@ -45,7 +55,7 @@ class WarmStart:
         changed = [
             name
             for name, value in self.arguments.items()
-            if storable(name, value) != storable(name, arguments[name])
+            if value != storable(name, arguments[name])
         ]
         if (arguments["backbone"] is None) != (self.model.network._backbones is None):
             changed.append("backbone")

@@ -30,7 +30,7 @@ _ABOUT_OUR_PARTS = r"Checkpoint directory .*-seed\d+ exists|Total length of `lis
 @contextmanager
 def contained(is_users: bool = False) -> Iterator[None]:
     """Silence Lightning, let Ctrl-C be a KeyboardInterrupt, and undo what it leaves changed."""
-    with ExitStack() as undo, _silenced(is_users):
+    with ExitStack() as undo, quiet(is_users):
         undo.callback(_set_determinism, torch.get_deterministic_debug_mode())
         # Each Trainer restores what it found, which goes wrong if they end in another order.
         undo.enter_context(torch.autograd.set_detect_anomaly(False))
@@ -62,8 +62,8 @@ def _set_determinism(mode: int) -> None:
 
 
 @contextmanager
-def _silenced(is_users: bool) -> Iterator[None]:
-    """A user's Trainer keeps its warnings and reports, and loses only its banners and tips."""
+def quiet(is_users: bool) -> Iterator[None]:
+    """For this thread. A user's Trainer keeps its warnings, and loses only banners and tips."""
     if not is_users:
         with _QUIET, silenced(module=_LIGHTNING):
             yield
@@ -123,7 +123,7 @@ def _as_rank(function: Callable, failures: Any, is_users: bool, *args: Any, **kw
     # KeyboardInterrupt here would print tracebacks, or wait on a rank that is gone.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        with _silenced(is_users):
+        with quiet(is_users):
             return function(*args, **kwargs)
     except (SPQRError, OSError) as error:
         failures.put(error)

@@ -39,7 +39,7 @@ from spqr.training.callbacks import (
     SeedEachEpoch,
 )
 from spqr.training.datamodule import SPQRDataModule
-from spqr.training.lightning_side_effects import SpawnedDDP, contained
+from spqr.training.lightning_side_effects import SpawnedDDP, contained, quiet
 from spqr.training.module import MONITOR, SPQRModule
 
 # Why the user cannot switch each of these on.
@@ -77,7 +77,9 @@ def run_trainer(
     own |= {"max_epochs": job.options.epochs, "callbacks": callbacks, "logger": loggers or False}
     last = next(folder.checkpoints.glob("last.ckpt"), None) if folder else None
     try:
-        _trainer(job.hardware, job.parts, own).fit(module, data, ckpt_path=last, weights_only=True)
+        with quiet(is_users=bool(job.parts.trainer)):  # A recipe may have a thread of its own.
+            trainer = _trainer(job.hardware, job.parts, own)
+            trainer.fit(module, data, ckpt_path=last, weights_only=True)
     finally:
         for bar in (each for each in callbacks if isinstance(each, ProgressBar)):
             bar._trainer = None  # Or the estimator's arguments would hold the training rows.

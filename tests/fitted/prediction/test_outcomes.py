@@ -60,6 +60,8 @@ def atoms(model):
         values = np.arange(round(first), round(last) + 1) / round(1 / target.step)
         return values, model.predict_pdf(ROW, values)[0]
     edges = np.unique(model.predict_quantiles(ROW, stats.logistic.cdf(np.linspace(-25, 25, 3001))))
+    if target.curve and target.curve.knee and edges[0] < target.curve.knee < edges[-1]:
+        edges = np.union1d(edges, target.curve.knee)  # The density has a corner there.
     nodes, weights = np.polynomial.legendre.leggauss(3)
     half = np.diff(edges)[:, None] / 2
     values = np.r_[(edges[:-1, None] + half * (1 + nodes)).ravel(), target.masses]
