@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from lightning.pytorch import Callback
@@ -270,3 +271,13 @@ def test_a_calm_positive_series_is_forecast_at_its_own_level(forecaster):
     table = long(np.random.default_rng(0).normal(50, 0.02, (3, 100)))
     quantiles = forecaster(series="s").fit(table).forecast(table).quantile([0.16, 0.5, 0.84])
     np.testing.assert_allclose(quantiles - [49.98, 50, 50.02], 0, atol=0.02)
+
+
+def test_a_flag_that_is_blank_for_no_is_not_dropped_in_silence():
+    y = np.random.default_rng(0).normal(size=(2, 30))
+    table = long(y, promo=np.where(np.arange(60) % 7, np.nan, 1))
+    forecaster = spqr.Forecaster(horizon=2, time="t", target="y", series="s")
+    with pytest.warns(spqr.DataWarning, match="nothing from 'promo'.*fill it with 0"):
+        forecaster._panel(table)
+    with pytest.raises(spqr.InputError, match="must be a data frame"):
+        forecaster.fit(pl.from_pandas(table).lazy())

@@ -1,6 +1,6 @@
 """What each column of a long table is for, and reading it as that."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, Self
 
 import numpy as np
@@ -67,6 +67,9 @@ class Columns(Options):
                 "Make it a number, such as the days from the row's time until that date."
             )
         static = [name for name in others if frame[name].groupby(series).nunique().max() <= 1]
+        if flags := [n for n in static if frame[n].nunique() == 1 and frame[n].isna().mean() > 0.5]:
+            message = f"The forecaster learns nothing from {list_names(flags)}: one value among"
+            warn(DataWarning(f"{message} blanks. If a blank means no, fill it with 0."))
 
         def is_usable(name: str, most_levels: int) -> bool:
             n_values = frame[name].nunique()
@@ -144,7 +147,7 @@ class Columns(Options):
 
 def as_frame(table: Any, wanted: Sequence[str], called: str) -> pd.DataFrame:
     """With any `wanted` levels of its index as columns."""
-    if not hasattr(table, "columns") or not len(table):
+    if not isinstance(table, Sized) or not hasattr(table, "columns") or not len(table):
         raise InputError(f"{called} must be a data frame, with a row for each series and time.")
     return with_index(as_table(table), wanted).frame
 
