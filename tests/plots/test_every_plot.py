@@ -50,6 +50,7 @@ CALLS = {
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_names_stay_text_and_nothing_global_changes(odd, call):
+    pyplot.close("all")  # Those of other tests.
     model, X, y = odd
     settings = dict(matplotlib.rcParams)
     ax = Figure().add_subplot()

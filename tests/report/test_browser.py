@@ -35,7 +35,7 @@ def test_the_page_renders_offline_without_errors(browser, odd_page, width):
     assert [url for url in requests if not url.startswith("data:")] == [odd_page.as_uri()]
     assert page.inner_text("h1") == "The distribution of </title><i>y"
     assert page.locator("h2").all_inner_texts() == [
-        *("Summary", "Scores", "Calibration", "Importance"),
+        *("Summary", "Scores", "Calibration", "Check", "Importance"),
         *("Effects", "Interactions", "Predictions", "Training"),
     ]
     drawn = page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
