@@ -16,7 +16,7 @@ from spqr.data.names import find_columns
 from spqr.data.rows.units import Units
 from spqr.data.target.observations import as_target, ends, histories, is_complete, is_missing
 from spqr.explain.model_and_rows import ModelSubject, known_rows
-from spqr.fitted.prediction.arguments import as_segments, central_levels
+from spqr.fitted.prediction.arguments import as_segments, central_levels, names_columns
 from spqr.fitted.prediction.predictive import Predictive
 
 # The chance of any alarm from a model that is right, which all tests of all segments share.
@@ -84,11 +84,9 @@ def segments_of(X: Any, by: Any, rows: np.ndarray) -> Segments | None:
     if by is None:
         return None
     table, names = as_table(X), [by] if isinstance(by, str) else by
-    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
-        frame = with_index(table, names).frame
-        # A list is one of names if all are columns, or if it is too short to be labels.
-        if names is not by or len(by) != len(frame) or set(by) <= set(frame):
-            by = frame.iloc[:, find_columns(names, list(frame))]
+    frame = with_index(table, names if isinstance(names, list | tuple) else ()).frame
+    if names_columns(by, frame):
+        by = frame.iloc[:, find_columns(names, list(frame))]
     numbers, labels = as_segments(by, len(table.frame))
     return numbers[rows], labels
 

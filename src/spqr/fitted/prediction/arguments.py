@@ -73,6 +73,13 @@ def as_positions(rows: Any, n_rows: int) -> slice | np.ndarray:
     return chosen.astype(int)
 
 
+def names_columns(by: Any, frame: pd.DataFrame) -> bool:
+    """A list is one of names if all are columns, or if it is too short to be labels."""
+    if not (isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)):
+        return isinstance(by, str)
+    return len(by) != len(frame) or set(by) <= set(frame)
+
+
 def as_segments(by: Any, n_rows: int) -> tuple[np.ndarray, pd.Index]:
     """Each row's segment, and their labels as they first appear. A missing label is one too."""
     if by is None:

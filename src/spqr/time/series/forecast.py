@@ -8,7 +8,7 @@ import pandas as pd
 
 from spqr.data.names import find_columns
 from spqr.errors import InputError
-from spqr.fitted.prediction.arguments import as_positions, as_segments
+from spqr.fitted.prediction.arguments import as_positions, as_segments, names_columns
 from spqr.fitted.prediction.predictive import Predictive
 from spqr.time.series.paths import Paths, Sums
 
@@ -55,10 +55,7 @@ class Forecast(Predictive):
         return self._rows
 
     def _labels(self, by: Any) -> Any:
-        """A list is one of names if all are columns, or if it is too short to be labels."""
+        if not names_columns(by, self.rows):
+            return by
         names = [by] if isinstance(by, str) else by
-        if not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
-            return by
-        if names is by and len(by) == len(self) and not set(by) <= set(self.rows):
-            return by
         return self.rows.iloc[:, find_columns(names, list(map(str, self.rows)))]
